@@ -1,0 +1,1 @@
+"""Expectations of approximate models to a tolerance, in JAX."""

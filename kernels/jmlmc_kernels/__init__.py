@@ -1,0 +1,1 @@
+"""Batched array programs that know nothing of estimators. Internal to jmlmc."""
