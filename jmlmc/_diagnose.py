@@ -1,0 +1,130 @@
+"""The convergence test that comes before a long run."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jmlmc import _checks
+from jmlmc._driver import Driver, Ending
+from jmlmc._indices import Level
+from jmlmc._layout import Layout
+from jmlmc._loop import Run
+from jmlmc._options import Options
+from jmlmc.planning.assessment import assess
+from jmlmc.planning.continuation import predicted_work
+from jmlmc.planning.ledger import Rates, Settings
+from jmlmc.planning.table import Table
+from jmlmc.results.diagnosis import Diagnosis, DiagnosisRow, Prediction
+from jmlmc.results.diagnostics import inconsistency
+
+_LEVELS = 6
+_OPERATIONS_PER_LEVEL = 2**31
+_BLOCKS = 8  # enough blocks of samples for a QQ plot
+_EQUAL_RATES = 0.15
+
+
+def complexity(rates: Rates) -> str:
+    """Giles's theorem for these rates, and plain Monte Carlo beside it."""
+    alpha, beta, gamma = rates
+    if alpha <= 0 or gamma <= 0:
+        return "unknown, since no decay of the means or growth of the cost was seen"
+    if abs(beta - gamma) <= _EQUAL_RATES:
+        multilevel = "tol^-2 log(tol)^2"
+    else:
+        power = max(2 + max(gamma - beta, 0) / alpha, gamma / alpha)
+        multilevel = f"tol^-{power:.2g}"
+    return f"work grows as {multilevel}, against tol^-{2 + gamma / alpha:.2g} for plain Monte Carlo"
+
+
+def _predict(
+    table: Table, settings: Settings, layout: Layout, seconds_per_work: float, tol: Any
+) -> Prediction:
+    asked = Options(tol=tol).settings(1, None, layout, lambda index: index[0])
+    settings = replace(settings, accuracy=asked.accuracy, ceiling=asked.ceiling)
+    work = predicted_work(assess(table, settings), settings)
+    return Prediction(work, work * seconds_per_work)
+
+
+def _sample(run: Run, samples: int | None) -> Ending:
+    """Draw each level's samples in blocks. By default a level gets what a second or so allows."""
+    settings, counts = run.settings, {}
+    for level in range(settings.base[0], settings.ceiling[0] + 1):
+        affordable = _OPERATIONS_PER_LEVEL / run.source.operations(run.ledger.stencil((level,)))
+        most = 100 if settings.expensive else 100_000
+        counts[level,] = samples or int(np.clip(affordable, 32, most))
+    for block in range(1, _BLOCKS + 1):
+        part = {index: -(-count * block // _BLOCKS) for index, count in counts.items()}
+        run.settings = replace(settings, counts=part)
+        ending = run.finish()
+    return ending
+
+
+def diagnose(
+    sampler: Any,
+    *,
+    tol: Any = None,
+    samples: int | None = None,
+    min_level: int = 0,
+    max_level: int | None = None,
+    key: Any = 0,
+    args: Sequence[Any] = (),
+    cost: Callable[[Level], float] | None = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+) -> Diagnosis:
+    """Sample a range of levels, and report how the sampler converges.
+
+    Args:
+        sampler: Any sampler that `mlmc` takes.
+        tol: A tolerance for which the printed table predicts work and time. By default a tenth
+            of the test's own error.
+        samples: The count on every level. By default up to 100,000, and fewer on dear levels.
+        min_level: The coarsest level.
+        max_level: The finest level. By default `min_level + 5`, or less if levels grow dear.
+        key: As for `mlmc`, like `args`, `cost`, `batch_size` and `progress`.
+
+    Returns:
+        A `Diagnosis`, to print or plot.
+    """
+    first = _checks.integer("min_level", min_level)
+    last = first + _LEVELS - 1 if max_level is None else _checks.integer("max_level", max_level)
+    if last < first + 2:
+        raise ValueError(f"max_level must be at least {first + 2}: a rate needs two differences.")
+    samples = None if samples is None else _checks.integer("samples", samples, 2)
+    shared = {"key": key, "args": args, "cost": cost, "batch_size": batch_size}
+    options = Options(samples=2, min_level=first, max_level=last, progress=progress, **shared)
+    driver = Driver("diagnose", sampler, options)
+    run, layout = driver.run, driver.source.layout
+    if tol is not None:
+        Options(tol=tol).settings(1, None, layout, driver.source.to_level)
+    if max_level is None:
+        for level in range(first + 2, last):
+            if run.source.operations(run.ledger.stencil((level,))) * 32 > _OPERATIONS_PER_LEVEL:
+                run.settings = replace(run.settings, ceiling=(level,))
+                break
+
+    result = driver.result(partial(_sample, samples=samples))
+    table, tree = Table.of(run.ledger, run.source), layout.unflatten
+    rows = [
+        DiagnosisRow(*row, tree(fine.mean), tree(fine.variance), tree(score / 3))
+        for row, (_, fine), score in zip(
+            result.levels, table.summaries, inconsistency(table), strict=True
+        )
+    ]
+    if tol is None:
+        tol = float(f"{result._record.pick(result.error) / 10:.0e}") or None
+    speed = run.source.sampling_seconds / run.ledger.work
+    return Diagnosis(
+        result.value,
+        result.error,
+        tuple(rows),
+        result.rates,
+        complexity(result.rates),
+        tol,
+        result.warnings,
+        result._record,
+        partial(_predict, table, run.settings, layout, speed),
+    )

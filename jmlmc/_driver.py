@@ -1,0 +1,73 @@
+"""From a sampler and keywords to a `Result`: set a run up, see it through, and report."""
+
+import math
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from jmlmc._errors import ConvergenceWarning, Interrupted, SampleError
+from jmlmc._indices import Index, Level
+from jmlmc._loop import Run
+from jmlmc._options import Options
+from jmlmc._progress import Progress
+from jmlmc.planning.assessment import Assessment
+from jmlmc.planning.ledger import Ledger
+from jmlmc.planning.stopping import Reason
+from jmlmc.results.assembly import assemble
+from jmlmc.results.result import Result
+from jmlmc.samplers.functions import as_sampler
+from jmlmc.sampling.source import Source
+
+Ending = tuple[Assessment, Reason]
+
+
+def first_entry(index: Index) -> Level:
+    return index[0]
+
+
+class Driver:
+    """One call of an estimator. Making it checks every argument, and draws nothing."""
+
+    def __init__(
+        self,
+        name: str,
+        sampler: Any,
+        options: Options,
+        axes: int = 1,
+        to_level: Callable[[Index], Level] = first_entry,
+    ) -> None:
+        self._started = time.monotonic()
+        sampler, base = as_sampler(sampler), options.base(axes)
+        self.source = source = Source(
+            sampler, to_level, base, options.key, options.args, options.cost, options.batch_size
+        )
+        settings = options.settings(axes, sampler.last_level, source.layout, to_level)
+        self._progress = Progress(name, options.progress)
+        deadline = self._started + (options.max_seconds or math.inf)
+        self.run = Run(source, settings, Ledger(base), deadline, self._progress.report)
+
+    def _result(self, state: Assessment, reason: Reason) -> Result:
+        return assemble(self.run, self.source, state, reason, time.monotonic() - self._started)
+
+    def _so_far(self) -> Result | None:
+        if self.run.ledger.base not in self.run.ledger.summaries:
+            return None
+        return self._result(self.run.assess(), Reason.INTERRUPTED)
+
+    def result(self, finish: Callable[[Run], Ending] = Run.finish) -> Result:
+        """Run to the end, and warn the estimator's caller of anything doubtful."""
+        result = None
+        try:
+            result = self._result(*finish(self.run))
+        except KeyboardInterrupt:
+            raise Interrupted(self._so_far()) from None
+        except SampleError as error:
+            error.result = self._so_far()
+            raise
+        finally:
+            self._progress.close(result is not None and result.converged)
+            self.source.close()
+        for message in result.warnings:
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        return result

@@ -1,0 +1,167 @@
+"""The public estimators. Each picks the parts that the one loop runs with."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jmlmc import _checks
+from jmlmc._driver import Driver
+from jmlmc._indices import Level
+from jmlmc._options import Options
+from jmlmc._single_level import finish_on_one_level
+from jmlmc.results.result import Result
+from jmlmc.samplers.functions import as_sampler
+
+
+def mlmc(
+    sampler: Any,
+    *,
+    tol: Any = None,
+    rtol: Any = None,
+    rmse: Any = None,
+    confidence: float = 0.95,
+    samples: int | Sequence[int] | None = None,
+    key: Any = 0,
+    args: Sequence[Any] = (),
+    cost: Callable[[Level], float] | None = None,
+    rates: Any = None,
+    bias: Callable[[Level], Any] | None = None,
+    scale: Any = None,
+    method: str = "continuation",
+    min_level: int | None = None,
+    max_level: int | None = None,
+    finest: int | None = None,
+    max_work: float | None = None,
+    max_seconds: float | None = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """The mean of a sampler's limit, by multilevel Monte Carlo.
+
+    E[Q] is estimated by E[Q_0] + Σ E[Q_l - Q_(l-1)], with many samples of the cheap coarse
+    terms and few of the dear fine ones. The same call with the same key gives the same result.
+
+    Args:
+        sampler: A function `f(key, level, *args)`, or the result of `sde`, `coupled` or
+            `from_inputs`. It returns a scalar, an array or a pytree.
+        tol: With probability `confidence`, the true error, bias included, is at most
+            `max(tol, rtol * abs(value))` in all components at once. A number, or shaped like
+            the output.
+        rtol: See `tol`.
+        rmse: In place of `tol`: the root-mean-square error of each component.
+        confidence: The probability with which the result's interval holds.
+        samples: In place of a tolerance: the count for each level from `min_level` on, or one
+            count for all levels up to `max_level` or `finest`.
+        key: An int or a JAX key.
+        args: Passed to the sampler. Arrays and numbers are traced, so new values do not
+            compile again.
+        cost: A function from level to the relative cost of one call of the sampler there. By
+            default the model's own, or a count of the traced operations. A model with `cost`
+            is taken to be expensive, and gets the smallest pilots.
+        rates: Known `(alpha, beta, gamma)`, or a dict with some of them, in place of fitted ones.
+        bias: A function from level to your own estimate of |E[Q - Q_level]|, in place of the
+            extrapolated one.
+        scale: The size of an event too rare to have been seen, where samples show no variation.
+            By default the spread of the quantity, or 1 if it has none.
+        method: `"continuation"`, or `"classical"` for Giles's algorithm.
+        min_level: The coarsest level. By default the library chooses.
+        max_level: The finest level allowed.
+        finest: The hierarchy ends here and this level is the truth, so no bias is estimated.
+        max_work: A limit on the result's `work`.
+        max_seconds: A limit on the wall time.
+        batch_size: Samples in flight at once. It changes a result only by rounding.
+        progress: Show a progress bar. By default a long run does, on a terminal or in a notebook.
+
+    Returns:
+        A `Result`. A run that meets a limit returns what it has, with `converged=False` and a
+        `ConvergenceWarning`.
+
+    Raises:
+        SampleError: A sample was NaN or infinite.
+        Interrupted: Ctrl-C. Its `result` holds the work so far.
+
+    Example:
+        >>> import jax.numpy as jnp, jmlmc
+        >>> def area(key, level):
+        ...     return jnp.mean(jnp.cumsum(jmlmc.brownian(key, level)) ** 2)
+        >>> result = jmlmc.mlmc(area, tol=0.01)
+        >>> bool(abs(result.value - 0.5) < 0.02)
+        True
+    """
+    keywords = dict(locals())
+    return Driver("mlmc", keywords.pop("sampler"), Options(**keywords)).result()
+
+
+def mc(
+    sampler: Any,
+    *,
+    tol: Any = None,
+    rtol: Any = None,
+    rmse: Any = None,
+    confidence: float = 0.95,
+    samples: int | None = None,
+    key: Any = 0,
+    args: Sequence[Any] = (),
+    level: int | str | None = None,
+    interval: str = "normal",
+    cost: Callable[[Level], float] | None = None,
+    rates: Any = None,
+    bias: Callable[[Level], Any] | None = None,
+    scale: Any = None,
+    method: str = "continuation",
+    min_level: int | None = None,
+    max_level: int | None = None,
+    finest: int | None = None,
+    max_work: float | None = None,
+    max_seconds: float | None = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """The mean of a sampler, by plain Monte Carlo. The other keywords are those of `mlmc`.
+
+    Args:
+        sampler: A function `f(key, *args)`, or with `level` any sampler that `mlmc` takes.
+        samples: In place of a tolerance: the number of samples.
+        level: The level to sample, which is then taken as the truth. With `"auto"`, a
+            multilevel pilot finds the cheapest level whose bias fits the tolerance, and that
+            bias counts in the error. It is the default for a sampler that needs a level.
+        interval: `"normal"`; `"berry-esseen"`, which adds the bound on the distance from
+            normality; or `"chebyshev"`, which assumes a finite variance only.
+
+    Example:
+        >>> import jmlmc
+        >>> result = jmlmc.mc(lambda key: jmlmc.normal(key) ** 2, tol=0.01)
+        >>> bool(abs(result.value - 1) < 0.02)
+        True
+    """
+    keywords = dict(locals())
+    sampler, level = as_sampler(keywords.pop("sampler")), keywords.pop("level")
+    if samples is not None:
+        samples = _checks.integer(
+            "samples", samples[0] if np.shape(samples) == (1,) else samples, 1
+        )  # type: ignore[index]
+        keywords["samples"] = [samples]
+    if isinstance(level, str):
+        _checks.choice("level", level, ["auto"])
+    elif level is not None:
+        level = _checks.integer("level", level)
+        if level < (min_level or 0) or any(
+            n is not None and n < level for n in (max_level, finest)
+        ):
+            raise ValueError(f"level={level} must lie within min_level, max_level and finest.")
+    elif sampler.is_hierarchy or finest is not None:
+        level = "auto"
+
+    if level == "auto" and finest is None:
+        return Driver("mc", sampler, Options(**keywords)).result(
+            partial(finish_on_one_level, samples=samples)
+        )
+    if bias is not None:
+        raise ValueError('bias needs level="auto": any other level is taken as the truth.')
+    level = finest if level == "auto" else level
+    options = Options(
+        **{**keywords, "min_level": level or 0, "finest": level or 0, "max_level": None}
+    )
+    return Driver("mc", sampler, options, to_level=lambda index: level).result()

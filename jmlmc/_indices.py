@@ -1,0 +1,38 @@
+"""Indices, and the stencil whose signed sum is the mixed difference at an index."""
+
+from itertools import product
+from typing import Any, NamedTuple
+
+Index = tuple[int, ...]
+"""Inside the engine a level is a multi-index of length one."""
+
+Level = Any
+"""What a user's function gets: an int, a tuple of ints, or None when it takes no level."""
+
+
+def shifted(index: Index, axis: int, by: int) -> Index:
+    """`index` moved along one axis."""
+    return (*index[:axis], index[axis] + by, *index[axis + 1 :])
+
+
+class Stencil(NamedTuple):
+    """The corners of a difference, as offsets below `index`. The first is `index` itself."""
+
+    top: Index
+    offsets: tuple[Index, ...]
+
+    @classmethod
+    def at(cls, index: Index, base: Index) -> "Stencil":
+        """The mixed difference at `index` in a hierarchy whose coarsest index is `base`."""
+        steps = [(0, 1) if i > b else (0,) for i, b in zip(index, base, strict=True)]
+        return cls(index, tuple(product(*steps)))
+
+    @property
+    def corners(self) -> list[Index]:
+        return [
+            tuple(i - o for i, o in zip(self.top, offset, strict=True)) for offset in self.offsets
+        ]
+
+    @property
+    def signs(self) -> tuple[int, ...]:
+        return tuple((-1) ** sum(offset) for offset in self.offsets)

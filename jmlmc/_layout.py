@@ -1,0 +1,61 @@
+"""The structure of a sampler's output, and its flat form: one vector of components."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from jmlmc import _checks
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A pytree of arrays. `epsilons` holds each leaf's relative rounding unit."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    epsilons: tuple[float, ...] = field(compare=False)
+
+    @property
+    def sizes(self) -> list[int]:
+        return [math.prod(shape) for shape in self.shapes]
+
+    @property
+    def size(self) -> int:
+        return sum(self.sizes)
+
+    def unflatten(self, vector: np.ndarray) -> Any:
+        """A pytree like the output, of float64 scalars and arrays."""
+        parts = np.split(np.array(vector, np.float64), np.cumsum(self.sizes)[:-1])
+        return self.structure.unflatten(
+            part.reshape(shape)[()] for part, shape in zip(parts, self.shapes, strict=True)
+        )
+
+    def flatten(self, name: str, tree: Any) -> np.ndarray:
+        """One number per component, from a number or from something shaped like the output."""
+        try:
+            one = jax.tree.structure(tree).num_nodes == 1 and np.ndim(tree) == 0
+            leaves = [tree] * len(self.shapes) if one else self.structure.flatten_up_to(tree)
+            parts = [
+                np.broadcast_to(_checks.floats(name, leaf), shape).ravel()
+                for leaf, shape in zip(leaves, self.shapes, strict=True)
+            ]
+        except ValueError:
+            raise ValueError(
+                f"{name} must be a number or be shaped like the output, {self}, not {tree!r}."
+            ) from None
+        return np.concatenate(parts)
+
+    def names(self) -> list[str]:
+        """A label for each component, such as `['price'][2]`."""
+        tree = self.structure.unflatten(range(len(self.shapes)))
+        return [
+            jax.tree_util.keystr(path) + (str(list(position)) if position else "")
+            for path, leaf in jax.tree.leaves_with_path(tree)
+            for position in np.ndindex(self.shapes[leaf])
+        ]
+
+    def __str__(self) -> str:
+        return str(self.structure.unflatten(f"shape {s}" for s in self.shapes)).replace("'", "")

@@ -1,0 +1,65 @@
+"""Plain Monte Carlo on the level whose bias fits the tolerance."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jmlmc._indices import Index, Stencil
+from jmlmc._loop import Run
+from jmlmc.planning.assessment import Assessment
+from jmlmc.planning.stopping import Reason
+
+_MOST_BIAS = 0.75  # of the tolerance
+
+
+def _choose(run: Run, state: Assessment) -> tuple[Index, np.ndarray]:
+    """The sampled level on which plain Monte Carlo is cheapest, and a bound on its bias."""
+    table, accuracy = state.table, run.settings.accuracy
+    best, least_work = (table.indices[-1], state.bias), np.inf
+    for row, index in enumerate(table.indices):
+        above = slice(row + 1, None)
+        noise = np.sqrt((state.variance[above] / table.n[above, None]).sum(axis=0))
+        bias = state.bias + abs(table.mean[above].sum(axis=0)) + noise
+        if (bias < _MOST_BIAS * state.allowed).all():
+            room = accuracy.room(state.allowed, bias) / state.allowed
+            if (work := run.source.cost(Stencil.at(index, index)) / room.min() ** 2) < least_work:
+                best, least_work = (index, bias), work
+    return best
+
+
+def finish_on_one_level(run: Run, samples: int | None) -> tuple[Assessment, Reason]:
+    """Learn the bias of each level from a multilevel run, then sample one level alone.
+
+    With a given number of `samples`, the tolerance is the statistical error that they leave.
+    """
+    asked = run.settings
+    run.settings = replace(asked, counts=None, accuracy=replace(asked.accuracy, interval="normal"))
+    if samples is not None:
+        pilot = {(level,): 64 for level in range(asked.base[0], asked.ceiling[0] + 1)[:3]}
+        run.settings = replace(run.settings, counts=pilot)
+        state, _ = run.finish()
+        spread = np.sqrt(state.table.summaries[-1].fine.variance / samples)
+        tol = np.where(spread > 0, asked.accuracy.normal_quantile * spread, np.inf)
+        tol = np.minimum(tol, state.error + abs(state.value) + 1)
+        run.settings = replace(
+            run.settings, counts=None, accuracy=replace(run.settings.accuracy, tol=tol)
+        )
+    state, reason = run.finish()
+    index, bias = _choose(run, state)
+
+    run.ledger.move_base(index)
+    kept = run.ledger.summaries[index]
+    gave_up = reason not in (Reason.DONE, Reason.MAX_LEVEL)
+    run.ledger.summaries = {index: kept} if samples is None or gave_up else {}
+    run.history.clear()
+    run.blocks.clear()
+    run.settings = replace(
+        asked,
+        base=index,
+        ceiling=index,
+        exact=False,
+        choose_base=False,
+        counts=None if samples is None else {index: samples},
+        bias=lambda _: bias,
+    )
+    return (run.assess(), reason) if gave_up else run.finish()

@@ -1,0 +1,63 @@
+"""What accuracy was asked for, and how a standard error becomes an interval."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from statistics import NormalDist
+
+import numpy as np
+
+_BERRY_ESSEEN = 0.7056  # Shevtsova's constant
+_NORMAL = NormalDist()
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """A tolerance for each component, at a joint confidence. With `rmse`, `tol` is the RMSE."""
+
+    tol: np.ndarray
+    rtol: np.ndarray
+    confidence: float = 0.95
+    rmse: bool = False
+    interval: str = "normal"
+
+    @cached_property
+    def risk(self) -> float:
+        """The chance of a miss that each component may take (Bonferroni)."""
+        return (1 - self.confidence) / len(self.tol)
+
+    @cached_property
+    def normal_quantile(self) -> float:
+        return -_NORMAL.inv_cdf(self.risk / 2)
+
+    def allowed(self, value: np.ndarray) -> np.ndarray:
+        """The error that each component of `value` may have."""
+        return np.maximum(self.tol, self.rtol * abs(value))
+
+    def margin(self, doubt: np.ndarray) -> np.ndarray:
+        """How much wider an interval must be when its variance has relative variance `doubt`.
+
+        Student's t widens by (z² + 1) / 8 times `doubt`. Skewness, and stopping when the
+        variance happens to look small, need about three times that.
+        """
+        return 1 + (self.normal_quantile**2 + 1) / 2.5 * doubt
+
+    def quantile(self, kurtosis: np.ndarray, n: float) -> np.ndarray:
+        """The multiple of a known standard error that covers, for `n` samples of one level."""
+        if self.interval == "normal":
+            return np.full(len(self.tol), self.normal_quantile)
+        chebyshev = 1 / math.sqrt(self.risk)
+        if self.interval == "chebyshev":
+            return np.full(len(self.tol), chebyshev)
+        # E|X - mean|³ is at most σ³ √kurtosis. While the bound leaves no room, Chebyshev holds.
+        left = self.risk / 2 - _BERRY_ESSEEN * np.sqrt(np.maximum(kurtosis, 1) / n)
+        return np.array([min(-_NORMAL.inv_cdf(p), chebyshev) if p > 0 else chebyshev for p in left])
+
+    def combine(self, bias: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """The error, in the asked sense, of a bias and a statistical part."""
+        return np.hypot(bias, noise) if self.rmse else bias + noise
+
+    def room(self, target: np.ndarray, bias: np.ndarray) -> np.ndarray:
+        """The statistical part that `combine`s with `bias` to `target`, or 0."""
+        spare = np.maximum(target - bias, 0)
+        return np.sqrt(spare * (target + np.minimum(bias, target))) if self.rmse else spare

@@ -1,0 +1,43 @@
+"""The choice of the coarsest level: drop those that cost more than they save."""
+
+import numpy as np
+
+from jmlmc._indices import Index, Stencil
+from jmlmc.planning.assessment import Assessment
+from jmlmc.planning.ledger import Prices, Settings
+
+_WORTHWHILE = 0.85  # a move must bring the predicted work below this share
+
+
+def best_base(state: Assessment, settings: Settings, prices: Prices) -> Index:
+    """The base, along one axis from the present one, that leaves the least work to do.
+
+    Work is proportional to (Σ √(variance · cost))². A new base swaps its own term and those
+    below it for one term of its fine values.
+    """
+    table, k = state.table, state.worst
+    efforts = np.sqrt(state.variance[:, k] * table.cost)
+    if not efforts.any() or not state.allowed[k]:
+        return table.indices[0]
+    final_work = (efforts.sum() * state.spread[k] / state.allowed[k]) ** 2
+    best, best_saving = table.indices[0], 0.0
+    for axis in table.axes:
+        line = table.line(axis)
+        growth = 2.0 ** ((state.forecast.gamma[axis] - max(state.beta[axis, k], 0)) / 2)
+        for position, row in enumerate(line, start=1):
+            index, fine = table.indices[row], table.summaries[row].fine
+            # The bias estimate needs two differences above the base, sampled or not.
+            if not fine.m2[k] or (not settings.exact and index[axis] + 2 > settings.ceiling[axis]):
+                continue
+            missing = 0 if settings.exact else max(position + 2 - len(line), 0)
+            variance = fine.variance[k] * (1 + np.sqrt(max(fine.kurtosis[k] - 1, 2) / fine.n))
+            moved = np.sqrt(variance * prices.cost(Stencil.at(index, index)))
+            moved += efforts[line[position:]].sum()
+            moved += efforts[line[-1]] * sum(growth ** (j + 1) for j in range(missing))
+            share = (moved / (efforts[0] + efforts[line].sum())) ** 2
+            lost = table.offsets[:, axis] <= position
+            wasted = table.n[lost] @ table.cost[lost] + missing * table.n[-1] * table.cost[-1]
+            saving = final_work * (1 - share) - wasted
+            if share < _WORTHWHILE and saving > best_saving:
+                best, best_saving = index, saving
+    return best

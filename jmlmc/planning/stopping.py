@@ -1,0 +1,62 @@
+"""When a run ends, and why."""
+
+from enum import Enum, auto
+
+import numpy as np
+
+from jmlmc.planning.assessment import Assessment
+from jmlmc.planning.ledger import Ledger, Settings
+from jmlmc.planning.table import Table
+
+# A run that cannot tell whether it will ever end gets this many operations: a few seconds.
+_PATIENCE = 2.0**35
+_PATIENT_SAMPLES = 2**12
+_PATIENT_TAIL_SAMPLES = 2**20
+_FLAT_LEVELS = 7
+
+
+class Reason(Enum):
+    DONE = auto()
+    MAX_LEVEL = auto()
+    MAX_WORK = auto()
+    MAX_SECONDS = auto()
+    INTERRUPTED = auto()
+    NO_DECAY = auto()
+    ZERO_MEAN = auto()
+    NO_VARIATION = auto()
+    HEAVY_TAIL = auto()
+    ROUNDING = auto()
+    TOO_LONG = auto()
+
+
+def flat(table: Table, axis: int, span: int) -> np.ndarray:
+    """Per component, whether the last mean along `axis` is resolved and has not clearly fallen
+    below any of the `span` means before it."""
+    line = table.line(axis)
+    if len(line) <= span:
+        return np.zeros(table.mean.shape[1], bool)
+    sizes = abs(table.mean[line[-span - 1 :]])
+    error = np.sqrt(table.variance[line[-1]] / table.n[line[-1]])
+    return (sizes[-1] > 4 * error) & (sizes[-1] > 0.7 * sizes[:-1].max(axis=0))
+
+
+def hopeless(state: Assessment, ledger: Ledger, settings: Settings) -> Reason | None:
+    """Why going on is unlikely to reach the tolerance, unless the user has set a budget."""
+    if settings.patient:
+        return None
+    table, short = state.table, state.excess > 1
+    for axis in table.axes:
+        deep = len(table.line(axis)) >= _FLAT_LEVELS and settings.bias is None
+        if deep and (flat(table, axis, 4) & (state.bias > state.allowed)).any():
+            return Reason.NO_DECAY
+    if ledger.operations < _PATIENCE or table.n.sum() < _PATIENT_SAMPLES:
+        return None
+    if (short & (state.rounding > state.allowed)).any():
+        return Reason.ROUNDING
+    if (short & ~table.variance.any(axis=0)).any():
+        return Reason.NO_VARIATION
+    if (short & state.shaky).any() and table.n.sum() >= _PATIENT_TAIL_SAMPLES:
+        return Reason.HEAVY_TAIL
+    if (short & (settings.accuracy.tol == 0) & (abs(state.value) < 1.5 * state.error)).any():
+        return Reason.ZERO_MEAN
+    return None

@@ -1,0 +1,69 @@
+"""The ledger as arrays, one row per index."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jmlmc._indices import Index, shifted
+from jmlmc.planning.ledger import Ledger, Prices
+from jmlmc.statistics.moments import Summary
+
+
+@dataclass(frozen=True)
+class Table:
+    """A downward-closed set of indices, coarsest first.
+
+    `offsets` are the indices less the base. `below[row, axis]` is the row one step down that
+    axis, or -1. `mean`, `variance` and `kurtosis` have shape (rows, components).
+    """
+
+    indices: list[Index]
+    summaries: list[Summary]
+    offsets: np.ndarray
+    below: np.ndarray
+    n: np.ndarray
+    cost: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+    kurtosis: np.ndarray
+
+    @classmethod
+    def of(cls, ledger: Ledger, prices: Prices) -> "Table":
+        """The sampled indices, less any that an unfinished draw has left without support."""
+        rows: dict[Index, int] = {}
+        below = []
+        for index in sorted(ledger.summaries, key=lambda index: (sum(index), index)):
+            lower = [
+                rows.get(shifted(index, axis, -1)) if index[axis] > first else -1
+                for axis, first in enumerate(ledger.base)
+            ]
+            if None not in lower:
+                rows[index] = len(rows)
+                below.append(lower)
+        summaries = [ledger.summaries[index] for index in rows]
+        moments = [summary.difference for summary in summaries]
+        return cls(
+            list(rows),
+            summaries,
+            np.array(list(rows)) - ledger.base,
+            np.array(below),
+            np.array([m.n for m in moments], np.float64),
+            np.array([prices.cost(ledger.stencil(index)) for index in rows]),
+            np.array([m.mean for m in moments]),
+            np.array([m.variance for m in moments]),
+            np.array([m.kurtosis for m in moments]),
+        )
+
+    @property
+    def axes(self) -> range:
+        return range(self.offsets.shape[1])
+
+    def line(self, axis: int) -> np.ndarray:
+        """The rows of the differences along one axis from the base, coarsest first."""
+        along = self.offsets[:, axis]
+        return np.flatnonzero((along > 0) & (along == self.offsets.sum(axis=1)))
+
+    def steps(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        """The rows (lower, upper) of neighbours along an axis that are both differences in it."""
+        upper = np.flatnonzero(self.offsets[:, axis] > 1)
+        return self.below[upper, axis], upper

@@ -1,0 +1,88 @@
+"""Variances that can be trusted on levels with few samples."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jmlmc.planning.ledger import Settings
+from jmlmc.planning.table import Table
+
+# The rate model counts as this many units of `_information`: four normal samples, or two events.
+_MODEL_WEIGHT = 2.0
+_STEEPEST = 6.0
+
+
+class Variances(NamedTuple):
+    """Per row and component: the variance of one sample, and that estimate's relative variance.
+
+    `unseen` is what an event that no sample has shown yet could add. `beta` has shape
+    (axes, components).
+    """
+
+    blended: np.ndarray
+    doubt: np.ndarray
+    unseen: np.ndarray
+    beta: np.ndarray
+
+
+def _information(n: np.ndarray, kurtosis: np.ndarray) -> np.ndarray:
+    """One over the relative variance of a sample variance. For rare events, their count."""
+    return np.maximum(n - 1, 0.25) / np.maximum(kurtosis - 1, 2)
+
+
+def _fit_beta(table: Table, axis: int) -> np.ndarray:
+    """The mean slope between neighbours, weighted toward the well-sampled and the fine."""
+    lower, upper = table.steps(axis)
+    varies = table.variance > 0
+    logs = np.log2(np.where(varies, table.variance, 1))
+    noise = 2 / _information(table.n[:, None], table.kurtosis)
+    weights = varies[lower] * varies[upper] / (0.05 + noise[lower] + noise[upper])
+    weights *= 2.0 ** table.offsets[upper, axis][:, None]
+    slopes = np.clip(logs[lower] - logs[upper], -_STEEPEST, 2 * _STEEPEST)
+    return (weights * slopes).sum(axis=0) / np.maximum(weights.sum(axis=0), 1e-300)
+
+
+def _unseen(table: Table, settings: Settings) -> np.ndarray:
+    """A variance whose interval is scale · ln(1/δ) / n wide, on rows where nothing has varied.
+
+    An event of size `scale` that n samples have missed is no likelier than ln(1/δ) / n. For a
+    difference, the size is read from the quantity's own spread.
+    """
+    silent = table.variance == 0
+    silent[1:] &= table.mean[1:] == 0
+    if not silent.any():
+        return np.zeros_like(table.variance)
+    scale = settings.scale
+    if scale is None:
+        fine = [summary.fine for summary in table.summaries]
+        spread = np.sqrt([m.kurtosis * m.variance for m in fine]).max(axis=0)
+        scale = np.where(spread > 0, spread, 1)
+    accuracy = settings.accuracy
+    events = (math.log(accuracy.risk) / accuracy.normal_quantile) ** 2
+    return silent * events * scale**2 / table.n[:, None]
+
+
+def estimate(table: Table, settings: Settings) -> Variances:
+    """Raise each sample variance toward what the rate model predicts from the levels below."""
+    known = settings.rates.beta
+    ones = np.ones(table.mean.shape[1])
+    beta = np.array([_fit_beta(table, a) if known is None else known[a] * ones for a in table.axes])
+    falls = 2.0 ** -np.clip(beta, 0, _STEEPEST)
+    blended, kurtosis = table.variance.copy(), table.kurtosis.copy()
+    information = _information(table.n[:, None], kurtosis)
+    for row, offsets in enumerate(table.offsets.tolist()):
+        if not (axes := [axis for axis, offset in enumerate(offsets) if offset > 1]):
+            continue
+        lower, sample = table.below[row, axes], table.variance[row]
+        model = (blended[lower] * falls[axes]).sum(axis=0) / len(axes)
+        # Few samples hide a heavy tail, so the tail is taken to be as heavy as on the level below.
+        kurtosis[row] = np.maximum(kurtosis[row], kurtosis[lower].min(axis=0))
+        seen = _information(table.n[row], kurtosis[row])
+        shortfall = np.maximum(1 - sample / np.maximum(model, 1e-300), 0)
+        # A model that the samples refute, such as one from an unstable coarse level, fades out.
+        plausible = np.minimum(20 * np.exp(-seen * shortfall**2), 1)
+        share = _MODEL_WEIGHT / (_MODEL_WEIGHT + seen)
+        blended[row] = sample + share * plausible * shortfall * model
+        information[row] += _MODEL_WEIGHT
+    return Variances(blended, 1 / information, _unseen(table, settings), beta)

@@ -1,0 +1,17 @@
+"""Ready models with known answers, for tests, examples and benchmarks.
+
+Each function returns a `Problem`, with a `sampler` and its true `value`.
+"""
+
+from jmlmc.problems._ecology import predator_prey
+from jmlmc.problems._options import asian_call, digital_call, european_call, lookback_call
+from jmlmc.problems._problem import Problem
+
+__all__ = [
+    "Problem",
+    "asian_call",
+    "digital_call",
+    "european_call",
+    "lookback_call",
+    "predator_prey",
+]

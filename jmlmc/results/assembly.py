@@ -1,0 +1,60 @@
+"""A run's final state as a `Result`."""
+
+import numpy as np
+
+from jmlmc._loop import Run
+from jmlmc.planning.assessment import Assessment
+from jmlmc.planning.ledger import Rates
+from jmlmc.planning.stopping import Reason
+from jmlmc.results.diagnostics import Review, single_level_work
+from jmlmc.results.result import Plan, Record, Result, Row
+from jmlmc.sampling.source import Source
+
+
+def _scores(run: Run, state: Assessment) -> np.ndarray:
+    """The means of the blocks in which samples were drawn, standardised."""
+    table, k = state.table, state.worst
+    return np.array(
+        [
+            (mean[k] - table.mean[row, k]) / np.sqrt(table.variance[row, k] * (1 / n - 1 / total))
+            for row, (index, total) in enumerate(zip(table.indices, table.n, strict=True))
+            for n, mean in run.blocks.get(run.ledger.stencil(index), [])
+            if n < total and table.variance[row, k]
+        ]
+    )
+
+
+def assemble(run: Run, source: Source, state: Assessment, reason: Reason, seconds: float) -> Result:
+    """The result of `run`, which ended for `reason`."""
+    table, k, tree = state.table, state.worst, source.layout.unflatten
+    levels = [source.to_level(index) or 0 for index in table.indices]
+    rows = [
+        Row(level, m.n, tree(m.mean), tree(m.variance), tree(m.kurtosis), float(cost))
+        for level, (m, _), cost in zip(levels, table.summaries, table.cost, strict=True)
+    ]
+    per_axis = (state.forecast.alpha[:, k], state.beta[:, k], state.forecast.gamma)
+    multi = isinstance(levels[0], tuple)
+    rates = Rates(*(tuple(map(float, rate)) if multi else float(rate[0]) for rate in per_axis))
+
+    unresolved = (state.rounding > state.allowed) & (run.settings.counts is None)
+    rounding = state.rounding * unresolved
+    review = Review(run, source, state)
+    history = np.array([(work, value[k], error[k]) for work, value, error in run.history])
+    record = Record(
+        source.layout, k, history, _scores(run, state), single_level_work(state, source)
+    )
+    return Result(
+        value=tree(state.value),
+        error=tree(state.error + rounding),
+        bias=tree(state.bias + rounding),
+        stderr=tree(state.stderr),
+        confidence=run.settings.accuracy.confidence,
+        converged=reason is Reason.DONE and not unresolved.any(),
+        levels=tuple(rows),
+        work=run.ledger.work,
+        seconds=seconds,
+        rates=rates,
+        warnings=(*review.findings(), *review.ending(reason)),
+        plan=Plan(tuple(levels), levels[0], tuple(row.n for row in rows)),
+        _record=record,
+    )

@@ -1,0 +1,222 @@
+"""What a run found doubtful, each as a plain sentence with a remedy."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from jmlmc._indices import Level, Stencil
+from jmlmc._loop import Run
+from jmlmc.planning.assessment import Assessment
+from jmlmc.planning.stopping import Reason, flat
+from jmlmc.planning.table import Table
+from jmlmc.results.text import duration
+from jmlmc.sampling.source import Source
+
+_FALSE_ALARM = 1e-5  # the chance that a sound run fails the telescoping check
+_INSIST = "To insist, set max_work or max_seconds (math.inf will do)."
+
+
+def inconsistency(table: Table) -> np.ndarray:
+    """Per row and component, how far the coarse mean is from the fine mean of the level below,
+    in standard errors. In a multi-index, only the lines along the axes are compared."""
+    scores = np.zeros_like(table.mean)
+    for axis in table.axes:
+        for row in table.line(axis):
+            difference, fine = table.summaries[row]
+            lower = table.summaries[table.below[row, axis]].fine
+            # Both samples have the same law if all is well, so the larger variance serves both.
+            spread = np.sqrt(np.maximum(fine.variance, lower.variance))
+            coarse = np.maximum(spread, np.sqrt(fine.variance) + np.sqrt(difference.variance))
+            error = np.sqrt(coarse**2 / fine.n + spread**2 / lower.n)
+            error += 1e-6 * (abs(fine.mean) + abs(lower.mean)) + 1e-300
+            scores[row] = abs(fine.mean - difference.mean - lower.mean) / error
+    return scores
+
+
+def single_level_work(state: Assessment, source: Source) -> float:
+    """The work of plain Monte Carlo for the same bias and standard error."""
+    table, k = state.table, state.worst
+    variance = max(table.summaries, key=lambda summary: summary.fine.n).fine.variance[k]
+    ample = [s.fine.variance[k] for s in table.summaries if s.fine.n >= 1000]
+    top = table.indices[-1]
+    cost = source.cost(Stencil.at(top, top))
+    return float((ample or [variance])[-1] * cost / max(state.stderr[k] ** 2, 1e-300))
+
+
+@dataclass(frozen=True)
+class Review:
+    """The checks of a finished run."""
+
+    run: Run
+    source: Source
+    state: Assessment
+
+    def _level(self, row: int) -> Level:
+        return self.source.to_level(self.state.table.indices[row]) or 0
+
+    def _where(self, components: np.ndarray) -> tuple[int, str]:
+        """The first of some components, and words that name it."""
+        k, layout = int(np.argmax(components)), self.source.layout
+        return k, "" if layout.size == 1 else f" in component {layout.names()[k]}"
+
+    def ending(self, reason: Reason) -> Iterator[str]:
+        """Why the run stopped short."""
+        run, state, k = self.run, self.state, self.state.worst
+        reached = f"with an error of {state.achieved[k]:.2g}"
+        if run.settings.counts is None:
+            reached += f" where {state.allowed[k]:.2g} was asked"
+        needs = ""
+        if run.ledger.work < run.predicted_work < np.inf:
+            needs = (
+                f" The tolerance is predicted to take {run.predicted_work:.2g} work, or"
+                f" {duration(run.predicted_seconds)}."
+            )
+        if reason in (Reason.MAX_WORK, Reason.MAX_SECONDS):
+            limit = reason.name.lower()
+            yield f"The run met {limit} {reached}.{needs} Raise {limit}, or ask for less."
+        elif reason is Reason.INTERRUPTED:
+            yield f"The run was interrupted {reached}."
+        elif reason is Reason.MAX_LEVEL:
+            yield (
+                f"The run met max_level {reached}: the bias on level {self._level(-1)} is about"
+                f" {state.bias[k]:.2g}. Raise max_level, loosen the tolerance, or pass finest= if"
+                " that level is the truth."
+            )
+        elif reason is Reason.ZERO_MEAN:
+            yield (
+                f"The mean cannot be told from zero, so rtol may never be met: the run stopped"
+                f" {reached}.{needs} Add tol= as an absolute floor. {_INSIST}"
+            )
+        elif reason is not Reason.DONE:
+            yield f"The run gave up {reached}.{needs} Loosen the tolerance. {_INSIST}"
+
+    def findings(self) -> Iterator[str]:
+        uncoupled = list(self._uncoupled())
+        yield from uncoupled
+        yield from self._not_telescoping()
+        yield from self._heavy_tail()
+        yield from self._no_decay()
+        yield from self._no_variation()
+        yield from self._rounding()
+        if not uncoupled:
+            yield from self._no_saving()
+
+    def _uncoupled(self) -> Iterator[str]:
+        table = self.state.table
+        for axis in table.axes:
+            if len(rows := table.line(axis)[-2:]) < 2:
+                continue
+            # Independent levels give a difference twice the variance of one, and a path that
+            # is merely a prefix of the next gives 0.6 times. Coupled levels give far less.
+            fine = np.array([table.summaries[row].fine.variance for row in rows])
+            shares = table.variance[rows] / np.maximum(fine, 1e-300)
+            doubt = np.sqrt(np.maximum(table.kurtosis[rows] - 1, 2) / table.n[rows, None])
+            loose = (shares * np.exp(-doubt) > 0.35).all(axis=0) & (fine > 0).all(axis=0)
+            loose &= shares[1] * np.exp(2 * doubt.sum(axis=0)) > 0.85 * shares[0]
+            loose &= table.variance.sum(axis=0) / np.maximum(self.state.allowed, 1e-150) ** 2 > 1
+            if loose[self.state.worst]:
+                k, where = self.state.worst, self._where(np.arange(len(loose)) == self.state.worst)
+                yield (
+                    f"The difference on level {self._level(rows[1])} has variance"
+                    f" {table.variance[rows[1], k]:.3g}{where[1]} and the quantity itself has"
+                    f" {fine[1, k]:.3g}: the levels look uncoupled. Let a key mean the same"
+                    " outcome on every level: draw paths with jmlmc.brownian(key, level), keep"
+                    " the level out of the key, or wrap the sampler in jmlmc.coupled."
+                )
+                return
+
+    def _not_telescoping(self) -> Iterator[str]:
+        table = self.state.table
+        if self.source.sampler.separable or len(table.n) == 1:
+            return
+        scores = inconsistency(table)
+        z = -NormalDist().inv_cdf(_FALSE_ALARM / 2 / scores[1:].size)
+        # With few samples or a heavy tail, a score is further from normal.
+        kurtosis = np.array([summary.fine.kurtosis for summary in table.summaries])
+        doubt = np.maximum(kurtosis.max(axis=0) - 1, 2) / table.n[:, None]
+        excess = scores / (z * (1 + z * z / 8 * doubt))
+        if excess.max() > 1:
+            row = int(excess.max(axis=1).argmax())
+            k, where = self._where(excess[row])
+            lower = int(table.below[row].max())
+            coarse = table.summaries[row].fine.mean[k] - table.mean[row, k]
+            yield (
+                f"The coarse value on level {self._level(row)} has mean {coarse:.6g}{where}, but"
+                f" the fine value on level {self._level(lower)} has"
+                f" {table.summaries[lower].fine.mean[k]:.6g}: the sum does not telescope, and the"
+                " result is biased. Compute the coarse value just as the level below computes"
+                " its fine one."
+            )
+
+    def _heavy_tail(self) -> Iterator[str]:
+        table = self.state.table
+        if self.state.shaky.any():
+            k, where = self._where(self.state.shaky)
+            parts = (table.variance[:, k] / table.n) ** 2 * table.kurtosis[:, k] / table.n
+            row = int(parts.argmax())
+            yield (
+                f"Level {self._level(row)} has kurtosis {table.kurtosis[row, k]:.3g}{where}, too"
+                f" high for {int(table.n[row]):,} samples: a few of them carry the variance, so"
+                " the error bar may be too narrow, or the mean may not exist. Draw more samples"
+                " with a tighter tolerance, or smooth or bound the quantity."
+            )
+
+    def _no_decay(self) -> Iterator[str]:
+        state = self.state
+        if self.run.settings.exact or self.run.settings.bias is not None:
+            return
+        for axis in state.table.axes:
+            stuck = flat(state.table, axis, 2) & (state.bias > 0.1 * state.allowed)
+            if stuck.any():
+                k, where = self._where(stuck)
+                rows = state.table.line(axis)[-3:]
+                means = ", ".join(f"{mean:.2g}" for mean in state.table.mean[rows, k])
+                yield (
+                    f"The differences do not decay{where}: their means up to level"
+                    f" {self._level(rows[-1])} are {means}, so the bias is unknown. Check that"
+                    " the model converges as the level grows, and that rounding does not"
+                    " dominate it. If it converges only later, raise min_level."
+                )
+                return
+
+    def _no_variation(self) -> Iterator[str]:
+        table, settings = self.state.table, self.run.settings
+        fine = np.array([summary.fine.m2 for summary in table.summaries])
+        if (constant := ~fine.any(axis=0)).any() and settings.scale is None:
+            yield (
+                f"The samples show no variation{self._where(constant)[1]} after"
+                f" {int(table.n.sum()):,} draws, and a constant looks the same as a rare event."
+                " The error bar allows for an unseen event of size 1. Pass scale= with the size"
+                " that one could have, or scale=0 for a true constant."
+            )
+
+    def _rounding(self) -> Iterator[str]:
+        state = self.state
+        if self.run.settings.counts is None and (lost := state.rounding > state.allowed).any():
+            k, where = self._where(lost)
+            single = np.broadcast_to(self.run.settings.rounding, lost.shape)[k] > 1e-10
+            remedy = ', or use float64: jax.config.update("jax_enable_x64", True)' * bool(single)
+            yield (
+                f"The tolerance {state.allowed[k]:.2g}{where} is below what"
+                f" {'float32' if single else 'float64'} can resolve in a value of"
+                f" {state.value[k]:.6g}, about {state.rounding[k]:.2g}. Loosen it{remedy}."
+            )
+
+    def _no_saving(self) -> Iterator[str]:
+        table, k = self.state.table, self.state.worst
+        if len(table.axes) > 1 or len(table.n) < 3 or not table.variance[1:, k].any():
+            return
+        if self.source.cost_is_traced and table.cost[-1] < 1.2 * table.cost[-2]:
+            return  # the trace does not show what a level costs
+        least = np.sqrt(self.state.variance[:, k] * table.cost).sum() ** 2
+        plain = single_level_work(self.state, self.source) * self.state.stderr[k] ** 2
+        # Rates that favour finer levels will pay at a tighter tolerance, so they are no fault.
+        falls = self.state.beta[0, k] > 0.3 and self.state.forecast.gamma[0] > 0.3
+        if least > plain * (2 if falls else 1):
+            yield (
+                f"Multilevel saves nothing here: it takes {least / plain:.2g} times the work of"
+                f" plain Monte Carlo on level {self._level(-1)}. Use jmlmc.mc with that level,"
+                " or make the coarse levels cheaper or closer to the fine ones."
+            )

@@ -1,0 +1,110 @@
+"""What an estimator returns."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jmlmc._layout import Layout
+from jmlmc.planning.ledger import Rates
+from jmlmc.results import text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Row(NamedTuple):
+    """One level or multi-index. The moments are the difference's, shaped like the output.
+
+    `cost` is that of one whole difference. `kurtosis` is 0 where nothing varied.
+    """
+
+    index: Any  # type: ignore[assignment]
+    n: int
+    mean: Any
+    variance: Any
+    kurtosis: Any
+    cost: float
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The indices of a run, the coarsest one among them, and the sample count of each."""
+
+    indices: tuple[Any, ...]
+    coarsest: Any
+    samples: tuple[int, ...]
+
+
+class Record(NamedTuple):
+    """What tables and plots need beyond the public fields.
+
+    They show one `component` of the flat output. `history` has a row (work, value, error) per
+    round, and `scores` are the standardised means of blocks of samples.
+    """
+
+    layout: Layout
+    component: int
+    history: np.ndarray
+    scores: np.ndarray
+    single_level_work: float
+
+    def pick(self, tree: Any) -> float:
+        """The shown component of a pytree like the output."""
+        return float(self.layout.flatten("value", tree)[self.component])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """An estimate with its error bar. Values are float64 and shaped like the sampler's output.
+
+    Attributes:
+        value: The estimate.
+        error: `bias + quantile * stderr`: the half-width of the interval, in which all
+            components lie together with probability `confidence`.
+        bias: The estimated size of the discretisation error.
+        stderr: The standard deviation of the sampling error.
+        confidence: The probability with which the interval holds.
+        converged: Whether the asked accuracy was reached.
+        levels: One `Row` per level or index in use.
+        work: The sum of `n * cost` over every sample drawn, discarded ones included.
+        seconds: The wall time, compilation included.
+        rates: The fitted `Rates` of the component that is nearest to its tolerance.
+        warnings: What the run found doubtful. Each was also raised as a `ConvergenceWarning`.
+        plan: The indices and their sample counts.
+    """
+
+    value: Any
+    error: Any
+    bias: Any
+    stderr: Any
+    confidence: float
+    converged: bool
+    levels: tuple[Row, ...]
+    work: float
+    seconds: float
+    rates: Rates
+    warnings: tuple[str, ...]
+    plan: Plan
+    _record: Record = field(repr=False)
+
+    @property
+    def interval(self) -> tuple[Any, Any]:
+        """`(value - error, value + error)`."""
+        return (
+            jax.tree.map(np.subtract, self.value, self.error),
+            jax.tree.map(np.add, self.value, self.error),
+        )
+
+    def plot(self) -> "Figure":
+        """The decay of mean and variance, the samples, the course of the run and a QQ plot."""
+        from jmlmc.results.plots import plot_result
+
+        return plot_result(self)
+
+    def __repr__(self) -> str:
+        return text.of_result(self).plain()
+
+    def _repr_html_(self) -> str:
+        return text.of_result(self).html()

@@ -1,0 +1,132 @@
+"""Results as tables, for a terminal and for a notebook."""
+
+import math
+import textwrap
+from collections.abc import Sequence
+from html import escape
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from jmlmc.planning.ledger import Rates
+    from jmlmc.results.diagnosis import Diagnosis
+    from jmlmc.results.result import Record, Result
+
+_MOST_COMPONENTS = 8
+
+
+class Page(NamedTuple):
+    """Lines above and below a table, whose first row is its header."""
+
+    above: list[str]
+    table: list[list[str]]
+    below: list[str]
+    warnings: Sequence[str]
+
+    def plain(self) -> str:
+        widths = [max(map(len, column)) for column in zip(*self.table, strict=True)]
+        rows = ["  ".join(map(str.rjust, row, widths)) for row in self.table]
+        notes = [textwrap.fill(f"warning: {w}", 100, subsequent_indent="  ") for w in self.warnings]
+        return "\n".join([*self.above, "", *rows, "", *self.below, *notes])
+
+    def html(self) -> str:
+        def row(cells: list[str], tag: str) -> str:
+            style = ' style="text-align:right"'
+            return f"<tr>{''.join(f'<{tag}{style}>{escape(c)}</{tag}>' for c in cells)}</tr>"
+
+        body = "".join(row(cells, "td") for cells in self.table[1:])
+        return (
+            f"<div><p>{'<br>'.join(map(escape, self.above))}</p>"
+            f"<table><thead>{row(self.table[0], 'th')}</thead><tbody>{body}</tbody></table>"
+            f"<p>{'<br>'.join(map(escape, self.below))}</p>"
+            f"{''.join(f'<p><b>Warning:</b> {escape(w)}</p>' for w in self.warnings)}</div>"
+        )
+
+
+def with_error(value: float, error: float) -> str:
+    """`value ± error`, with the digits that the error leaves meaningful."""
+    if not 0 < error < math.inf:
+        return f"{value:.8g} ± {error:g}"
+    last = math.floor(math.log10(error)) - 1
+    if -7 <= last <= 4:
+        return f"{value:.{max(-last, 0)}f} ± {error:.{max(-last, 0)}f}"
+    digits = math.floor(math.log10(max(abs(value), error))) - last
+    return f"{value:.{min(digits, 16)}e} ± {error:.1e}"
+
+
+def duration(seconds: float) -> str:
+    """A time in the largest unit that fits."""
+    for name, unit in (("years", 31557600), ("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * unit:
+            return f"{seconds / unit:.3g} {name}"
+    return f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s"
+
+
+def _rates(rates: "Rates") -> str:
+    def show(rate: Any) -> str:
+        numbers = ", ".join(f"{number:.2f}" for number in np.atleast_1d(rate))
+        return f"({numbers})" if np.ndim(rate) else numbers
+
+    return ", ".join(f"{name} {show(rate)}" for name, rate in rates._asdict().items())
+
+
+def _shown(record: "Record") -> list[str]:
+    if record.layout.size == 1:
+        return []
+    return [f"The table shows component {record.layout.names()[record.component]}."]
+
+
+def of_result(result: "Result") -> Page:
+    record = result._record
+    layout, pick = record.layout, record.pick
+    values, errors = layout.flatten("value", result.value), layout.flatten("error", result.error)
+    status = f"{100 * result.confidence:g}% confidence"
+    status += "" if result.converged else ", NOT CONVERGED"
+    if layout.size == 1:
+        above = [f"{with_error(values[0], errors[0])}  ({status})"]
+    else:
+        parts = list(zip(layout.names(), values, errors, strict=True))[:_MOST_COMPONENTS]
+        above = [f"{layout.size} components (jointly at {status})"]
+        above += [f"{name} = {with_error(value, error)}" for name, value, error in parts]
+        above += ["..."] * (layout.size > _MOST_COMPONENTS)
+    above += [
+        f"bias {pick(result.bias):.2g}, standard error {pick(result.stderr):.2g},"
+        f" work {result.work:.3g}, {duration(result.seconds)}"
+    ]
+    table = [["level", "samples", "mean", "variance", "kurtosis", "cost"]] + [
+        [
+            str(row.index),
+            f"{row.n:,}",
+            f"{pick(row.mean):.3e}",
+            f"{pick(row.variance):.3e}",
+            f"{pick(row.kurtosis):.1f}",
+            f"{row.cost:.6g}",
+        ]
+        for row in result.levels
+    ]
+    rates = [f"rates: {_rates(result.rates)}"] * (len(result.levels) > 2)
+    return Page(above, table, rates + _shown(record), result.warnings)
+
+
+def of_diagnosis(diagnosis: "Diagnosis") -> Page:
+    record = diagnosis._record
+    pick = record.pick
+    header = ["level", "samples", "mean", "variance", "fine mean", "fine variance"]
+    table = [[*header, "kurtosis", "consistency", "cost"]] + [
+        [
+            str(row.index),
+            f"{row.n:,}",
+            *(f"{pick(x):.3e}" for x in (row.mean, row.variance, row.fine_mean, row.fine_variance)),
+            f"{pick(row.kurtosis):.1f}",
+            f"{pick(row.consistency):.2f}",
+            f"{row.cost:.6g}",
+        ]
+        for row in diagnosis.levels
+    ]
+    below = [f"rates: {_rates(diagnosis.rates)}", f"complexity: {diagnosis.complexity}"]
+    if diagnosis.tol is not None:
+        work, seconds = diagnosis.predict(diagnosis.tol)
+        below += [f"tol={diagnosis.tol}: about {work:.2g} work and {duration(seconds)} of sampling"]
+    above = [f"{with_error(pick(diagnosis.value), pick(diagnosis.error))} from these samples"]
+    return Page(above, table, below + _shown(record), diagnosis.warnings)

@@ -1,0 +1,110 @@
+"""Samplers that wrap one function of the user's."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from jax import Array
+
+from jmlmc import _checks
+from jmlmc._indices import Level
+from jmlmc.samplers.inputs import Inputs, check_inputs, inputs_at
+from jmlmc.samplers.protocol import Sampler
+
+
+class Function(Sampler):
+    """`f(key, level, *args)`, or `f(key, *args)` without a level."""
+
+    first_parameter = "key"
+
+    def __init__(self, f: Callable[..., Any]) -> None:
+        self.f = _checks.function("sampler", f, f"f({self.first_parameter}, level, *args)")
+
+    @property
+    def owner(self) -> object:
+        return self.f
+
+    def check(self, level: Level, args: tuple[Any, ...]) -> None:
+        if level is None:
+            leading, hint = [self.first_parameter], "If it takes a level, pass level= to mc."
+        else:
+            leading = [self.first_parameter, "level"]
+            hint = "If it takes no level, use mc without level=."
+        _checks.accepts("sampler", self.f, leading, args, hint)
+
+    def _call(self, source: Array, level: Level, args: tuple[Any, ...]) -> Any:
+        return self.f(source, *args) if level is None else self.f(source, level, *args)
+
+    def evaluate(self, key: Array, levels: Sequence[Level], args: tuple[Any, ...]) -> list[Any]:
+        return [self._call(key, levels[0], args)]
+
+
+class Coupled(Function):
+    """`f(key, level, *args)` returns all corners at once."""
+
+    separable = False
+    is_hierarchy = True
+
+    def calls(self, levels: Sequence[Level]) -> Sequence[Level]:
+        return levels[:1]
+
+    def evaluate(self, key: Array, levels: Sequence[Level], args: tuple[Any, ...]) -> list[Any]:
+        top = levels[0]
+        output = self._call(key, top, args)
+        if isinstance(top, tuple):
+            offsets = [tuple(i - j for i, j in zip(top, level, strict=True)) for level in levels]
+            if not isinstance(output, Mapping) or any(o not in output for o in offsets):
+                raise TypeError(
+                    f"sampler is coupled, so at index {top} it must return a dict with a value"
+                    f" for each of the offsets {offsets}."
+                )
+            return [output[offset] for offset in offsets]
+        if not isinstance(output, tuple | list) or len(output) != 2:
+            raise TypeError(
+                f"sampler is coupled, so it must return a pair (fine, coarse), but on level {top}"
+                f" it returned a {type(output).__name__}. On level 0, coarse may be None."
+            )
+        return list(output[: len(levels)])
+
+
+class FromInputs(Function):
+    """`f(y, level, *args)` with declared random inputs."""
+
+    first_parameter = "y"
+
+    def __init__(self, f: Callable[..., Any], inputs: Inputs | Callable[[Level], Inputs]) -> None:
+        super().__init__(f)
+        self.inputs = check_inputs(inputs)
+
+    @property
+    def owner(self) -> object:
+        return self
+
+    def evaluate(self, key: Array, levels: Sequence[Level], args: tuple[Any, ...]) -> list[Any]:
+        return [self._call(inputs_at(self.inputs, levels[0]).draw(key), levels[0], args)]
+
+
+def as_sampler(sampler: Any) -> Sampler:
+    """`sampler` itself, or a plain function wrapped."""
+    return sampler if isinstance(sampler, Sampler) else Function(sampler)
+
+
+def coupled(f: Callable[..., Any]) -> Sampler:
+    """A sampler that couples neighbouring levels itself.
+
+    Args:
+        f: `f(key, level, *args) -> (fine, coarse)`. `coarse` must have the mean that `fine` has
+            on the level below, and is ignored on the coarsest level. With a multi-index, `f`
+            returns `{offset: value}` for every corner, such as `(0, 0)` and `(0, 1)`.
+    """
+    return Coupled(f)
+
+
+def from_inputs(f: Callable[..., Any], inputs: Inputs | Callable[[Level], Inputs]) -> Sampler:
+    """A sampler whose random inputs are declared.
+
+    Args:
+        f: `f(y, level, *args)`, or `f(y, *args)` for `mc`. `y` has shape `(n,)`.
+        inputs: `Normal` or `Uniform`, or a function from level to one of them. A coarser level
+            then gets a prefix of a finer level's inputs.
+    """
+    return FromInputs(f, inputs)

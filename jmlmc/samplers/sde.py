@@ -1,0 +1,241 @@
+"""Stochastic differential equations as samplers."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jmlmc import _checks
+from jmlmc._indices import Level
+from jmlmc.samplers.dependence import dependence
+from jmlmc.samplers.protocol import Sampler
+from jmlmc.samplers.tracking import AtDates, Setting, Tracked, resolve
+from jmlmc_kernels.sde.paths import Path, Simulation
+from jmlmc_kernels.sde.schemes import Equation, euler, milstein
+
+_SCHEMES = {"euler": euler, "milstein": milstein}
+_MOST_STEPS = 2**30  # steps are counted in int32
+_SAME_TIME = 1e-6  # a date this near t1, relatively, is t1 up to float32's rounding
+
+
+def _times(matrix: Array, vector: Array) -> Array:
+    """A product over the last axis. A small one is written out, so that it fuses into the step."""
+    if len(vector) > 8:
+        return jnp.matmul(matrix, vector, precision="highest")
+    terms = [matrix[..., j] * vector[j] for j in range(len(vector))]
+    return sum(terms[1:], terms[0])
+
+
+@dataclass(eq=False, repr=False)
+class SDE(Sampler):
+    """See `sde`."""
+
+    drift: Callable[..., Any]
+    diffusion: Callable[..., Any]
+    x0: Any
+    t1: Any
+    quantity: Callable[..., Any]
+    scheme: str
+    steps: int
+    track: Any
+    correlation: Any
+    refinement: int
+    antithetic: bool | None
+
+    axes = 1
+    separable = False
+    is_hierarchy = True
+    fused = True
+
+    def __post_init__(self) -> None:
+        self.last_level = int(math.log(_MOST_STEPS / self._steps_on(0), self.refinement))
+
+    @cached_property
+    def _dates(self) -> list[float]:
+        """The knots of the grid before `t1`."""
+        dated = [leaf for leaf in jax.tree.leaves(self.track) if isinstance(leaf, AtDates)]
+        end = math.inf if callable(self.t1) else self.t1 * (1 - _SAME_TIME)
+        return sorted({0.0, *(date for leaf in dated for date in leaf.dates if date < end)})
+
+    def _steps_on(self, level: int) -> int:
+        return len(self._dates) * self.steps * self.refinement**level
+
+    def cost(self, levels: Sequence[Level]) -> float:
+        return sum(self._steps_on(np.ravel(level)[0].item()) for level in levels)
+
+    def trips(self, levels: Sequence[Level]) -> int:
+        steps = int(self.cost(levels[-1:]))
+        return steps if len(levels) > 1 else (steps + 1) // 2
+
+    def check(self, level: Level, args: tuple[Any, ...]) -> None:
+        if level is None:
+            raise ValueError("An sde needs a level.")
+        _checks.accepts("drift", self.drift, ["t", "x"], args)
+        _checks.accepts("diffusion", self.diffusion, ["t", "x"], args)
+        leading = ["x"] if self.track is None else ["x", "tracked"]
+        _checks.accepts("quantity", self.quantity, leading, args)
+        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args)):
+            with jax.ensure_compile_time_eval():
+                self.check_values(lambda name, value: resolve(name, value, args))
+
+    def check_values(self, known: Callable[[str, Any], Any]) -> None:
+        """Check each of `x0`, `t1` and `correlation` for which `known` gives a value."""
+        if (x0 := known("x0", self.x0)) is not None and not _checks.finite("x0", x0).size:
+            raise ValueError("x0 is empty. Give a number or an array.")
+        if (t1 := known("t1", self.t1)) is not None:
+            end = _checks.positive("t1", t1) * (1 + _SAME_TIME)
+            for leaf in jax.tree.leaves(self.track):
+                if isinstance(leaf, AtDates) and max(leaf.dates) > end:
+                    raise ValueError(f"dates must not pass t1={t1}, but reach {max(leaf.dates)}.")
+        if (correlation := known("correlation", self.correlation)) is not None:
+            matrix = _checks.finite("correlation", correlation)
+            if not (
+                matrix.ndim == 2
+                and matrix.shape == matrix.T.shape
+                and np.allclose(matrix, matrix.T, atol=1e-6)
+                and np.allclose(np.diag(matrix), 1)
+                and np.linalg.eigvalsh(matrix).min() > 0
+            ):
+                raise ValueError(
+                    "correlation must be a symmetric, positive definite matrix with ones on its"
+                    " diagonal. For perfectly correlated noise, let diffusion return a matrix"
+                    " with fewer columns."
+                )
+
+    def _equation(self, x0: Array, args: tuple[Any, ...]) -> tuple[Equation, bool]:
+        """The user's functions in the kernel's terms, and whether the noise surely commutes."""
+
+        def drift(t: Array, x: Array) -> Array:
+            value = jnp.asarray(self.drift(t, x, *args), x0.dtype)
+            if value.shape not in ((), x0.shape):
+                raise ValueError(f"drift must return x0's shape {x0.shape}, not {value.shape}.")
+            return value
+
+        def diffusion(t: Array, x: Array) -> Array:
+            return jnp.asarray(self.diffusion(t, x, *args), x0.dtype)
+
+        start = jnp.zeros((), x0.dtype)
+        shape = jax.eval_shape(diffusion, start, x0).shape
+        diagonal = shape in ((), x0.shape)
+        if not diagonal and shape[:-1] != x0.shape:
+            raise ValueError(
+                f"diffusion must return x0's shape {x0.shape} for diagonal noise, or that shape"
+                f" and one more axis for a matrix, not {shape}."
+            )
+        noise_shape = x0.shape if diagonal else shape[-1:]
+        factor = None
+        if self.correlation is not None:
+            correlation = resolve("correlation", self.correlation, args)
+            factor = jnp.linalg.cholesky(jnp.asarray(correlation, x0.dtype))
+            if factor.shape[:1] != noise_shape:
+                raise ValueError(
+                    f"correlation has shape {factor.shape}, but the noise has shape {noise_shape}."
+                    " It needs one row for each Brownian motion."
+                )
+
+        def noise(t: Array, x: Array, dw: Array) -> Array:
+            dw = dw if factor is None else _times(factor, dw)
+            return diffusion(t, x) * dw if diagonal else _times(diffusion(t, x), dw)
+
+        def spread(t: Array, x: Array) -> Array:
+            return jnp.broadcast_to(diffusion(t, x), x.shape)
+
+        varies, elementwise = dependence(lambda x: diffusion(start, x), x0)
+        elementwise &= diagonal
+        commutes = elementwise or not varies or math.prod(noise_shape) == 1
+        return Equation(drift, noise, noise_shape, spread if elementwise else None), commutes
+
+    def evaluate(self, key: Array, levels: Sequence[Level], args: tuple[Any, ...]) -> list[Any]:
+        x0 = jnp.asarray(resolve("x0", self.x0, args), float)
+        t1 = jnp.asarray(resolve("t1", self.t1, args), float)
+        knots = jnp.append(jnp.asarray(self._dates), jnp.maximum(t1, self._dates[-1]))
+        leaves, structure = jax.tree.flatten(self.track)
+        setting = Setting(x0, t1, self._dates, len(knots), args)
+        equation, commutes = self._equation(x0, args)
+        trackers = [leaf.build(setting) for leaf in leaves]
+        simulation = Simulation(equation, _SCHEMES[self.scheme], x0, knots, trackers)
+
+        def quantity(path: Path) -> Any:
+            tracked = [] if self.track is None else [structure.unflatten(path.tracked)]
+            value = self.quantity(path.x, *tracked, *args)
+            # An indicator would turn a failed path into a plausible 0.
+            finite = jnp.isfinite(path.x).all()
+            return jax.tree.map(lambda leaf: jnp.where(finite, leaf, jnp.nan), value)
+
+        coarsest = jnp.asarray(levels[-1], jnp.int32).reshape(())
+        steps = self.steps << coarsest * (self.refinement // 2)
+        if len(levels) == 1:
+            return [jax.vmap(quantity)(simulation.single(key, steps))]
+        antithetic = self.antithetic
+        if antithetic is None:
+            antithetic = self.scheme == "milstein" and not commutes
+        paths = simulation.coupled(key, steps, self.refinement, antithetic)
+        coarse, *fine = map(jax.vmap(quantity), paths)
+        return [jax.tree.map(lambda *values: sum(values) / len(values), *fine), coarse]
+
+    def sample(self, key: Array, levels: Sequence[Level], args: tuple[Any, ...]) -> list[Any]:
+        return jax.tree.map(lambda leaf: leaf[0], self.evaluate(key[None], levels, args))
+
+
+def sde(
+    drift: Callable[..., Any],
+    diffusion: Callable[..., Any],
+    x0: Any,
+    t1: Any,
+    quantity: Callable[..., Any],
+    scheme: str = "euler",
+    steps: int = 1,
+    *,
+    track: Any = None,
+    correlation: Any = None,
+    refinement: int = 2,
+    antithetic: bool | None = None,
+) -> Sampler:
+    """A quantity of the Itô equation dX = drift dt + diffusion dW on [0, t1].
+
+    Args:
+        drift: `drift(t, x, *args)`, shaped like `x`.
+        diffusion: `diffusion(t, x, *args)`. A scalar or an array shaped like `x` is diagonal
+            noise, with an independent motion for each component. Shape `(n, m)` is a matrix
+            that multiplies `m` motions.
+        x0: The first state, or a function of `args`.
+        t1: The end time, or a function of `args`.
+        quantity: `quantity(x, *args)` of the last state. With `track` it is
+            `quantity(x, tracked, *args)`.
+        scheme: `"euler"` or `"milstein"`.
+        steps: Level `l` takes `steps * refinement**l` time steps.
+        track: `TimeAverage`, `AtDates`, `Minimum`, `Maximum`, `Barrier` or `Running`, or a
+            pytree of them. `tracked` has the same structure, with their values.
+        correlation: The correlation matrix of the motions, or a function of `args`.
+        refinement: 2 or 4.
+        antithetic: Whether the fine value is the mean of two paths that take each coarse step's
+            increments in opposite orders (Giles and Szpruch). By default it is, for Milstein
+            with noise that may not commute.
+    """
+    for leaf in jax.tree.leaves(track):
+        if not isinstance(leaf, Tracked):
+            raise TypeError(
+                "track must hold TimeAverage(), AtDates(...), Minimum(), Maximum(), Barrier(...)"
+                f" or Running(...), not {leaf!r}."
+            )
+    sampler = SDE(
+        _checks.function("drift", drift, "drift(t, x, *args)"),
+        _checks.function("diffusion", diffusion, "diffusion(t, x, *args)"),
+        x0 if callable(x0) else _checks.finite("x0", x0),
+        t1 if callable(t1) else _checks.positive("t1", t1),
+        _checks.function("quantity", quantity, "quantity(x, *args)"),
+        _checks.choice("scheme", scheme, _SCHEMES),
+        _checks.integer("steps", steps, 1),
+        track,
+        correlation,
+        int(_checks.choice("refinement", refinement, (2, 4))),
+        _checks.choice("antithetic", antithetic, (None, True, False)),
+    )
+    sampler.check_values(lambda name, value: None if callable(value) else value)
+    return sampler

@@ -1,0 +1,1 @@
+"""The device half: it takes (key, stencil, first sample, count) and returns a summary."""

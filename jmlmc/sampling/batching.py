@@ -1,0 +1,46 @@
+"""How many samples are in flight at once, and how many one call of a program draws."""
+
+from jmlmc.sampling.tracing import CPU_LANES
+from jmlmc.sampling.workers import device
+
+_CPU_BYTES = 2**22
+_ACCELERATOR_LANES = 2**18
+_ACCELERATOR_BYTES = 2**30
+_ACCELERATOR_SPEEDUP = 64
+
+# A pilot pays for a whole batch, and Ctrl-C and `max_seconds` wait for no more than one call.
+_BATCH_OPERATIONS = 2**30
+_CALL_OPERATIONS = 2**30
+# A lane's float32 sums stay accurate over this many terms.
+_MOST_BATCHES = 512
+_MOST_STORED = 2**14
+
+
+def _speedup() -> int:
+    return 1 if device().platform == "cpu" else _ACCELERATOR_SPEEDUP
+
+
+def lanes(operations: float, size: float, one_program: bool) -> int:
+    """The batch size for samples that take `operations` and `size` bytes each.
+
+    Where `one_program` serves all levels, a narrower batch would mean another compilation, so
+    only very deep levels get one.
+    """
+    on_cpu = device().platform == "cpu"
+    most, memory = (CPU_LANES, _CPU_BYTES) if on_cpu else (_ACCELERATOR_LANES, _ACCELERATOR_BYTES)
+    width = 2 ** (max(int(min(most, memory / max(size, 1))), 1).bit_length() - 1)
+    budget, factor = (_BATCH_OPERATIONS * 8, 16) if one_program else (_BATCH_OPERATIONS, 2)
+    while width > 1 and width * operations > budget * _speedup():
+        width = max(width // factor, 1)
+    return width
+
+
+def per_call(operations: float, width: int) -> int:
+    """The most samples for one call: whole batches, for some tens of milliseconds."""
+    batches = int(_CALL_OPERATIONS * _speedup() / (operations * width))
+    return width * max(min(batches, _MOST_BATCHES, 2**30 // width), 1)
+
+
+def capacity(components: int) -> int:
+    """The most samples whose values one call stores, when corners are compiled apart."""
+    return max(_MOST_STORED * _speedup() // components, 16)

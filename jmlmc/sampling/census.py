@@ -1,0 +1,103 @@
+"""The work and memory that a traced program needs, counted without running it."""
+
+import math
+from typing import Any
+
+from jax.extend.core import Literal, jaxprs_in_params
+
+_UNKNOWN_TRIPS = 64
+_CALLBACK = 2.0**24  # Python code of unknown cost is taken to be expensive
+
+# Operations per output element, where that is far from one.
+_WEIGHTS = {
+    **dict.fromkeys(("random_bits", "threefry2x32", "erf_inv"), 100),
+    **dict.fromkeys(("random_split", "random_fold_in", "random_seed"), 200),
+    **dict.fromkeys(("random_gamma", "igamma", "igammac", "regularized_incomplete_beta"), 1000),
+    **dict.fromkeys(("exp", "log", "log1p", "expm1", "erf", "erfc", "tanh", "logistic"), 20),
+    **dict.fromkeys(("sin", "cos", "tan", "pow", "atan2", "lgamma", "digamma"), 50),
+    **dict.fromkeys(("reshape", "squeeze", "broadcast_in_dim", "bitcast_convert_type"), 0),
+    **dict.fromkeys(("random_wrap", "random_unwrap", "optimization_barrier"), 0),
+}
+_CUBIC = {"cholesky": 0.3, "lu": 0.7, "qr": 2, "eigh": 9, "svd": 20, "eig": 25}
+
+
+def _size(variable: Any) -> int:
+    return math.prod(getattr(variable.aval, "shape", ()))
+
+
+def _primitive_operations(equation: Any) -> float:
+    name, inputs = equation.primitive.name, equation.invars
+    produced = max(map(_size, equation.outvars), default=0)
+    if name in ("pure_callback", "io_callback", "ffi_call"):
+        return _CALLBACK
+    if name == "dot_general":
+        (contracted, _), _ = equation.params["dimension_numbers"]
+        return produced * math.prod(inputs[0].aval.shape[axis] for axis in contracted)
+    if name == "conv_general_dilated":
+        features = inputs[1].aval.shape[equation.params["dimension_numbers"].rhs_spec[0]]
+        return produced * _size(inputs[1]) / max(features, 1)
+    if name == "triangular_solve":
+        return produced * inputs[0].aval.shape[-1]
+    if name in _CUBIC:
+        return _CUBIC[name] * _size(inputs[0]) * min(inputs[0].aval.shape[-2:])
+    if name in ("fft", "sort"):
+        return 5 * produced * math.log2(produced + 1)
+    if name == "dynamic_update_slice":
+        return _size(inputs[1])
+    if name.startswith("scatter"):
+        return _size(inputs[2])
+    if name.startswith(("reduce", "arg")):
+        return _size(inputs[0])
+    return produced * _WEIGHTS.get(name, 1)
+
+
+def operations(jaxpr: Any, trips: int = _UNKNOWN_TRIPS) -> float:
+    """Roughly how many elementary operations a run of `jaxpr` takes.
+
+    XLA's own `cost_analysis` counts a loop's body once. Here a scan counts once per trip, and
+    an outermost `while_loop`, whose length cannot be read, counts `trips` times.
+    """
+    total = 0.0
+    for equation in jaxpr.eqns:
+        name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
+        if name == "while":
+            total += trips * sum(operations(part) for part in inner)
+        elif name == "scan":
+            total += equation.params["length"] * operations(inner[0])
+        elif name == "custom_linear_solve":
+            total += operations(equation.params["jaxprs"].solve.jaxpr)
+        elif inner and not name.startswith(("scatter", "reduce")):
+            total += max(operations(part, trips) for part in inner)
+        else:
+            total += _primitive_operations(equation)
+    return total
+
+
+def _bytes(variable: Any) -> int:
+    return _size(variable) * getattr(getattr(variable.aval, "dtype", None), "itemsize", 8)
+
+
+def _variables(atoms: Any) -> set[Any]:
+    return {atom for atom in atoms if not isinstance(atom, Literal)}
+
+
+def peak_bytes(jaxpr: Any, inputs: int | None = None) -> int:
+    """The most memory alive at once, in values that depend on the first `inputs` arguments.
+
+    The other values are shared by all samples of a batch. Fusion makes the true figure lower.
+    """
+    last_use = {v: i for i, equation in enumerate(jaxpr.eqns) for v in _variables(equation.invars)}
+    last_use.update(dict.fromkeys(_variables(jaxpr.outvars), len(jaxpr.eqns)))
+    varying, alive = set(jaxpr.invars[:inputs]), dict[Any, int]()
+    peak = 0
+    for i, equation in enumerate(jaxpr.eqns):
+        if not (used := _variables(equation.invars) & varying):
+            continue
+        varying.update(equation.outvars)
+        alive.update((v, _bytes(v)) for v in equation.outvars)
+        inner = max(map(peak_bytes, jaxprs_in_params(equation.params)), default=0)
+        peak = max(peak, sum(alive.values()) + inner)
+        for variable in (*used, *equation.outvars):
+            if last_use.get(variable, i) == i:
+                alive.pop(variable, None)
+    return peak

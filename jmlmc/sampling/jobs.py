@@ -1,0 +1,52 @@
+"""Draw a range of samples of one stencil with a compiled program, and summarise them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from jmlmc.statistics.moments import Moments, Summary
+
+
+class Failure(Exception):
+    """Sample number `sample` is not finite."""
+
+    def __init__(self, sample: int) -> None:
+        self.sample = sample
+
+
+@dataclass
+class Job:
+    """`run(start, count, scales)` gives, per series, the rows of `programs._Sums.total`."""
+
+    run: Callable[[int, int, np.ndarray], np.ndarray]
+    per_call: int
+    scales: np.ndarray
+
+    def draw(self, start: int, count: int, scales: np.ndarray) -> tuple[Summary, np.ndarray]:
+        """The summary of `count` samples from number `start` on, and the scales that served."""
+        rows = self.run(start, count, scales)
+        peaks = rows[:, 5]
+        if not np.isfinite(peaks).all():
+            raise Failure(self._first_failure(start, count, scales))
+        # Outside this range a fourth power would overflow or vanish. That takes a second run,
+        # once for a quantity in unusual units, and later calls start from its scale.
+        reach = 2.0 ** (np.finfo(scales.dtype).maxexp // 5)
+        if (unsafe := (peaks > reach) | ((peaks > 0) & (peaks < 1 / reach))).any():
+            scales = np.where(unsafe, scales * peaks, scales).astype(scales.dtype)
+            rows = self.run(start, count, scales)
+        series = [
+            Moments.from_sums(count, row[0], scale.astype(np.float64), row[1:5])
+            for row, scale in zip(rows, scales, strict=True)
+        ]
+        return Summary(series[0], series[-1]), scales
+
+    def _first_failure(self, start: int, count: int, scales: np.ndarray) -> int:
+        # Bisection after the fact, so that sound samples pay nothing for it.
+        while count > 1:
+            half = count // 2
+            if np.isfinite(self.run(start, half, scales)[:, 5]).all():
+                start, count = start + half, count - half
+            else:
+                count = half
+        return start

@@ -1,0 +1,135 @@
+"""Trace a sampler once, check its output, and measure it."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import jaxpr_as_fun
+
+from jmlmc._indices import Level
+from jmlmc._layout import Layout
+from jmlmc.samplers.protocol import Sampler
+from jmlmc.sampling import census
+from jmlmc.sampling.arguments import Arguments
+
+CPU_LANES = 2048
+"""Samples in flight on a CPU, at most: the state of a scalar path then stays in the L1 cache."""
+
+Batched = Callable[[Array, Array, Sequence[Array]], list[Array]]
+"""(keys, traced levels, arrays of args) -> an array (samples, components) for each corner."""
+
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+_TRACING_REMEDY = (
+    "Its random numbers and the numbers in args are traced, so use jax.numpy in place of NumPy"
+    " and math, and jnp.where in place of `if`. A number that sets a shape belongs in a closure,"
+    " not in args."
+)
+
+
+class Trace(NamedTuple):
+    """One `evaluate` call as a program. The counts are per sample."""
+
+    jaxpr: Any
+    layout: Layout
+    operations: float
+    operations_per_trip: float
+    bytes: float
+
+
+def _describe(level: Level) -> str:
+    return "" if level is None else f" on level {level}"
+
+
+def _flatten(output: Any, leading: tuple[int, ...], where: str) -> tuple[Array, Layout]:
+    """The output as floats of shape (*leading, components)."""
+    leaves, structure = jax.tree.flatten(output)
+    numeric = bool | int | float | np.generic | np.ndarray | Array
+    arrays = [jnp.asarray(leaf) for leaf in leaves if isinstance(leaf, numeric)]
+    real = (jnp.floating, jnp.integer, jnp.bool_)
+    arrays = [a for a in arrays if any(jnp.issubdtype(a.dtype, kind) for kind in real)]
+    if len(arrays) < len(leaves) or not sum(array.size for array in arrays):
+        raise TypeError(
+            f"sampler must return real numbers, as a scalar, an array or a pytree, but{where} it"
+            f" returned {output!r}. Split a complex value into its two parts."
+        )
+    dtype = jnp.result_type(float)
+    kinds = [a.dtype if jnp.issubdtype(a.dtype, jnp.floating) else dtype for a in arrays]
+    shapes = tuple(array.shape[len(leading) :] for array in arrays)
+    layout = Layout(structure, shapes, tuple(float(jnp.finfo(kind).eps) for kind in kinds))
+    flat = [a.astype(dtype).reshape(*leading, n) for a, n in zip(arrays, layout.sizes, strict=True)]
+    return jnp.concatenate(flat, axis=-1), layout
+
+
+def require_same(layout: Layout, other: Layout, level: Level) -> None:
+    """Raise unless the output on `level` has the first output's structure and shapes."""
+    if other != layout:
+        raise ValueError(
+            f"sampler must return the same shapes on every level, but returned {layout} first"
+            f" and {other}{_describe(level)}. Evaluate it at fixed points, or interpolate to one"
+            " grid."
+        )
+
+
+def _trace(
+    sampler: Sampler, levels: Sequence[Level], arguments: Arguments, leading: tuple[int, ...]
+) -> tuple[Any, Layout]:
+    layouts: list[Layout] = []
+    where = _describe(levels[0])
+
+    def program(key: Array, traced_levels: Array, *arrays: Array) -> list[Array]:
+        given = list(traced_levels) if sampler.fused else levels
+        outputs = sampler.evaluate(key, given, arguments.rebuild(arrays))
+        flat = [_flatten(output, leading, where) for output in outputs]
+        layouts.extend(layout for _, layout in flat)
+        return [values for values, _ in flat]
+
+    key_type = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32")).dtype
+    key = jax.ShapeDtypeStruct(leading, key_type)
+    try:
+        jaxpr = jax.make_jaxpr(program)(key, level_array(sampler, levels), *arguments.arrays)
+    except _UNTRACEABLE as error:
+        raise TypeError(f"sampler cannot be traced by JAX{where}. {_TRACING_REMEDY}") from error
+    except (IndexError, KeyError) as error:
+        error.add_note(f"Raised by the sampler{where}. If its levels end earlier, pass finest=.")
+        raise
+    for level, layout in zip(levels, layouts, strict=True):
+        require_same(layouts[0], layout, level)
+    return jaxpr, layouts[0]
+
+
+def level_array(sampler: Sampler, levels: Sequence[Level]) -> np.ndarray:
+    """The traced form of `levels`, which only a fused sampler reads."""
+    return np.array(levels if sampler.fused else [], np.int32)
+
+
+def trace(sampler: Sampler, levels: Sequence[Level], arguments: Arguments) -> Trace:
+    """Trace `sampler.evaluate` on `levels`."""
+    if not sampler.fused:
+        closed, layout = _trace(sampler, levels, arguments, ())
+        jaxpr = closed.jaxpr
+        return Trace(closed, layout, census.operations(jaxpr), 0, census.peak_bytes(jaxpr, 1))
+    closed, layout = _trace(sampler, levels, arguments, (CPU_LANES,))
+    none, one = (census.operations(closed.jaxpr, trips) / CPU_LANES for trips in (0, 1))
+    return Trace(closed, layout, none, one - none, census.peak_bytes(closed.jaxpr, 1) / CPU_LANES)
+
+
+def batched(
+    sampler: Sampler, levels: Sequence[Level], arguments: Arguments, traced: Trace, lanes: int
+) -> Batched:
+    """The traced call as a function of `lanes` keys."""
+    jaxpr = traced.jaxpr
+    if sampler.fused and lanes != CPU_LANES:
+        jaxpr, _ = _trace(sampler, levels, arguments, (lanes,))
+
+    def call(key: Array, traced_levels: Array, arrays: Sequence[Array]) -> list[Array]:
+        return jaxpr_as_fun(jaxpr)(key, traced_levels, *arrays)
+
+    return call if sampler.fused else jax.vmap(call, in_axes=(0, None, None))

@@ -1,0 +1,60 @@
+"""Threads that compile and run device programs.
+
+On one CPU device, calls that are merely dispatched run one after another, while threads that
+each call and wait use a core each. The main thread only waits, so Ctrl-C reaches it at once.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar
+
+import jax
+
+T = TypeVar("T")
+
+# A fifth to a half faster on processors with AVX-512, and without effect on others.
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def device() -> Any:
+    """The device on which JAX runs by default."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(cores(), thread_name_prefix="jmlmc")
+
+
+def submit(task: Callable[..., T], *args: Any) -> Future[T]:
+    """Run `task` on a worker, with the caller's precision and device, which are thread-local."""
+    x64, chosen = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def run() -> T:
+        with jax.enable_x64(x64), jax.default_device(chosen):
+            return task(*args)
+
+    return _pool(os.getpid()).submit(run)
+
+
+def _compile(lowered: Any) -> Any:
+    if device().platform == "cpu":
+        try:
+            return lowered.compile(_CPU_OPTIONS)
+        except jax.errors.JaxRuntimeError as error:
+            if not any(option in str(error) for option in _CPU_OPTIONS):
+                raise
+    return lowered.compile()
+
+
+def compile_soon(program: Callable[..., Any], *examples: Any) -> Future[Any]:
+    """Lower `program` now, and compile it on a worker, beside other programs."""
+    return submit(_compile, jax.jit(program).lower(*examples))

@@ -1,0 +1,1 @@
+"""Time stepping for stochastic differential equations, one path at a time."""

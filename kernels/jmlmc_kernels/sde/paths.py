@@ -1,0 +1,164 @@
+"""The step loop: single paths, or fine and coarse paths driven by the same noise.
+
+Noise is drawn inside the loop and never stored. Step counts may be traced, so that one program
+serves every level. The functions take a vector of keys, and keep the samples on the last axis
+inside the loop: under a plain `vmap` a short state vector would be last, and not vectorise.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jmlmc_kernels.bits import Stream, key_words, word_pair
+from jmlmc_kernels.normals import to_normal, to_uniform
+from jmlmc_kernels.sde.schemes import Equation, Scheme
+from jmlmc_kernels.sde.trackers import Step, Tracker
+
+
+class Path(NamedTuple):
+    """The state and each tracker's value."""
+
+    x: Any
+    tracked: list[Any]
+
+
+class Draw(NamedTuple):
+    """The randomness of one fine step: standard normals for its increment and its area, and
+    uniforms for each tracker."""
+
+    normal: Array
+    area: Array | None
+    uniforms: list[Any]
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """An equation and its discretisation. Each interval between `knots` has equal steps."""
+
+    equation: Equation
+    scheme: Scheme
+    x0: Array
+    knots: Array
+    trackers: Sequence[Tracker]
+
+    def single(self, keys: Array, steps: Array) -> Path:
+        """One path per key, with `steps` steps in each interval."""
+        total = steps * (len(self.knots) - 1)
+
+        def two_steps(trip: Array, paths: list[Path], draws: list[Draw]) -> list[Path]:
+            # A hash gives two words, so a trip takes two steps, and drops the second past the end.
+            first, second = 2 * trip, jnp.minimum(2 * trip + 1, total - 1)
+            one = self._advance(paths[0], first, steps, draws[:1])
+            two = self._advance(one, second, steps, draws[1:])
+            return [jax.tree.map(partial(jnp.where, second > first), two, one)]
+
+        return self._loop(keys, (total + 1) >> 1, 2, two_steps, 1)[0]
+
+    def coupled(self, keys: Array, steps: Array, refinement: int, antithetic: bool) -> list[Path]:
+        """The coarse paths with `steps` steps in each interval, then the fine paths.
+
+        With `antithetic`, second fine paths follow, which take the increments of each coarse
+        step in reverse order (Giles and Szpruch).
+        """
+        fine_steps = steps * refinement
+
+        def coarse_step(trip: Array, paths: list[Path], draws: list[Draw]) -> list[Path]:
+            advanced = [self._advance(paths[0], trip, steps, draws)]
+            for path, order in zip(paths[1:], (draws, draws[::-1]), strict=False):
+                for k, draw in enumerate(order):
+                    path = self._advance(path, trip * refinement + k, fine_steps, [draw])
+                advanced.append(path)
+            return advanced
+
+        trips = steps * (len(self.knots) - 1)
+        return self._loop(keys, trips, refinement, coarse_step, 2 + antithetic)
+
+    def _loop(
+        self,
+        keys: Array,
+        trips: Array,
+        draws_per_trip: int,
+        body: Callable[[Array, list[Path], list[Draw]], list[Path]],
+        count: int,
+    ) -> list[Path]:
+        key = jax.vmap(key_words)(keys)
+
+        def trip(i: Array, paths: list[Path]) -> list[Path]:
+            draws = self._draw(key, i, draws_per_trip)
+            return jax.vmap(partial(body, i), in_axes=-1, out_axes=-1)(paths, draws)
+
+        def finish(path: Path) -> Path:
+            pairs = zip(self.trackers, path.tracked, strict=True)
+            return Path(path.x, [tracker.finish(state) for tracker, state in pairs])
+
+        start = Path(self.x0, [tracker.start for tracker in self.trackers])
+        start = jax.vmap(lambda: start, out_axes=-1, axis_size=len(keys))()
+        ends = lax.fori_loop(0, trips, trip, [start] * count)
+        return [jax.vmap(finish, in_axes=-1)(path) for path in ends]
+
+    def _clock(self, step: Array, steps: Array) -> tuple[Array, Array, Array]:
+        """The time, length and interval of step number `step`."""
+        interval = step // steps if len(self.knots) > 2 else np.int32(0)
+        start = self.knots[interval]
+        dt = (self.knots[interval + 1] - start) / steps.astype(start.dtype)
+        return start + dt * (step - interval * steps).astype(dt.dtype), dt, jnp.asarray(interval)
+
+    def _draw(self, key: tuple[Array, Array], trip: Array, count: int) -> list[Draw]:
+        """The randomness of one trip's `count` fine steps, an even number."""
+
+        def draw(stream: int, shape: tuple[int, ...], convert: Callable[..., Array]) -> list[Array]:
+            streams = np.arange(count // 2 * math.prod(shape), dtype=np.uint32) + np.uint32(stream)
+            pairs = [word_pair(key, s, trip) for s in streams.reshape(count // 2, *shape, 1)]
+            return [convert(word).astype(self.x0.dtype) for pair in pairs for word in pair]
+
+        normals = draw(Stream.PATH, self.equation.noise_shape, to_normal)
+        areas: Sequence[Array | None] = [None] * count
+        # Areas couple the levels tightly, but their joint law with a bridge's extreme is not known.
+        if any(t.uses_area for t in self.trackers) and not any(t.bridges for t in self.trackers):
+            areas = draw(Stream.AREA, self.equation.noise_shape, to_normal)
+        draws = [Draw(normal, area, []) for normal, area in zip(normals, areas, strict=True)]
+        stream = int(Stream.BRIDGE)
+        for tracker in self.trackers:
+            shape = tracker.uniform_shape
+            uniforms = [None] * count if shape is None else draw(stream, shape, to_uniform)
+            stream += 0 if shape is None else count * math.prod(shape)
+            for drawn, uniform in zip(draws, uniforms, strict=True):
+                drawn.uniforms.append(uniform)
+        return draws
+
+    def _advance(self, path: Path, number: Array, steps: Array, draws: Sequence[Draw]) -> Path:
+        """Take one step that spans all of `draws`."""
+        t, dt, interval = self._clock(number, steps)
+        parts = [draw.normal * jnp.sqrt(dt / len(draws)) for draw in draws]
+        dw = sum(parts[1:], parts[0])
+        x_next = self.scheme(self.equation, t, dt, path.x, dw)
+        area = _area(draws, parts, dt)
+        # Splitting a coarse step at the fine points couples the levels far more tightly. It keeps
+        # the law of one bridge's extreme or crossing, but not the joint law of several, and then
+        # the levels would not telescope.
+        if sum(tracker.bridges for tracker in self.trackers) > 1:
+            parts, draws = [dw], draws[:1]
+        step = partial(Step, t, dt, path.x, x_next, interval)
+        noise = partial(self.equation.noise, t, path.x)
+        tracked = [
+            tracker.update(state, step(noise, parts, [draw.uniforms[i] for draw in draws], area))
+            for i, (tracker, state) in enumerate(zip(self.trackers, path.tracked, strict=True))
+        ]
+        return Path(x_next, tracked)
+
+
+def _area(draws: Sequence[Draw], parts: Sequence[Array], dt: Array) -> Array | None:
+    """The integral of the Brownian motion above its chord, over a step made of `parts`."""
+    if draws[0].area is None:
+        return None
+    count = len(draws)
+    h = dt / count
+    own = sum(draw.area for draw in draws if draw.area is not None) * jnp.sqrt(h / 12)
+    return h * (own + sum(((count - 1) / 2 - k) * part for k, part in enumerate(parts)))

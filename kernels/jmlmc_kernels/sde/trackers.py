@@ -1,0 +1,145 @@
+"""Running summaries of a path, in memory that does not grow with the number of steps."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Observable = Callable[[Array], Array]
+
+
+class Step(NamedTuple):
+    """One step of one path, as a tracker sees it.
+
+    `parts` are Brownian increments over equal parts of the step, and `uniforms` has one draw
+    for each part. `area`, if it is drawn, is the time integral of the Brownian motion above its
+    chord. `interval` counts the dates that the path has passed.
+    """
+
+    t: Array
+    dt: Array
+    x: Array
+    x_next: Array
+    interval: Array
+    noise: Callable[[Array], Array]
+    parts: Sequence[Array]
+    uniforms: Sequence[Array]
+    area: Array | None
+
+
+class Tracker(NamedTuple):
+    """A state, its update and its final value.
+
+    `bridges` counts the scalar extremes or crossings that the tracker models between grid
+    points, and `uniform_shape` is the shape of the random numbers that it needs per step.
+    """
+
+    start: Any
+    update: Callable[[Any, Step], Any]
+    finish: Callable[[Any], Any] = lambda state: state
+    bridges: int = 0
+    uniform_shape: tuple[int, ...] | None = None
+    uses_area: bool = False
+
+
+def time_average(of: Observable, x0: Array, t1: Array) -> Tracker:
+    """The mean of `of(x)` over [0, t1]: trapezoids, and the Brownian area above each."""
+    first = of(x0)  # summing the change from it keeps more of float32's digits
+
+    def update(total: Array, step: Step) -> Array:
+        left, linear = jax.linearize(of, step.x)
+        integral = ((left - first) + (of(step.x_next) - first)) * (step.dt / 2)
+        if step.area is not None:
+            integral += linear(step.noise(step.area))
+        return total + integral
+
+    return Tracker(jnp.zeros_like(first), update, lambda total: first + total / t1, uses_area=True)
+
+
+def at_dates(of: Observable, x0: Array, knots: int, wanted: Sequence[int]) -> Tracker:
+    """`of(x)` at the `wanted` ones of the grid's `knots`, of which number 0 is the start."""
+
+    def update(values: Array, step: Step) -> Array:
+        # Every step overwrites its interval's slot, so the last one leaves the value at the knot.
+        return lax.dynamic_update_index_in_dim(values, of(step.x_next), step.interval + 1, 0)
+
+    first = of(x0)
+    start = jnp.broadcast_to(first, (knots, *first.shape))
+    return Tracker(start, update, lambda values: values[np.asarray(wanted)])
+
+
+def _bridge(of: Observable, step: Step) -> tuple[list[Array], Array]:
+    """`of(x)` at the ends of each part of the step, and its variance over one part.
+
+    With the volatility frozen at the start of the step, `of(x)` is a Brownian bridge between
+    its end values, and the parts' increments place the points in between.
+    """
+    first, linear = jax.linearize(of, step.x)
+    last, count, total = of(step.x_next), len(step.parts), sum(step.parts[1:], step.parts[0])
+
+    def response(dw: Array) -> Array:
+        return linear(step.noise(dw))
+
+    if total.ndim == 0:
+        rate = response(jnp.ones_like(total)) ** 2
+    else:
+        rate = jnp.sum(jax.jacfwd(response)(total) ** 2, axis=tuple(range(-total.ndim, 0)))
+    points, walked = [first], jnp.zeros_like(total)
+    for k, part in enumerate(step.parts[:-1], start=1):
+        walked, share = walked + part, k / count
+        points.append(first + share * (last - first) + response(walked - share * total))
+    return [*points, last], rate * (step.dt / count)
+
+
+def extreme(of: Observable, x0: Array, sign: int, bridge: bool) -> Tracker:
+    """The running maximum (`sign` 1) or minimum (`sign` -1) of `of(x)`."""
+    better = jnp.maximum if sign > 0 else jnp.minimum
+    first = of(x0)
+
+    def update(best: Array, step: Step) -> Array:
+        points, variance = _bridge(of, step)
+        for a, b, uniform in zip(points[:-1], points[1:], step.uniforms, strict=True):
+            spread = jnp.sqrt((b - a) ** 2 - 2 * variance * jnp.log(uniform))
+            best = better(best, (a + b + sign * spread) / 2)
+        return best
+
+    if bridge:
+        return Tracker(first, update, bridges=first.size, uniform_shape=first.shape)
+    return Tracker(first, lambda best, step: better(best, of(step.x_next)))
+
+
+def survival(
+    of: Observable, x0: Array, barriers: Sequence[tuple[int, Array]], bridge: bool
+) -> Tracker:
+    """The probability, given the grid values, that `of(x)` has touched no barrier.
+
+    A barrier is (1, upper) or (-1, lower).
+    """
+
+    def gap(side: int, level: Array, y: Array) -> Array:
+        return jnp.maximum(side * (level - y), 0)
+
+    def inside(alive: Array, y: Array) -> Array:
+        for side, level in barriers:
+            # The sign is 0 or 1 and, unlike a comparison, passes on the NaN of a failed path.
+            alive = alive * jnp.sign(gap(side, level, y))
+        return alive
+
+    def update(alive: Array, step: Step) -> Array:
+        points, variance = _bridge(of, step)
+        variance = jnp.maximum(variance, jnp.finfo(variance.dtype).tiny)
+        for side, level in barriers:
+            gaps = list(map(partial(gap, side, level), points))
+            for a, b in pairwise(gaps):
+                alive = alive * (1 - jnp.exp(-2 * a * b / variance))
+        return alive
+
+    start = inside(jnp.ones_like(of(x0)), of(x0))
+    if bridge:
+        return Tracker(start, update, bridges=start.size * len(barriers))
+    return Tracker(start, lambda alive, step: inside(alive, of(step.x_next)))
