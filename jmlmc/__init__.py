@@ -7,7 +7,9 @@ in `jmlmc.problems` are the whole public interface.
 from jmlmc import problems
 from jmlmc._diagnose import diagnose
 from jmlmc._errors import ConvergenceWarning, Interrupted, SampleError
-from jmlmc._estimators import mc, mlmc
+from jmlmc._estimators import mc, mimc, mlmc
+from jmlmc._hierarchy import Hierarchy, optimal_hierarchy
+from jmlmc.planning.index_sets import FullTensor, HyperbolicCross, TotalDegree
 from jmlmc.planning.ledger import Rates
 from jmlmc.results.diagnosis import Diagnosis
 from jmlmc.results.result import Plan, Result
@@ -24,6 +26,9 @@ __all__ = [
     "Barrier",
     "ConvergenceWarning",
     "Diagnosis",
+    "FullTensor",
+    "Hierarchy",
+    "HyperbolicCross",
     "Interrupted",
     "Maximum",
     "Minimum",
@@ -34,14 +39,17 @@ __all__ = [
     "Running",
     "SampleError",
     "TimeAverage",
+    "TotalDegree",
     "Uniform",
     "brownian",
     "coupled",
     "diagnose",
     "from_inputs",
     "mc",
+    "mimc",
     "mlmc",
     "normal",
+    "optimal_hierarchy",
     "problems",
     "sde",
 ]

@@ -9,13 +9,13 @@ import numpy as np
 
 from jmlmc import _checks
 from jmlmc._driver import Driver, Ending
-from jmlmc._indices import Level
+from jmlmc._indices import Index, Level
 from jmlmc._layout import Layout
 from jmlmc._loop import Run
 from jmlmc._options import Options
 from jmlmc.planning.assessment import assess
-from jmlmc.planning.continuation import predicted_work
 from jmlmc.planning.ledger import Rates, Settings
+from jmlmc.planning.outlook import predicted_work
 from jmlmc.planning.table import Table
 from jmlmc.results.diagnosis import Diagnosis, DiagnosisRow, Prediction
 from jmlmc.results.diagnostics import inconsistency
@@ -50,7 +50,7 @@ def _predict(
 
 def _sample(run: Run, samples: int | None) -> Ending:
     """Draw each level's samples in blocks. By default a level gets what a second or so allows."""
-    settings, counts = run.settings, {}
+    settings, counts = run.settings, dict[Index, int]()
     for level in range(settings.base[0], settings.ceiling[0] + 1):
         affordable = _OPERATIONS_PER_LEVEL / run.source.operations(run.ledger.stencil((level,)))
         most = 100 if settings.expensive else 100_000

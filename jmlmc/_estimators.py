@@ -1,6 +1,6 @@
 """The public estimators. Each picks the parts that the one loop runs with."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from jmlmc import _checks
 from jmlmc._driver import Driver
 from jmlmc._indices import Level
-from jmlmc._options import Options
+from jmlmc._options import Options, count_axes
 from jmlmc._single_level import finish_on_one_level
 from jmlmc.results.result import Result
 from jmlmc.samplers.functions import as_sampler
@@ -139,9 +139,7 @@ def mc(
     keywords = dict(locals())
     sampler, level = as_sampler(keywords.pop("sampler")), keywords.pop("level")
     if samples is not None:
-        samples = _checks.integer(
-            "samples", samples[0] if np.shape(samples) == (1,) else samples, 1
-        )  # type: ignore[index]
+        samples = _checks.integer("samples", np.squeeze(samples), 1)
         keywords["samples"] = [samples]
     if isinstance(level, str):
         _checks.choice("level", level, ["auto"])
@@ -165,3 +163,55 @@ def mc(
         **{**keywords, "min_level": level or 0, "finest": level or 0, "max_level": None}
     )
     return Driver("mc", sampler, options, to_level=lambda index: level).result()
+
+
+def mimc(
+    sampler: Any,
+    *,
+    axes: int | None = None,
+    tol: Any = None,
+    rtol: Any = None,
+    rmse: Any = None,
+    confidence: float = 0.95,
+    samples: int | Mapping[tuple[int, ...], int] | None = None,
+    key: Any = 0,
+    args: Sequence[Any] = (),
+    index_set: Any = "adaptive",
+    cost: Callable[[Level], float] | None = None,
+    rates: Any = None,
+    scale: Any = None,
+    method: str = "continuation",
+    min_level: int | Sequence[int] | None = None,
+    max_level: int | Sequence[int] | None = None,
+    finest: int | Sequence[int] | None = None,
+    max_work: float | None = None,
+    max_seconds: float | None = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """The mean of a sampler's limit, by multi-index Monte Carlo.
+
+    Each axis of the discretisation is refined on its own, and the mixed differences are summed
+    over an index set. The other keywords are those of `mlmc`. A level is a tuple, or an int
+    for all axes, and a rate is a number or has one entry per axis.
+
+    Args:
+        sampler: As for `mlmc`, but its `level` is a tuple of `axes` ints.
+        axes: The length of the multi-index. `elliptic` knows its own.
+        samples: In place of a tolerance: a dict from index to count, or one count for every
+            index up to `max_level` or `finest`.
+        index_set: `"adaptive"` (grown by profit), `"total_degree"`, `"full_tensor"` or
+            `"hyperbolic_cross"`, or `TotalDegree`, `FullTensor` or `HyperbolicCross` with weights.
+
+    Example:
+        >>> import jmlmc
+        >>> def model(key, index):
+        ...     return (1 + jmlmc.normal(key)) * (1 + 4.0 ** -index[0]) * (1 + 2.0 ** -index[1])
+        >>> result = jmlmc.mimc(model, axes=2, tol=0.02, cost=lambda index: 2 ** sum(index))
+        >>> bool(abs(result.value - 1) < 0.04)
+        True
+    """
+    keywords = dict(locals())
+    sampler = as_sampler(keywords.pop("sampler"))
+    axes = count_axes(keywords.pop("axes"), sampler.axes)
+    return Driver("mimc", sampler, Options(**keywords), axes, to_level=tuple).result()

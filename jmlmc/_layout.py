@@ -36,7 +36,7 @@ class Layout:
     def flatten(self, name: str, tree: Any) -> np.ndarray:
         """One number per component, from a number or from something shaped like the output."""
         try:
-            one = jax.tree.structure(tree).num_nodes == 1 and np.ndim(tree) == 0
+            one = jax.tree_util.all_leaves([tree]) and np.ndim(tree) == 0
             leaves = [tree] * len(self.shapes) if one else self.structure.flatten_up_to(tree)
             parts = [
                 np.broadcast_to(_checks.floats(name, leaf), shape).ravel()

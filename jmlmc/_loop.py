@@ -13,6 +13,7 @@ from jmlmc.planning import continuation
 from jmlmc.planning.assessment import Assessment, assess
 from jmlmc.planning.continuation import Round
 from jmlmc.planning.ledger import Ledger, Prices, Settings
+from jmlmc.planning.outlook import predicted_work
 from jmlmc.planning.stopping import Reason
 from jmlmc.planning.table import Table
 from jmlmc.statistics.moments import Summary
@@ -66,7 +67,7 @@ class Run:
             self.history.append((self.ledger.work, state.value, state.error))
             step = continuation.plan(state, self.ledger, settings, self.source)
             if settings.counts is None and step is not Reason.DONE:
-                self.predicted_work = continuation.predicted_work(state, settings)
+                self.predicted_work = predicted_work(state, settings)
             elif whole or (settings.counts is None and self._has_pilot()):
                 break
             if self._late():

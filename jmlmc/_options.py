@@ -13,9 +13,11 @@ import numpy as np
 from jmlmc import _checks
 from jmlmc._indices import Index, Level, shifted
 from jmlmc._layout import Layout
+from jmlmc.planning import index_sets
 from jmlmc.planning.accuracy import Accuracy
 from jmlmc.planning.ledger import Rates, Settings
 
+_MOST_AXES = 6
 _DEEPEST = 40  # levels above the coarsest, when nothing else limits them
 
 
@@ -25,6 +27,21 @@ def as_index(name: str, level: Any, axes: int) -> Index:
     if len(levels) != axes:
         raise ValueError(f"{name} must be an int or have {axes} entries, not {level!r}.")
     return tuple(_checks.integer(name, entry) for entry in levels)
+
+
+def count_axes(axes: Any, known: int | None) -> int:
+    """The length of the multi-index, from the keyword or from the sampler."""
+    if axes is None and known is None:
+        raise ValueError("Pass axes=, the length of the sampler's multi-index.")
+    axes = _checks.integer("axes", known if axes is None else axes, 1)
+    if known not in (None, axes):
+        raise ValueError(f"axes={axes}, but the sampler has {known}. Leave axes out.")
+    if axes > _MOST_AXES:
+        raise ValueError(
+            f"axes={axes} is too many: one mixed difference takes 2**axes evaluations. Refine"
+            f" some axes together, so that there are at most {_MOST_AXES}."
+        )
+    return axes
 
 
 def _sizes(name: str, tree: Any) -> None:
@@ -50,6 +67,7 @@ class Options:
     scale: Any = None
     method: str = "continuation"
     interval: str = "normal"
+    index_set: Any = "adaptive"
     min_level: Any = None
     max_level: Any = None
     finest: Any = None
@@ -187,6 +205,7 @@ class Options:
             exact=self.finest is not None,
             choose_base=self.min_level is None,
             classical=self.method == "classical",
+            index_set=index_sets.parse(self.index_set, axes),
             counts=self._counts(base, ceiling),
             rates=self._rates(axes),
             bias=None if estimate is None else bias,

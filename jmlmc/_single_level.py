@@ -21,7 +21,7 @@ def _choose(run: Run, state: Assessment) -> tuple[Index, np.ndarray]:
         noise = np.sqrt((state.variance[above] / table.n[above, None]).sum(axis=0))
         bias = state.bias + abs(table.mean[above].sum(axis=0)) + noise
         if (bias < _MOST_BIAS * state.allowed).all():
-            room = accuracy.room(state.allowed, bias) / state.allowed
+            room = accuracy.room(state.allowed, bias, 0 * bias) / state.allowed
             if (work := run.source.cost(Stencil.at(index, index)) / room.min() ** 2) < least_work:
                 best, least_work = (index, bias), work
     return best
@@ -35,7 +35,9 @@ def finish_on_one_level(run: Run, samples: int | None) -> tuple[Assessment, Reas
     asked = run.settings
     run.settings = replace(asked, counts=None, accuracy=replace(asked.accuracy, interval="normal"))
     if samples is not None:
-        pilot = {(level,): 64 for level in range(asked.base[0], asked.ceiling[0] + 1)[:3]}
+        pilot: dict[Index, int] = {
+            (level,): 64 for level in range(asked.base[0], asked.ceiling[0] + 1)[:3]
+        }
         run.settings = replace(run.settings, counts=pilot)
         state, _ = run.finish()
         spread = np.sqrt(state.table.summaries[-1].fine.variance / samples)

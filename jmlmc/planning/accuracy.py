@@ -8,6 +8,7 @@ from statistics import NormalDist
 import numpy as np
 
 _BERRY_ESSEEN = 0.7056  # Shevtsova's constant
+_HUGE = 1e150
 _NORMAL = NormalDist()
 
 
@@ -53,11 +54,27 @@ class Accuracy:
         left = self.risk / 2 - _BERRY_ESSEEN * np.sqrt(np.maximum(kurtosis, 1) / n)
         return np.array([min(-_NORMAL.inv_cdf(p), chebyshev) if p > 0 else chebyshev for p in left])
 
-    def combine(self, bias: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        """The error, in the asked sense, of a bias and a statistical part."""
-        return np.hypot(bias, noise) if self.rmse else bias + noise
+    def _split(self, bias: np.ndarray, doubt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The expected size of a bias, and the half-width of what is uncertain about it."""
+        bias = np.minimum(bias, _HUGE)
+        return bias * np.sqrt(1 - doubt**2), bias * doubt * self.normal_quantile
 
-    def room(self, target: np.ndarray, bias: np.ndarray) -> np.ndarray:
+    def half_width(self, bias: np.ndarray, doubt: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """The half-width of the interval, whose statistical part alone is `noise`.
+
+        `bias` is a root mean square, with `doubt` times that as its standard deviation. The
+        expected bias adds to the width, and its uncertainty adds in quadrature.
+        """
+        expected, uncertain = self._split(bias, doubt)
+        return np.where(np.isinf(bias), np.inf, expected + np.hypot(uncertain, noise))
+
+    def combine(self, bias: np.ndarray, doubt: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """The error, in the asked sense, of a bias and a statistical part."""
+        return np.hypot(bias, noise) if self.rmse else self.half_width(bias, doubt, noise)
+
+    def room(self, target: np.ndarray, bias: np.ndarray, doubt: np.ndarray) -> np.ndarray:
         """The statistical part that `combine`s with `bias` to `target`, or 0."""
-        spare = np.maximum(target - bias, 0)
-        return np.sqrt(spare * (target + np.minimum(bias, target))) if self.rmse else spare
+        expected, uncertain = (
+            (0, np.minimum(bias, _HUGE)) if self.rmse else self._split(bias, doubt)
+        )
+        return np.sqrt(np.maximum(np.maximum(target - expected, 0) ** 2 - uncertain**2, 0))

@@ -17,11 +17,16 @@ REACH = 2
 class Forecast(NamedTuple):
     """The bias per component, and rows for the indices within `REACH`, coarsest first.
 
-    `size` is the part of the bias that a row would remove. `ratio` and `alpha` have shape
+    `bias` is a root mean square and `doubt` times it a standard deviation. `blur` has a row per
+    sampled index, for the variance that noise in its mean adds to the bias. `size` is the part of
+    the bias that a new row would remove.
+    `ratio` and `alpha` have shape
     (axes, components), and `gamma` has shape (axes,).
     """
 
     bias: np.ndarray
+    doubt: np.ndarray
+    blur: np.ndarray
     offsets: np.ndarray
     size: np.ndarray
     variance: np.ndarray
@@ -42,14 +47,29 @@ def _fit_line(table: Table, errors: np.ndarray, settings: Settings, axis: int) -
     line, known = table.line(axis), settings.rates.alpha
     if not len(line):
         zero = np.zeros(table.mean.shape[1])
-        return decay.Decay(zero, zero + 0.5, zero)
+        return decay.Decay(zero, zero + 0.5, zero, zero, zero)
     fitted = decay.fit(table.mean[line], errors[line], None if known is None else known[axis])
     if settings.bias is None or settings.exact:
         return fitted
     top = table.indices[line[-1]]
     bias, before = settings.bias(top), settings.bias(shifted(top, axis, -1))
     ratio = np.clip(bias / np.maximum(before, 1e-300), 0.01, 0.9)
-    return decay.Decay(bias * (1 - ratio) / ratio, ratio, fitted.alpha)
+    return decay.Decay(bias * (1 - ratio) / ratio, ratio, 0 * ratio, 0 * ratio, fitted.alpha)
+
+
+def _sizes(table: Table, errors: np.ndarray, ratio: np.ndarray) -> np.ndarray:
+    """The size of each mean, shrunk toward what the indices below it predict."""
+    sizes = np.hypot(table.mean, errors)
+    for row, offsets in enumerate(table.offsets.tolist()):
+        if not (axes := [axis for axis, offset in enumerate(offsets) if offset > 1]):
+            continue
+        y, noise = table.mean[row], errors[row] ** 2
+        predicted = (sizes[table.below[row, axes]] * ratio[axes]).sum(axis=0) / len(axes)
+        prior = np.maximum(predicted**2, y * y - 2 * noise)
+        gain = prior / np.maximum(prior + noise, 1e-300)
+        # One small mean is never trusted: it may be passing through zero.
+        sizes[row] = np.maximum(np.sqrt(gain * (gain * y * y + noise)), predicted / 2)
+    return sizes
 
 
 def _extend(known: np.ndarray, sampled: np.ndarray, factors: np.ndarray) -> np.ndarray:
@@ -75,7 +95,7 @@ def look_ahead(table: Table, variances: Variances, settings: Settings) -> Foreca
     given = settings.rates.gamma
     gamma = np.array([_fit_gamma(table, axis) for axis in table.axes] if given is None else given)
 
-    sizes = abs(table.mean)
+    sizes = _sizes(table, errors, ratio) if len(lines) > 1 else abs(table.mean)
     for axis, line in enumerate(lines):
         sizes[table.line(axis)[-1:]] = line.size
     falls = 2.0 ** -np.clip(variances.beta, 0, 6)
@@ -100,6 +120,20 @@ def look_ahead(table: Table, variances: Variances, settings: Settings) -> Foreca
     limit = np.minimum(extent + REACH, np.subtract(settings.ceiling, table.indices[0]))
     offsets = offsets[(offsets <= limit).all(axis=1)]
     near = tuple(offsets.T)
+    tails = np.array([d.size * d.ratio / (1 - d.ratio) for d in lines]) + 1e-300
+    doubt = (tails * [d.doubt for d in lines]).sum(axis=0) / tails.sum(axis=0)
+    blur = np.zeros_like(table.mean)
+    for axis, line in enumerate(lines):
+        blur[table.line(axis)[-1:]] = (tails[axis] * line.blur) ** 2 * (not settings.exact)
     return Forecast(
-        bias, offsets, size[near], variance[near], cost[near][:, 0], ratio, alpha, gamma
+        bias,
+        doubt,
+        blur,
+        offsets,
+        size[near],
+        variance[near],
+        cost[near][:, 0],
+        ratio,
+        alpha,
+        gamma,
     )

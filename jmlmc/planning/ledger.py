@@ -8,6 +8,7 @@ import numpy as np
 
 from jmlmc._indices import Index, Stencil
 from jmlmc.planning.accuracy import Accuracy
+from jmlmc.planning.index_sets import IndexSet
 from jmlmc.statistics.moments import Summary
 
 
@@ -45,6 +46,7 @@ class Settings:
     exact: bool = False
     choose_base: bool = True
     classical: bool = False
+    index_set: IndexSet | None = None
     counts: dict[Index, int] | None = None
     rates: Rates = field(default_factory=Rates)
     bias: Callable[[Index], np.ndarray] | None = None

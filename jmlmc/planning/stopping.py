@@ -30,14 +30,14 @@ class Reason(Enum):
 
 
 def flat(table: Table, axis: int, span: int) -> np.ndarray:
-    """Per component, whether the last mean along `axis` is resolved and has not clearly fallen
+    """Per component, whether the last means along `axis` are resolved and the last is not clearly
     below any of the `span` means before it."""
     line = table.line(axis)
     if len(line) <= span:
         return np.zeros(table.mean.shape[1], bool)
     sizes = abs(table.mean[line[-span - 1 :]])
-    error = np.sqrt(table.variance[line[-1]] / table.n[line[-1]])
-    return (sizes[-1] > 4 * error) & (sizes[-1] > 0.7 * sizes[:-1].max(axis=0))
+    errors = np.sqrt(table.variance[line[-3:]] / table.n[line[-3:], None])
+    return (sizes[-3:] > 4 * errors).all(axis=0) & (sizes[-1] > 0.7 * sizes[:-1].max(axis=0))
 
 
 def hopeless(state: Assessment, ledger: Ledger, settings: Settings) -> Reason | None:

@@ -4,14 +4,21 @@ Each function returns a `Problem`, with a `sampler` and its true `value`.
 """
 
 from jmlmc.problems._ecology import predator_prey
+from jmlmc.problems._nested import nested_expectation
 from jmlmc.problems._options import asian_call, digital_call, european_call, lookback_call
+from jmlmc.problems._particles import kuramoto, mckean_vlasov
 from jmlmc.problems._problem import Problem
+from jmlmc.problems._zakai import zakai
 
 __all__ = [
     "Problem",
     "asian_call",
     "digital_call",
     "european_call",
+    "kuramoto",
     "lookback_call",
+    "mckean_vlasov",
+    "nested_expectation",
     "predator_prey",
+    "zakai",
 ]

@@ -19,7 +19,7 @@ class DiagnosisRow(NamedTuple):
     below, over three standard errors. It should be below 1.
     """
 
-    index: Any  # type: ignore[assignment]
+    index: Any
     n: int
     mean: Any
     variance: Any

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jmlmc._indices import Level, Stencil
 from jmlmc._loop import Run
@@ -56,7 +57,7 @@ class Review:
     def _level(self, row: int) -> Level:
         return self.source.to_level(self.state.table.indices[row]) or 0
 
-    def _where(self, components: np.ndarray) -> tuple[int, str]:
+    def _where(self, components: ArrayLike) -> tuple[int, str]:
         """The first of some components, and words that name it."""
         k, layout = int(np.argmax(components)), self.source.layout
         return k, "" if layout.size == 1 else f" in component {layout.names()[k]}"

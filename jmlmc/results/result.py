@@ -20,7 +20,7 @@ class Row(NamedTuple):
     `cost` is that of one whole difference. `kurtosis` is 0 where nothing varied.
     """
 
-    index: Any  # type: ignore[assignment]
+    index: Any
     n: int
     mean: Any
     variance: Any

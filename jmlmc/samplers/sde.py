@@ -155,6 +155,7 @@ class SDE(Sampler):
         x0 = jnp.asarray(resolve("x0", self.x0, args), float)
         t1 = jnp.asarray(resolve("t1", self.t1, args), float)
         knots = jnp.append(jnp.asarray(self._dates), jnp.maximum(t1, self._dates[-1]))
+        structure: Any
         leaves, structure = jax.tree.flatten(self.track)
         setting = Setting(x0, t1, self._dates, len(knots), args)
         equation, commutes = self._equation(x0, args)

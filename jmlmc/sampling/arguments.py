@@ -1,6 +1,6 @@
 """A sampler's `args`, split into traced arrays and static leaves."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -28,7 +28,7 @@ def _as_array(leaf: Any) -> Any:
     return jax.device_put(narrow)
 
 
-def _identity(leaf: Any) -> Hashable:
+def _identity(leaf: Any) -> Any:
     try:
         hash(leaf)
     except TypeError:
@@ -56,12 +56,13 @@ class Arguments:
                 f"args must be a tuple, not a {type(args).__name__}. Write args=(value,) for one."
             )
         self.given = tuple(args)
+        self._structure: Any
         leaves, self._structure = jax.tree.flatten(self.given)
         converted = [_as_array(leaf) for leaf in leaves]
         self._traced = [array is not None for array in converted]
         self.arrays = [array for array in converted if array is not None]
         self.static = [x for x, traced in zip(leaves, self._traced, strict=True) if not traced]
-        self.signature = (
+        self.signature: Any = (
             self._structure,
             tuple(self._traced),
             tuple((array.shape, array.dtype) for array in self.arrays),

@@ -42,10 +42,10 @@ class Cache:
 
     def __init__(self, sampler: Sampler, arguments: Arguments) -> None:
         owner, method = sampler.owner, None
-        if isinstance(owner, types.MethodType):  # each `model.sample` is a new object
-            owner, method = owner.__self__, id(owner.__func__)
+        if isinstance(bound := owner, types.MethodType):  # each `model.sample` is a new object
+            owner, method = bound.__self__, id(bound.__func__)
         settings = (jax.config.jax_enable_x64, jax.config.jax_default_device)  # type: ignore[attr-defined]
-        signature = (type(sampler), method, arguments.signature, settings)
+        signature: Any = (type(sampler), method, arguments.signature, settings)
         self._roots = (sampler, arguments.static)
         shelves, now = _shelves(owner), snapshot.take(self._roots)
         shelf = shelves.pop(signature, None)

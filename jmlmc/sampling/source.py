@@ -225,7 +225,7 @@ class Source:
 
     def _error(self, stencil: Stencil, sample: int) -> SampleError:
         data = addresses.address(self._root, stencil.top, sample)
-        key = jax.random.wrap_key_data(data, impl="threefry2x32")
+        key = jax.random.wrap_key_data(jnp.asarray(data), impl="threefry2x32")
         levels, args = self._levels(stencil), self._arguments.rebuild(self._arguments.arrays)
         x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 

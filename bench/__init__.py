@@ -1,0 +1,1 @@
+"""Benchmarks and statistical studies. Each module runs with `python -m bench.<name>`."""

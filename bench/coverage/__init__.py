@@ -1,0 +1,1 @@
+"""Does the interval hold, and at what price? Run: `python -m bench.coverage`."""

@@ -1,0 +1,26 @@
+"""The work that a tolerance will take, if the fitted rates go on."""
+
+import numpy as np
+
+from jmlmc.planning.assessment import Assessment
+from jmlmc.planning.ledger import Settings
+
+
+def predicted_work(state: Assessment, settings: Settings) -> float:
+    """The least work over the number of further levels, for the component furthest behind."""
+    k, table, forecast = state.worst, state.table, state.forecast
+    if not state.allowed[k] or not np.isfinite(forecast.bias[k]):
+        return np.inf
+    ratio = forecast.ratio[:, k].max()
+    if forecast.alpha[:, k].all():  # the best fit, not the cautious one
+        ratio = min(ratio, 2.0 ** -forecast.alpha[:, k].min())
+    growth = 2.0 ** ((forecast.gamma - np.clip(state.beta[:, k], 0, 6)).max() / 2)
+    efforts = np.sqrt(state.variance[:, k] * table.cost)
+    further = np.arange(max(np.subtract(settings.ceiling, table.indices[-1])) + 1)
+    effort = efforts.sum() + efforts[-1] * np.cumsum((further > 0) * growth**further)
+    bias = forecast.bias[k] * ratio**further
+    room = settings.accuracy.room(state.allowed[k], bias, forecast.doubt[k])
+    if not room.any():  # the run will end at the finest level allowed
+        return float(table.n @ table.cost)
+    with np.errstate(over="ignore"):
+        return float(((effort[room > 0] * state.spread[k] / room[room > 0]) ** 2).min())
