@@ -1,5 +1,6 @@
 """Trace a sampler once, check its output, and measure it."""
 
+import random
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -42,6 +43,11 @@ class Trace(NamedTuple):
     operations: float
     operations_per_trip: float
     bytes: float
+
+
+def _global_generators() -> tuple[Any, ...]:
+    _, words, *position = np.random.get_state()  # noqa: NPY002
+    return np.asarray(words).tobytes(), position, random.getstate()
 
 
 def _describe(level: Level) -> str:
@@ -93,13 +99,23 @@ def _trace(
 
     key_type = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32")).dtype
     key = jax.ShapeDtypeStruct(leading, key_type)
+    untouched = _global_generators()
     try:
         jaxpr = jax.make_jaxpr(program)(key, level_array(sampler, levels), *arguments.arrays)
     except _UNTRACEABLE as error:
         raise TypeError(f"sampler cannot be traced by JAX{where}. {_TRACING_REMEDY}") from error
+    except TypeError as error:
+        if "SeedSequence" not in str(error) and "seed types" not in str(error):
+            raise
+        raise TypeError(f"sampler seeds a generator with its key. {_TRACING_REMEDY}") from error
     except (IndexError, KeyError) as error:
         error.add_note(f"Raised by the sampler{where}. If its levels end earlier, pass finest=.")
         raise
+    if _global_generators() != untouched:
+        raise TypeError(
+            "sampler draws from numpy.random or from random. It is traced once, so every sample"
+            " would get the same numbers. Draw from its key, with jax.random or jmlmc.normal."
+        )
     for level, layout in zip(levels, layouts, strict=True):
         require_same(layouts[0], layout, level)
     return jaxpr, layouts[0]
