@@ -76,8 +76,11 @@ def _one_level(
     **rest: Any,
 ) -> Case:
     profile = Profile(np.zeros(1), np.array([variance]), np.array([variance]), np.ones(1))
-    work = jmlmc.mc(f, samples=1000, scale=1, progress=False).levels[0].cost
-    instance = Instance(mean, (), lambda: profile._replace(cost=np.array([work])))
+
+    def priced() -> Profile:
+        return profile._replace(cost=np.array([jmlmc.mc(f, samples=2, scale=1).levels[0].cost]))
+
+    instance = Instance(mean, (), priced)
     return Case(name, f, instance, tolerances, jmlmc.mc, **rest)
 
 
@@ -115,7 +118,7 @@ def cases() -> list[Case]:
             "digital call",
             (1, 0.5),
             0.03,
-            0.003,
+            0.005,
             hard=True,
             confidences=BOTH,
         ),
@@ -123,8 +126,8 @@ def cases() -> list[Case]:
             problems.lookback_call("euler", bridge=False),
             "lookback, no bridge",
             (0.5, 1),
-            2.0,
-            0.4,
+            3.0,
+            0.8,
             hard=True,
         ),
         _case(_volatile(), "lognormal SDE, σ = 1", (1, 2), 0.15, 0.015, hard=True),
@@ -170,6 +173,7 @@ def cases() -> list[Case]:
             tabled,
             _tabled(2 * _fall(2), _fall(2), 3),
             (0.4, 0.1),
+            hard=True,
             confidences=BOTH,
         ),
         Case("random rates and constants", tabled, _random_rates, (0.1, 0.01)),

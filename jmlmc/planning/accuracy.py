@@ -35,13 +35,16 @@ class Accuracy:
         """The error that each component of `value` may have."""
         return np.maximum(self.tol, self.rtol * abs(value))
 
-    def margin(self, doubt: np.ndarray) -> np.ndarray:
+    def margin(self, doubt: np.ndarray, tail: np.ndarray) -> np.ndarray:
         """How much wider an interval must be when its variance has relative variance `doubt`.
 
         Student's t widens by (z² + 1) / 8 times `doubt`. Skewness, and stopping when the
-        variance happens to look small, need about three times that.
+        variance happens to look small, need about three times that. `tail` is the part of
+        `doubt` that a few large samples carry. Those that were missed lower the mean and the
+        variance together, and its term is that of the score interval for a count of events.
         """
-        return 1 + (self.normal_quantile**2 + 1) / 2.5 * doubt
+        z = self.normal_quantile
+        return 1 + (z * z + 1) / 2.5 * doubt + z / 2 * np.sqrt(tail)
 
     def quantile(self, kurtosis: np.ndarray, n: float) -> np.ndarray:
         """The multiple of a known standard error that covers, for `n` samples of one level."""

@@ -9,9 +9,7 @@ from jmlmc.planning.forecast import Forecast, look_ahead
 from jmlmc.planning.ledger import Settings
 from jmlmc.planning.table import Table
 
-# A variance is shaky when its tail is heavy and it rests on fewer than about 20 large samples.
-_SHAKY_DOUBT = 0.05
-_HEAVY_KURTOSIS = 10.0
+_HEAVY_KURTOSIS = 9.0  # that of the exponential distribution
 
 
 @dataclass(frozen=True)
@@ -19,7 +17,8 @@ class Assessment:
     """Arrays have one entry per component, and `variance` has one row per index.
 
     `spread` turns `stderr` into the statistical part of the error in the asked sense, and
-    `quantile` turns it into that of the interval. They differ in a run to an RMSE.
+    `quantile` turns it into that of the interval. They differ in a run to an RMSE. `tail`
+    is the part of the variance's own relative variance that is due to heavy tails.
     """
 
     table: Table
@@ -33,12 +32,17 @@ class Assessment:
     spread: np.ndarray
     achieved: np.ndarray
     allowed: np.ndarray
-    shaky: np.ndarray
+    tail: np.ndarray
     rounding: np.ndarray
 
     @property
     def error(self) -> np.ndarray:
         return self.bias + self.quantile * self.stderr
+
+    @property
+    def shaky(self) -> np.ndarray:
+        """Whether a heavy tail leaves the variance resting on fewer than about 20 samples."""
+        return self.tail > 0.05
 
     @property
     def excess(self) -> np.ndarray:
@@ -61,9 +65,10 @@ def assess(table: Table, settings: Settings) -> Assessment:
     parts = variance / table.n[:, None]
     total = parts.sum(axis=0)
     doubts = (parts / np.maximum(total, 1e-300)) ** 2 * doubts * (blended > unseen)
-    heavy = (doubts * (table.kurtosis > _HEAVY_KURTOSIS)).sum(axis=0)
+    heavy = 1 - _HEAVY_KURTOSIS / np.maximum(table.kurtosis, _HEAVY_KURTOSIS)
+    tail = (doubts * heavy).sum(axis=0)
 
-    margin = accuracy.margin(doubts.sum(axis=0))
+    margin = accuracy.margin(doubts.sum(axis=0), tail)
     quantile = margin * accuracy.quantile(table.kurtosis[0], table.n[0])
     spread = margin if accuracy.rmse else quantile
     value, stderr = table.mean.sum(axis=0), np.sqrt(total)
@@ -79,6 +84,6 @@ def assess(table: Table, settings: Settings) -> Assessment:
         spread,
         achieved=accuracy.combine(forecast.bias, forecast.doubt, spread * stderr),
         allowed=accuracy.allowed(value),
-        shaky=heavy > _SHAKY_DOUBT,
+        tail=tail,
         rounding=settings.rounding * abs(value),
     )

@@ -23,6 +23,8 @@ _LEAST_ROOM = 0.1  # the smallest share of the target that the statistical error
 _WORTHWHILE = 0.97  # further indices must bring the predicted work below this share
 _FEWEST = 8
 _FREE_OPERATIONS = 2**20
+# While samples are nearly free, a run goes on until 50 large ones carry a heavy tail's variance.
+_FIRM, _FIRMING_OPERATIONS = 0.02, 2**26
 _NO_ROWS = np.arange(0)
 
 
@@ -103,6 +105,7 @@ def _least_work(
     options: list[np.ndarray],
     target: np.ndarray,
     spread: np.ndarray,
+    charge: float,
 ) -> _Choice | None:
     """The cheapest of all splits of `target` into bias and noise."""
     state, best = _sharpened(state), None
@@ -112,6 +115,7 @@ def _least_work(
         room = settings.accuracy.room(target, bias, forecast.doubt)
         if (room >= _LEAST_ROOM * target).all():
             choice = _reach(state, opened, room / spread)
+            choice = choice._replace(work=choice.work + charge * len(opened))
             if best is None or choice.work < _WORTHWHILE * best.work:
                 best = choice
     return best
@@ -158,16 +162,20 @@ def plan(state: Assessment, ledger: Ledger, settings: Settings, prices: Prices) 
     spread = state.spread * np.where(state.shaky, _SHAKY_CAUTION, 1)
     achieved = accuracy.combine(forecast.bias, forecast.doubt, spread * state.stderr)
     if (achieved <= state.allowed).all():
+        cheap = not settings.expensive and ledger.operations < _FIRMING_OPERATIONS
+        if cheap and (state.tail > _FIRM).any() and 2 * ledger.work < settings.max_work:
+            return Round(ledger.base, {index: 2 * ledger.count(index) for index in table.indices})
         return Reason.DONE
     if reason := hopeless(state, ledger, settings):
         return reason
     if settings.choose_base and (base := best_base(state, settings, prices)) != ledger.base:
         return opening(base, settings, prices)
 
-    options, choice = growth.options(state, settings), None
+    charge = growth.compilation_charge(state, ledger, settings)
+    options, choice = growth.options(state, settings, charge), None
     target = _AIM * _next_target(achieved, state.allowed)
     if np.isfinite(target).all() and not settings.classical:
-        choice = _least_work(state, settings, options, target, spread)
+        choice = _least_work(state, settings, options, target, spread, charge)
     elif np.isfinite(target).all():
         # Until the value's size and variance have shown themselves, there is nothing to aim at.
         known = (accuracy.tol > 0) | (abs(state.value) > state.error)

@@ -7,10 +7,11 @@ import numpy as np
 from jmlmc._indices import Index, shifted
 from jmlmc.planning.assessment import Assessment
 from jmlmc.planning.forecast import REACH
-from jmlmc.planning.ledger import Settings
+from jmlmc.planning.ledger import Ledger, Settings
 
 _MOST_OPTIONS = 16
 _FIRST_SAMPLES = 8
+_COMPILE_OPERATIONS = 2**32
 _LEAST_WEIGHT = 0.25
 
 
@@ -39,7 +40,18 @@ def first_indices(base: Index, settings: Settings) -> list[Index]:
     return [tuple(index) for index in (offsets + base).tolist()]
 
 
-def _by_profit(state: Assessment) -> np.ndarray:
+def compilation_charge(state: Assessment, ledger: Ledger, settings: Settings) -> float:
+    """The work that compiling one more multi-index is worth.
+
+    A set has dozens of indices, and sampling one can take far less time than compiling it. The
+    charge is capped so that the work itself stays within a small factor of the least.
+    """
+    if len(state.table.axes) == 1 or settings.expensive:
+        return 0.0
+    return ledger.work * min(_COMPILE_OPERATIONS / ledger.operations, 4 / len(state.table.n))
+
+
+def _by_profit(state: Assessment, charge: float) -> np.ndarray:
     """Work per unit of bias removed, raised so that no index comes before one that it needs."""
     forecast, table = state.forecast, state.table
     scale = np.maximum(np.maximum(state.allowed, state.stderr / 4), 1e-150)
@@ -47,7 +59,7 @@ def _by_profit(state: Assessment) -> np.ndarray:
     efforts = np.sqrt((state.variance / scale**2).max(axis=1) * table.cost)
     effort = np.sqrt((forecast.variance / scale**2).max(axis=1) * forecast.cost)
     work_per_effort = table.n @ table.cost / max(efforts.sum(), 1e-150)
-    work = np.maximum(work_per_effort * effort, _FIRST_SAMPLES * forecast.cost)
+    work = np.maximum(work_per_effort * effort, _FIRST_SAMPLES * forecast.cost) + charge
     ranks: dict[Index, float] = {}
     own = np.log(work) - np.log(np.maximum(gain, 1e-300))
     for offset, rank in zip(map(tuple, forecast.offsets.tolist()), own, strict=True):
@@ -56,14 +68,14 @@ def _by_profit(state: Assessment) -> np.ndarray:
     return np.array(list(ranks.values()))
 
 
-def options(state: Assessment, settings: Settings) -> list[np.ndarray]:
+def options(state: Assessment, settings: Settings, charge: float) -> list[np.ndarray]:
     """Growing lists of forecast rows that may be opened together. The first is empty."""
     forecast, family, k = state.forecast, settings.index_set, state.worst
     offsets = forecast.offsets
     if len(state.table.axes) == 1 or not len(offsets):
         return [np.arange(count) for count in range(len(offsets) + 1)]
     if family is None:
-        ranks, limit = _by_profit(state), np.inf
+        ranks, limit = _by_profit(state, charge), np.inf
     else:
         weights = forecast.alpha[:, k] + (forecast.gamma - state.beta[:, k]) / 2
         weights = np.maximum(weights, _LEAST_WEIGHT)

@@ -26,14 +26,19 @@ class Job:
     def draw(self, start: int, count: int, scales: np.ndarray) -> tuple[Summary, np.ndarray]:
         """The summary of `count` samples from number `start` on, and the scales that served."""
         rows = self.run(start, count, scales)
-        peaks = rows[:, 5]
-        if not np.isfinite(peaks).all():
+        if not np.isfinite(rows[:, 5]).all():
             raise Failure(self._first_failure(start, count, scales))
-        # Outside this range a fourth power would overflow or vanish. That takes a second run,
+        # Outside this range a fourth power would overflow or vanish. That takes another run,
         # once for a quantity in unusual units, and later calls start from its scale.
         reach = 2.0 ** (np.finfo(scales.dtype).maxexp // 5)
-        if (unsafe := (peaks > reach) | ((peaks > 0) & (peaks < 1 / reach))).any():
-            scales = np.where(unsafe, scales * peaks, scales).astype(scales.dtype)
+        for _ in range(2):
+            total = rows[:, 5]
+            size = rows[:, 2] / np.where(total > 0, total, 1)
+            safe = (size > 1 / reach) & (size < reach) & np.isfinite(rows[:, 4])
+            if not (unsafe := (total > 0) & ~safe).any():
+                break
+            size = np.where((size > 0) & np.isfinite(size), size, total)
+            scales = np.where(unsafe, scales * size, scales).astype(scales.dtype)
             rows = self.run(start, count, scales)
         series = [
             Moments.from_sums(count, row[0], scale.astype(np.float64), row[1:5])

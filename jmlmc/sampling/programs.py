@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jmlmc.sampling.addresses import keys_after
@@ -15,43 +16,38 @@ from jmlmc.sampling.tracing import Batched
 
 
 class _Sums(NamedTuple):
-    """Per lane: four power sums of (x - shift) / scale, and the largest such size.
+    """Per series and lane: the sums of x, x², x³, x⁴ and |x|, for x = (value - shift) / scale.
 
     Reducing over lanes costs more than a cheap sample does, so it is left to the end. The shift
-    is the first sample, which keeps a quantity such as 10⁶ + noise resolved in float32.
+    is the first sample, which keeps a quantity such as 10⁶ + noise resolved in float32. All sums
+    are one array, because every further kernel adds to the time to compile.
     """
 
     shift: Array
-    powers: tuple[Array, ...]
-    peak: Array
+    sums: Array
 
     @classmethod
-    def empty(cls, lanes: int, components: int) -> "_Sums":
-        zero = jnp.zeros((lanes, components))
-        return cls(zero[0], (zero,) * 4, zero)
+    def empty(cls, series: int, lanes: int, components: int) -> "_Sums":
+        return cls(jnp.zeros((series, 1, components)), jnp.zeros((series, 5, lanes, components)))
 
-    def add(self, values: Array, valid: Array, first: Array | bool, scale: Array) -> "_Sums":
-        shift = jnp.where(first, values[0], self.shift)
-        x = jnp.where(valid[:, None], values - shift, 0) * (1 / scale)
-        square = x * x
-        terms = (x, square, square * x, square * square)
-        powers = tuple(total + term for total, term in zip(self.powers, terms, strict=True))
-        # A NaN is stored as infinity, because a vectorised `max` may drop it.
-        size = jnp.where(jnp.isnan(x), jnp.inf, abs(x))
-        return _Sums(shift, powers, jnp.maximum(self.peak, size))
+    def add(self, values: Array, valid: Array, first: Array | bool, scales: Array) -> "_Sums":
+        shift = jnp.where(first, values[:, :1], self.shift)
+        x = (jnp.where(valid[:, None], values - shift, 0) / scales[:, None])[:, None]
+        row, square = np.arange(5)[:, None, None], x * x
+        odd = jnp.where(row == 4, abs(x), jnp.where(row % 2, square, x))
+        return _Sums(shift, self.sums + odd * jnp.where(row // 2 == 1, square, 1))
 
     def total(self) -> Array:
-        """Rows: the shift, the four sums and the peak."""
-        sums = jnp.stack(self.powers).sum(axis=1)
-        return jnp.concatenate([self.shift[None], sums, self.peak.max(axis=0)[None]])
+        """Per series, six rows: the shift and the five sums."""
+        return jnp.concatenate([self.shift, self.sums.sum(axis=2)], axis=1)
 
 
-def _series(corners: Sequence[Array], signs: Sequence[int]) -> list[Array]:
+def _series(corners: Sequence[Array], signs: Sequence[int]) -> Array:
     """The difference and, unless it is the same thing, the finest corner."""
     terms = [value if sign > 0 else -value for value, sign in zip(corners, signs, strict=True)]
     while len(terms) > 1:  # neighbours first: they cancel without rounding
         terms = [a + b for a, b in zip(terms[::2], terms[1::2], strict=True)]
-    return terms if len(corners) == 1 else [terms[0], corners[0]]
+    return jnp.stack(terms if len(corners) == 1 else [terms[0], corners[0]])
 
 
 def _batch(first: Array, count: Array, number: Array, lanes: int) -> tuple[Array, Array]:
@@ -66,15 +62,13 @@ def summarising(
     """A program that evaluates every corner and reduces the difference, in one loop."""
 
     def program(first: Array, count: Array, levels: Array, scales: Array, args: list) -> Array:
-        def batch(number: Array, sums: list[_Sums]) -> list[_Sums]:
+        def batch(number: Array, sums: _Sums) -> _Sums:
             keys, valid = _batch(first, count, number, lanes)
             corners = [values for piece in pieces for values in piece(keys, levels, args)]
-            parts = zip(sums, _series(corners, signs), scales, strict=True)
-            return [part.add(values, valid, number == 0, scale) for part, values, scale in parts]
+            return sums.add(_series(corners, signs), valid, number == 0, scales)
 
-        start = [_Sums.empty(lanes, components)] * len(scales)
-        sums = lax.fori_loop(0, lax.div(count + (lanes - 1), jnp.int32(lanes)), batch, start)
-        return jnp.stack([part.total() for part in sums])
+        trips = lax.div(count + (lanes - 1), jnp.int32(lanes))
+        return lax.fori_loop(0, trips, batch, _Sums.empty(len(scales), lanes, components)).total()
 
     return program
 
@@ -98,9 +92,8 @@ def reducing(signs: Sequence[int]) -> Callable[..., Array]:
     """A program that reduces the difference of corners stored by `storing`."""
 
     def program(corners: list[Array], count: Array, scales: Array) -> Array:
-        lanes, components = corners[0].shape
-        valid, empty = lax.iota(jnp.int32, lanes) < count, _Sums.empty(lanes, components)
-        parts = zip(_series(corners, signs), scales, strict=True)
-        return jnp.stack([empty.add(values, valid, True, scale).total() for values, scale in parts])
+        values = _series(corners, signs)
+        valid = lax.iota(jnp.int32, values.shape[1]) < count
+        return _Sums.empty(*values.shape).add(values, valid, True, scales).total()
 
     return program

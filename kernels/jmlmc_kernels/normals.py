@@ -45,13 +45,13 @@ def _log2(x: Array) -> Array:
 def to_normal(bits: Array) -> Array:
     """The float32 normal quantile of (bits + 1/2) / 2**32, within ±6.34.
 
-    The distance to the nearer end is taken in integers, so both tails keep all 32 bits.
+    The distances to the nearer end and to the middle are taken in integers, so both tails keep
+    all 32 bits and the result is never 0.
     """
     signed = lax.bitcast_convert_type(bits, jnp.int32)
-    upper = signed >> 31
-    tails = ((signed ^ upper).astype(jnp.float32) + 0.5) * 2.0**-31
+    tails = ((signed ^ (signed >> 31)).astype(jnp.float32) + 0.5) * 2.0**-31
+    centred = ((signed ^ np.int32(-(2**31))).astype(jnp.float32) + 0.5) * 2.0**-31
     w = -_log2(tails * (2 - tails))
-    centred = lax.select(upper < 0, 1 - tails, tails - 1)
     # The division comes last because XLA ends a fusion there and stores the result.
     return centred * _polynomial(w, _NUMERATOR) / _polynomial(w, _DENOMINATOR)
 

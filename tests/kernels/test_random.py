@@ -36,7 +36,8 @@ def test_the_quantile_matches_scipy_out_to_the_last_bit_pattern():
     low = np.unique(np.geomspace(1, 2**31, 200_000).astype(np.uint32) - 1)
     for bits in (low, ~low):
         expected = ndtri((bits + 0.5) / 2**32)
-        np.testing.assert_allclose(jax.jit(to_normal)(bits), expected, rtol=1e-6, atol=2e-7)
+        np.testing.assert_allclose(jax.jit(to_normal)(bits), expected, rtol=1e-6)
+    assert to_normal(np.array([2**31 - 1, 2**31], np.uint32)).all()
 
 
 def test_all_zero_and_all_one_bits_give_finite_numbers(either_precision):

@@ -11,6 +11,7 @@ import pytest
 from models import CALL, area, assert_reaches, doubling, geometric, quietly
 
 import jmlmc
+from jmlmc.planning import stopping
 
 
 def warned(words, estimator, *args, **options):
@@ -144,8 +145,9 @@ def test_a_tolerance_that_would_take_years_ends_and_says_so(float64):
     assert abs(result.value - CALL.value) < 2 * result.error
 
 
-def test_a_budget_insists():
-    budget = 2 * quietly(jmlmc.mc, never, rtol=0.1).work
+def test_a_budget_insists(monkeypatch):
+    monkeypatch.setattr(stopping, "_PATIENCE", 2**24)
+    budget = 8 * quietly(jmlmc.mc, never, rtol=0.1).work
     result = warned(
         "met max_work", jmlmc.mc, never, rtol=0.1, max_work=budget, max_seconds=math.inf
     )
