@@ -25,7 +25,9 @@ def first_indices(base: Index, settings: Settings) -> list[Index]:
     if settings.exact:
         reach = room
     elif axes == 1:
-        reach = np.minimum(room, 2 if settings.expensive else 3)
+        # A third difference is cheap insurance at the start. After a move of the base it would
+        # add a level that the bias has not asked for.
+        reach = np.minimum(room, 2 if settings.expensive or base != settings.base else 3)
     else:
         shaped = family is not None and not family.is_fitted
         reach = np.minimum(room, 4 * axes if shaped else 2)
