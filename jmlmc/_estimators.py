@@ -1,6 +1,7 @@
 """The public estimators. Each picks the parts that the one loop runs with."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -141,27 +142,22 @@ def mc(
     if samples is not None:
         samples = _checks.integer("samples", np.squeeze(samples), 1)
         keywords["samples"] = [samples]
-    if isinstance(level, str):
-        _checks.choice("level", level, ["auto"])
-    elif level is not None:
+    options = Options(**keywords)
+    if isinstance(level, str) or (level is None and (sampler.is_hierarchy or finest is not None)):
+        _checks.choice("level", level or "auto", ["auto"])
+        if finest is None:
+            driver = Driver("mc", sampler, options)
+            return driver.result(partial(finish_on_one_level, samples=samples))
+        level = options.ceiling(1, sampler.last_level)[0]
+    if bias is not None:
+        raise ValueError('bias needs level="auto": any other level is taken as the truth.')
+    if level is not None:
         level = _checks.integer("level", level)
-        if level < (min_level or 0) or any(
+        if level < options.base(1)[0] or any(
             n is not None and n < level for n in (max_level, finest)
         ):
             raise ValueError(f"level={level} must lie within min_level, max_level and finest.")
-    elif sampler.is_hierarchy or finest is not None:
-        level = "auto"
-
-    if level == "auto" and finest is None:
-        return Driver("mc", sampler, Options(**keywords)).result(
-            partial(finish_on_one_level, samples=samples)
-        )
-    if bias is not None:
-        raise ValueError('bias needs level="auto": any other level is taken as the truth.')
-    level = finest if level == "auto" else level
-    options = Options(
-        **{**keywords, "min_level": level or 0, "finest": level or 0, "max_level": None}
-    )
+    options = replace(options, min_level=level or 0, finest=level or 0, max_level=None)
     return Driver("mc", sampler, options, to_level=lambda index: level).result()
 
 

@@ -107,7 +107,7 @@ class Options:
     def base(self, axes: int) -> Index:
         return as_index("min_level", 0 if self.min_level is None else self.min_level, axes)
 
-    def _ceiling(self, axes: int, last_level: int | None) -> Index:
+    def ceiling(self, axes: int, last_level: int | None) -> Index:
         base = self.base(axes)
         ceiling = tuple(level + _DEEPEST for level in base)
         for name in ("max_level", "finest"):
@@ -188,7 +188,7 @@ class Options:
         self, axes: int, last_level: int | None, layout: Layout, to_level: Callable[[Index], Level]
     ) -> Settings:
         """These options for a sampler with the given hierarchy and output."""
-        base, ceiling, estimate = self.base(axes), self._ceiling(axes, last_level), self.bias
+        base, ceiling, estimate = self.base(axes), self.ceiling(axes, last_level), self.bias
 
         @cache
         def bias(index: Index) -> np.ndarray:

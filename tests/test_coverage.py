@@ -3,9 +3,9 @@
 import pytest
 
 from bench.coverage.__main__ import GROUPS
-from bench.coverage.study import CHEAP, Cell, faults, run_cell
+from bench.coverage.study import COSTLY, Cell, faults, run_cell
 
-CASES = [case for group in GROUPS for case in group.cases() if case.keys == CHEAP]
+CASES = [case for group in GROUPS for case in group.cases() if case.keys > COSTLY]
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)

@@ -30,7 +30,7 @@ def _random_product(rng: np.random.Generator) -> Instance:
 def cases() -> list[Case]:
     particles = problems.mckean_vlasov()
     models = [
-        ("random product", product, _random_product, (0.1, 0.02), {}),
+        ("random product", product, _random_product, (0.1, 0.02), {"keys": 4 * COSTLY}),
         (
             "McKean–Vlasov",
             particles.sampler,

@@ -209,6 +209,8 @@ class Review:
         table, k = self.state.table, self.state.worst
         if len(table.axes) > 1 or len(table.n) < 3 or not table.variance[1:, k].any():
             return
+        if table.n[:3].min() < 16:
+            return
         if self.source.cost_is_traced and table.cost[-1] < 1.2 * table.cost[-2]:
             return  # the trace does not show what a level costs
         least = np.sqrt(self.state.variance[:, k] * table.cost).sum() ** 2

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jmlmc._indices import Level
 from jmlmc._layout import Layout
@@ -118,7 +118,10 @@ def _trace(
         )
     for level, layout in zip(levels, layouts, strict=True):
         require_same(layouts[0], layout, level)
-    return jaxpr, layouts[0]
+    # While its conversion of a NumPy array is alive, JAX reuses it even in the other precision,
+    # and then fails. So a kept trace holds copies.
+    copies = [np.array(c) if isinstance(c, np.ndarray) else c for c in jaxpr.consts]
+    return ClosedJaxpr(jaxpr.jaxpr, copies), layouts[0]
 
 
 def level_array(sampler: Sampler, levels: Sequence[Level]) -> np.ndarray:

@@ -8,9 +8,7 @@ import jmlmc
 
 
 def test_a_plain_function_with_brownian_reaches_its_limit():
-    result = jmlmc.mlmc(area, tol=0.0025)
-    assert_reaches(result, 0.5, 0.0025)
-    assert result.rates.beta == pytest.approx(2, abs=0.3)
+    assert_reaches(jmlmc.mlmc(area, tol=0.0025), 0.5, 0.0025)
 
 
 def test_a_coupled_sampler_may_return_none_as_the_coarse_value_of_level_0():

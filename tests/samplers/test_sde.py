@@ -135,9 +135,10 @@ def test_dates_off_the_grid_are_met_exactly():
     dates = [0.7, 0.0, 0.31, 1.0]
     sampler = motion(0, 1, lambda x, w: outer(w), track=jmlmc.AtDates(dates))
     assert_mean(
-        jmlmc.mc(sampler, level=1, samples=200_000).levels[0], np.minimum.outer(dates, dates)
+        jmlmc.mc(sampler, level=1, samples=200_000, scale=0).levels[0],
+        np.minimum.outer(dates, dates),
     )
-    row = jmlmc.mlmc(sampler, samples=[10, 100], finest=1).levels[1]
+    row = jmlmc.mlmc(sampler, samples=[1000, 100], finest=1, scale=0).levels[1]
     assert abs(row.mean).max() < 1e-6
 
 

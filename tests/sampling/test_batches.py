@@ -59,7 +59,7 @@ def test_padding_counts_for_nothing_even_if_it_would_be_nan():
 
     result = jmlmc.mc(only_two, samples=2, batch_size=4)
     assert result.levels[0].n == 2
-    assert result.value == pytest.approx(values.mean(), rel=1e-5)
+    assert result.value == pytest.approx(float(values.mean()), rel=1e-5)
 
 
 def test_a_million_plus_noise_has_the_right_variance_in_float32():

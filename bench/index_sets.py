@@ -1,0 +1,62 @@
+"""MLMC, full tensor and total degree on the three-dimensional test of Haji-Ali, Nobile and Tempone.
+
+Their solver's cost was the square of the unknowns (γ = 2) and ours is linear (γ = 1), so each
+method is planned and charged under both models. The rates per axis are w = 2 and s = 4.
+"""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import jmlmc
+from bench.common import machine, slope
+
+TOLERANCES = (0.04, 0.02, 0.01, 0.005)
+METHODS = {
+    "MLMC": jmlmc.mlmc,
+    "full tensor": partial(jmlmc.mimc, index_set="full_tensor"),
+    "total degree": partial(jmlmc.mimc, index_set=jmlmc.TotalDegree((1, 1, 1))),
+}
+
+
+def unknowns(level: Any) -> int:
+    return math.prod(4 * 2 ** int(i) for i in np.broadcast_to(level, 3))
+
+
+def theory(method: str, gamma: int) -> tuple[float, float]:
+    """The slopes of the work and of the largest grid. MLMC and boxes need tol^(-3/2) unknowns."""
+    return (-2, -0.5) if method == "total degree" else (-max(2, 1.5 * gamma), -1.5)
+
+
+def main() -> None:
+    machine()
+    problem = jmlmc.problems.diffusion_3d()
+    print(f"Work, largest grid and error at tol = {', '.join(map(str, TOLERANCES))}\n")
+    print("| γ | method | work | slope (theory) | largest grid | slope (theory) | errors |")
+    print("| --- |" * 7)
+    for gamma in (1, 2):
+        for name, method in METHODS.items():
+            runs = [
+                method(
+                    problem.sampler, tol=tol, min_level=0, cost=lambda i, g=gamma: unknowns(i) ** g
+                )
+                for tol in TOLERANCES
+            ]
+            works = [run.work for run in runs]
+            grids = [max(map(unknowns, run.plan.indices)) for run in runs]
+            expected = theory(name, gamma)
+            print(
+                f"| {gamma} | {name} | {', '.join(f'{work:.1e}' for work in works)}"
+                f" | {slope(TOLERANCES, works):.2f} ({expected[0]:g})"
+                f" | {', '.join(map(str, grids))}"
+                f" | {slope(TOLERANCES, grids):.2f} ({expected[1]:g})"
+                f" | {', '.join(f'{run.value - problem.value:+.0e}' for run in runs)} |",
+                flush=True,
+            )
+    print(f"\nrates of the last run: {runs[-1].rates}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,53 @@
+"""Kuramoto oscillators: `mimc` against `mlmc` in wall time, and its work against tolerance."""
+
+import argparse
+
+import numpy as np
+
+import jmlmc
+from bench.common import machine, slope, verdict
+
+
+def plain_work(result: jmlmc.Result, tol: float) -> float:
+    """Plain Monte Carlo's work, predicted: bias a/P + b/N, variance v/P and cost c P² N."""
+    rows = {row.index: row for row in result.levels}
+    first = rows[result.plan.coarsest]
+    i, j = result.plan.coarsest
+    a, b = (4 * abs(rows[index].mean) for index in ((i + 2, j), (i, j + 2)))
+    # A quarter of the tolerance for each bias and half for the noise is optimal.
+    particles, steps = a / (tol / 4), b / (tol / 4)
+    return first.cost * particles**2 * steps * first.variance / particles * (1.96 / (tol / 2)) ** 2
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tol", type=float, default=2e-4, help="the tightest tolerance")
+    tolerances = parser.parse_args().tol * 2.0 ** np.arange(6)
+    machine()
+    problem = jmlmc.problems.kuramoto()
+    print("| method | tol | seconds | work | indices | error |\n| --- |" + " ---: |" * 5)
+
+    def show(name: str, tol: float, result: jmlmc.Result) -> jmlmc.Result:
+        print(
+            f"| {name} | {tol:g} | {result.seconds:.1f} | {result.work:.2e} | {len(result.levels)}"
+            f" | {result.value - problem.value:+.1e} |",
+            flush=True,
+        )
+        return result
+
+    # The tightest runs come first, so that they pay for all their compilation.
+    multilevel = show("mlmc", tolerances[0], jmlmc.mlmc(problem.sampler, tol=tolerances[0]))
+    runs = [show("mimc", tol, jmlmc.mimc(problem.sampler, axes=2, tol=tol)) for tol in tolerances]
+    print(f"\nrates: {runs[0].rates}")
+    verdict("mlmc's time over mimc's", multilevel.seconds / runs[0].seconds, low=1)
+    expected = slope(tolerances, (np.log(tolerances) / tolerances) ** 2)
+    print(f"slope of mimc: {slope(tolerances, [run.work for run in runs]):.2f}")
+    print(f"slope of tol^-2 log² over this range: {expected:.2f}")
+    plain = [plain_work(runs[0], tol) for tol in tolerances]
+    print(
+        f"plain Monte Carlo, predicted: slope {slope(tolerances, plain):.0f}, work {plain[0]:.1e}"
+    )
+
+
+if __name__ == "__main__":
+    main()
