@@ -37,8 +37,8 @@ def _fit_beta(table: Table, axis: int) -> np.ndarray:
     varies = table.variance > 0
     logs = np.log2(np.where(varies, table.variance, 1))
     noise = 2 / _information(table.n[:, None], table.kurtosis)
-    weights = varies[lower] * varies[upper] / (0.05 + noise[lower] + noise[upper])
-    weights *= 2.0 ** table.offsets[upper, axis][:, None]
+    weights = varies[lower] * varies[upper] / (0.02 + noise[lower] + noise[upper]) ** 2
+    weights *= 1.5 ** table.offsets[upper, axis][:, None]
     slopes = np.clip(logs[lower] - logs[upper], -_STEEPEST, 2 * _STEEPEST)
     return (weights * slopes).sum(axis=0) / np.maximum(weights.sum(axis=0), 1e-300)
 

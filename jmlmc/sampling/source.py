@@ -139,7 +139,8 @@ class Source:
         def head(start: int, count: int) -> tuple[Any, ...]:
             return addresses.address(self._root, stencil.top, start), np.int32(count), levels
 
-        if len(pieces) <= 2 and not self.sampler.compiles_slowly:
+        shared = self.sampler.compiles_slowly or len(stencil.top) > 1
+        if not (shared and self.sampler.separable):
             lanes = self._lanes(pieces)
             name = ("summarise", *map(self._name, pieces), lanes)
             whole = self._compiled(
