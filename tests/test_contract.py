@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from models import CALL, assert_reaches, doubling, geometric
 
 import jmlmc
+from models import CALL, assert_reaches, doubling, geometric
 
 ESTIMATORS = {
     "mc": partial(jmlmc.mc, level="auto"),

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from models import CALL, assert_reaches, cdf, doubling, geometric, quietly
 from scipy.stats import binom
 
 import jmlmc
 from jmlmc.__main__ import main
+from models import CALL, assert_reaches, cdf, doubling, geometric, quietly
 
 
 def standard(key):

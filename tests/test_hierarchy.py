@@ -1,10 +1,10 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from models import assert_reaches
 
 import jmlmc
 from jmlmc.planning import spacing
+from models import assert_reaches
 
 
 @pytest.mark.parametrize(("alpha", "beta", "gamma"), [(1, 1, 1), (2, 4, 3), (2, 4, 4.5)])

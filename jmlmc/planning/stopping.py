@@ -40,6 +40,12 @@ def flat(table: Table, axis: int, span: int) -> np.ndarray:
     return (sizes[-3:] > 4 * errors).all(axis=0) & (sizes[-1] > 0.7 * sizes[:-1].max(axis=0))
 
 
+def may_be_zero(state: Assessment, settings: Settings) -> bool:
+    """Whether `rtol` alone holds back a component whose mean cannot be told from zero."""
+    relative = (state.excess > 1) & (settings.accuracy.tol == 0)
+    return bool((relative & (abs(state.value) < 1.5 * state.error)).any())
+
+
 def hopeless(state: Assessment, ledger: Ledger, settings: Settings) -> Reason | None:
     """Why going on is unlikely to reach the tolerance, unless the user has set a budget."""
     if settings.patient:
@@ -57,6 +63,4 @@ def hopeless(state: Assessment, ledger: Ledger, settings: Settings) -> Reason | 
         return Reason.NO_VARIATION
     if (short & state.shaky).any() and table.n.sum() >= _PATIENT_TAIL_SAMPLES:
         return Reason.HEAVY_TAIL
-    if (short & (settings.accuracy.tol == 0) & (abs(state.value) < 1.5 * state.error)).any():
-        return Reason.ZERO_MEAN
-    return None
+    return Reason.ZERO_MEAN if may_be_zero(state, settings) else None

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from jmlmc._indices import Level, Stencil
 from jmlmc._loop import Run
 from jmlmc.planning.assessment import Assessment
-from jmlmc.planning.stopping import Reason, flat
+from jmlmc.planning.stopping import Reason, flat, may_be_zero
 from jmlmc.planning.table import Table
 from jmlmc.results.text import duration
 from jmlmc.sampling.source import Source
@@ -85,7 +85,7 @@ class Review:
                 f" {state.bias[k]:.2g}. Raise max_level, loosen the tolerance, or pass finest= if"
                 " that level is the truth."
             )
-        elif reason is Reason.ZERO_MEAN:
+        elif reason in (Reason.ZERO_MEAN, Reason.TOO_LONG) and may_be_zero(state, run.settings):
             yield (
                 f"The mean cannot be told from zero, so rtol may never be met: the run stopped"
                 f" {reached}.{needs} Add tol= as an absolute floor. {_INSIST}"

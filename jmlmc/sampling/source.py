@@ -195,6 +195,7 @@ class Source:
         # Scales change only between draws, so that no result depends on a race.
         scales = {stencil: self._jobs[stencil].scales for stencil in ranges}
         queue = [(0.0, order, stencil, 0) for order, stencil in enumerate(ranges)]
+        window = workers.in_flight()
         flying: deque[tuple[Stencil, Future[Any]]] = deque()
         try:
             while self._compiling:
@@ -203,7 +204,7 @@ class Source:
                 self._compiling.pop().result()
             while queue or flying:
                 started = time.perf_counter()
-                while queue and len(flying) < 4 * workers.cores():
+                while queue and len(flying) < window:
                     _, order, stencil, done = heapq.heappop(queue)
                     job, wanted = self._jobs[stencil], ranges[stencil]
                     count = min(job.per_call, len(wanted) - done)

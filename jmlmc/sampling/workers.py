@@ -29,6 +29,11 @@ def device() -> Any:
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
+def in_flight() -> int:
+    """How many calls may be under way. On an accelerator each holds a large batch's memory."""
+    return 4 * cores() if device().platform == "cpu" else 2
+
+
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(cores(), thread_name_prefix="jmlmc")

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 from scipy.stats import binom
-from synthetic import Synthetic, run
 
 from jmlmc.planning.index_sets import FullTensor, HyperbolicCross, TotalDegree
 from jmlmc.planning.stopping import Reason
+from synthetic import Synthetic, run
 
 
 def hierarchy(alpha, beta, gamma, seed=0):

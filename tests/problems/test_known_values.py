@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from models import assert_reaches
 from scipy.integrate import solve_ivp
 
 import jmlmc
 from jmlmc import problems
+from models import assert_reaches
 
 # The values were computed apart from the library's formulas.
 MULTILEVEL = {

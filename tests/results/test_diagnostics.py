@@ -8,10 +8,10 @@ import math
 import jax
 import jax.numpy as jnp
 import pytest
-from models import CALL, area, assert_reaches, doubling, geometric, quietly
 
 import jmlmc
 from jmlmc.planning import stopping
+from models import CALL, area, assert_reaches, doubling, geometric, quietly
 
 
 def warned(words, estimator, *args, **options):

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from models import CALL, doubling, geometric, quietly
 
 import jmlmc
 from jmlmc.results.text import with_error
+from models import CALL, doubling, geometric, quietly
 
 
 @pytest.fixture(scope="module")

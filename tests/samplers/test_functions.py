@@ -2,9 +2,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from models import area, assert_reaches, doubling, geometric
 
 import jmlmc
+from models import area, assert_reaches, doubling, geometric
 
 
 def test_a_plain_function_with_brownian_reaches_its_limit():

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from models import CALL, assert_mean, assert_reaches, cdf, gbm
 
 import jmlmc
+from models import CALL, assert_mean, assert_reaches, cdf, gbm
 
 
 def rates(sampler, top=6, n=200_000):

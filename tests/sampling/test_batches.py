@@ -2,13 +2,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from models import CALL, area, doubling, geometric, quietly
 
 import jmlmc
 from jmlmc._indices import Stencil
 from jmlmc.samplers.functions import as_sampler
 from jmlmc.sampling import addresses, census, tracing
 from jmlmc.sampling.source import Source
+from models import CALL, area, doubling, geometric, quietly
 
 
 def source_of(sampler, batch_size=None):

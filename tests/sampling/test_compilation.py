@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from models import gbm
 
 import jmlmc
 from jmlmc.sampling import cache, workers
+from models import gbm
 
 SHIFT = 0.0
 
