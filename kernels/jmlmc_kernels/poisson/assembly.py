@@ -1,0 +1,107 @@
+"""Finite volumes around the nodes, with data that is constant in each cell.
+
+The coefficient is read at cell centres, so a jump along a grid line costs no accuracy, and it is
+never asked for on the boundary.
+"""
+
+import math
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jmlmc_kernels.grid import Grid, cut, pad, pad_axis
+from jmlmc_kernels.poisson import quadrature
+from jmlmc_kernels.poisson.boundary import Face, face_mask, on_face
+from jmlmc_kernels.poisson.network import Network, diagonal
+
+
+def network(grid: Grid, coefficients: Sequence[jax.Array], held: Collection[Face]) -> Network:
+    """The cell edges that touch a node off the `held` faces, with those faces as the ground.
+
+    An edge conducts like the mean of the cells around it. The unit is `conductance_unit`.
+    """
+    # Beyond any other face lies a layer of cells that do not conduct.
+    widths = [(int((i, 0) not in held), int((i, 1) not in held)) for i in range(grid.dim)]
+    result = []
+    for axis, (coefficient, h) in enumerate(zip(coefficients, grid.spacing, strict=True)):
+        shares = quadrature.corner_mean(pad(coefficient, widths), _other_axes(grid, axis))
+        result.append(shares * (min(grid.spacing) / h) ** 2)
+    return tuple(result)
+
+
+def conductance_unit(grid: Grid) -> float:
+    """The conductance of an edge along the finest axis, where the coefficient is 1."""
+    return math.prod(grid.spacing) / min(grid.spacing) ** 2
+
+
+def with_one_ground(network: Network) -> Network:
+    """An insulated network, grounded at one corner.
+
+    With no Dirichlet face, u is known up to a constant. The new link fixes that and changes nothing
+    else, because a balanced load sends no flow through it.
+    """
+    corner = (0,) * len(network)
+    return (network[0].at[corner].set(diagonal(network)[corner]), *network[1:])
+
+
+def source_load(grid: Grid, source: jax.Array) -> jax.Array:
+    """The source, integrated over the volume around each node."""
+    if source.ndim == 0:
+        return source * quadrature.outer(quadrature.trapezoid(grid), source.dtype)
+    per_cell = jnp.broadcast_to(source * math.prod(grid.spacing), grid.cells)
+    return quadrature.to_nodes(per_cell, range(grid.dim))
+
+
+def well_load(grid: Grid, point: Any, rate: jax.Array) -> jax.Array:
+    """A point source, shared among nodes by the weights that interpolate at its point."""
+    return rate * quadrature.outer(quadrature.interpolation(grid, point), rate.dtype)
+
+
+def inflow_load(grid: Grid, face: Face, inflow: jax.Array) -> jax.Array:
+    """The inflow through a Neumann face, integrated over the area around each of its nodes."""
+    axis = face[0]
+    shape = [1 if other == axis else n for other, n in enumerate(grid.cells)]
+    per_cell = jnp.broadcast_to(inflow * (math.prod(grid.spacing) / grid.spacing[axis]), shape)
+    return quadrature.to_nodes(per_cell, _other_axes(grid, axis))
+
+
+def free_nodes(grid: Grid, held: Collection[Face]) -> tuple[slice, ...]:
+    """The box of nodes that lie on no Dirichlet face."""
+    return tuple(
+        slice(int((axis, 0) in held), n + 1 - ((axis, 1) in held))
+        for axis, n in enumerate(grid.cells)
+    )
+
+
+def edge_inflows(whole: Network, parts: Sequence[jax.Array]) -> list[jax.Array]:
+    """For each axis, the net flow along it into every node, when u is the sum of `parts`."""
+    inflows = []
+    for axis, links in enumerate(whole):
+        # Differences are taken part by part, since the sum of the parts has lost digits.
+        padded = [pad_axis(part, axis, 1, 1) for part in parts]
+        flow = links * sum(cut(part, axis, None, -1) - cut(part, axis, 1, None) for part in padded)
+        inflows.append(cut(flow, axis, None, -1) - cut(flow, axis, 1, None))
+    return inflows
+
+
+def dirichlet_outflows(
+    grid: Grid, inflows: Sequence[jax.Array], load: jax.Array, held: Collection[Face]
+) -> dict[Face, jax.Array]:
+    """What leaves through each node of each Dirichlet face: all that reaches the node.
+
+    That balance is second-order where a one-sided difference is not. A node on several faces sends
+    each the flow that arrives normal to it, and an equal share of the rest.
+    """
+    ends = [
+        sum(jnp.asarray(face_mask(grid, face), load.dtype) for face in held if face[0] == axis)
+        for axis in range(grid.dim)
+    ]
+    rest = load + sum((1 - end) * inflow for end, inflow in zip(ends, inflows, strict=True))
+    share = rest / jnp.maximum(sum(ends), 1)
+    return {face: on_face(inflows[face[0]] + share, face) for face in held}
+
+
+def _other_axes(grid: Grid, axis: int) -> list[int]:
+    return [other for other in range(grid.dim) if other != axis]

@@ -1,0 +1,148 @@
+"""A symmetric multigrid V-cycle that merges unknowns in pairs, on a box of any shape."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmlmc_kernels.grid import along, pad
+from jmlmc_kernels.poisson.network import (
+    Network,
+    diagonal,
+    interior,
+    outflow,
+    unknowns,
+    with_ground,
+)
+
+DENSE_UNKNOWNS = 64
+# Two Jacobi sweeps weighted by the inverse Chebyshev points of [1/2, 2], where the eigenvalues of
+# the oscillating modes lie. Together they never amplify a mode, so the cycle is positive definite.
+SWEEP_WEIGHTS = (1.39, 0.56)
+
+Cycle = Callable[[jax.Array], jax.Array]
+
+
+def v_cycle(network: Network, spacing: Sequence[float]) -> Cycle:
+    """An approximate inverse of `network`, whose unknowns lie `spacing[i]` apart on axis `i`."""
+    positions = [np.arange(n + 2.0) for n in unknowns(network)]
+    return _cycle(network, list(spacing), positions)
+
+
+def _cycle(network: Network, spacing: list[float], positions: list[np.ndarray]) -> Cycle:
+    shape = unknowns(network)
+    if math.prod(shape) <= DENSE_UNKNOWNS:
+        return _dense_inverse(network)
+
+    # A sweep smooths only along strong links, so merge only the finest axes until they match.
+    finest = min(h for h, n in zip(spacing, shape, strict=True) if n > 1)
+    factors = [2 if n > 1 and h < 1.45 * finest else 1 for h, n in zip(spacing, shape, strict=True)]
+    coarse_positions = [_merge_positions(*pair) for pair in zip(positions, factors, strict=True)]
+    coarse_cycle = _cycle(
+        _coarsen(network, factors, positions, coarse_positions),
+        [h * factor for h, factor in zip(spacing, factors, strict=True)],
+        coarse_positions,
+    )
+    inverse_diagonal = 1 / diagonal(network)
+    first, second = SWEEP_WEIGHTS
+
+    def cycle(load: jax.Array) -> jax.Array:
+        def sweep(grounded: jax.Array, weight: float) -> jax.Array:
+            residual = load - outflow(network, grounded)
+            return with_ground(interior(grounded) + weight * inverse_diagonal * residual)
+
+        grounded = sweep(with_ground(first * inverse_diagonal * load), second)
+        correction = coarse_cycle(_merge(load - outflow(network, grounded), factors))
+        grounded = with_ground(interior(grounded) + _spread(correction, factors, shape))
+        return interior(sweep(sweep(grounded, second), first))
+
+    return cycle
+
+
+def _merge(values: jax.Array, factors: Sequence[int]) -> jax.Array:
+    """Sums over blocks of shape `factors`. An odd one out forms a block of its own."""
+    grounded = with_ground(values)
+    # Strided slices, because a reduction over windows is over ten times slower on a CPU.
+    parts = [
+        jax.lax.slice(grounded, starts, np.add(starts, values.shape), factors)
+        for starts in itertools.product(*(range(1, factor + 1) for factor in factors))
+    ]
+    return sum(parts[1:], parts[0])
+
+
+def _spread(values: jax.Array, factors: Sequence[int], shape: Sequence[int]) -> jax.Array:
+    """The transpose of `_merge`."""
+    for axis, factor in enumerate(factors):
+        values = jnp.repeat(values, factor, axis)
+    return jax.lax.slice(values, [0] * len(shape), shape)
+
+
+def _merge_positions(positions: np.ndarray, factor: int) -> np.ndarray:
+    """Where the merged unknowns lie along an axis, with the ground at either end."""
+    inner = positions[1:-1]
+    last_of_block = np.minimum(np.arange(0, len(inner), factor) + factor, len(inner)) - 1
+    return np.r_[positions[0], (inner[::factor] + inner[last_of_block]) / 2, positions[-1]]
+
+
+def _coarsen(
+    network: Network,
+    factors: Sequence[int],
+    positions: Sequence[np.ndarray],
+    coarse_positions: Sequence[np.ndarray],
+) -> Network:
+    """The network between the blocks."""
+    coarse = []
+    for axis, links in enumerate(network):
+        links = _merge(links, [1 if other == axis else f for other, f in enumerate(factors)])
+        if factors[axis] > 1:
+            links = _join_in_series(links, axis, positions[axis], coarse_positions[axis])
+        coarse.append(links)
+    return tuple(coarse)
+
+
+def _join_in_series(
+    links: jax.Array, axis: int, positions: np.ndarray, coarse_positions: np.ndarray
+) -> jax.Array:
+    """The links from the middle of one pair of unknowns to the middle of the next."""
+    n = links.shape[axis] - 1
+    crossing = np.r_[0:n:2, n]
+
+    def line(values: np.ndarray) -> np.ndarray:
+        return along(values, axis, links.ndim).astype(links.dtype)
+
+    def take(places: np.ndarray) -> jax.Array:
+        return jnp.take(links, places, axis, mode="clip")
+
+    def half_of_inner(places: np.ndarray) -> jax.Array:
+        inside_a_pair = line((places % 2 == 1) & (places > 0) & (places < n))
+        return jnp.where(inside_a_pair > 0, 0.5 / take(places), 0)
+
+    series = 1 / (1 / take(crossing) + half_of_inner(crossing - 1) + half_of_inner(crossing + 1))
+    stretched = take(crossing) * line(np.diff(positions)[crossing] / np.diff(coarse_positions))
+    # The series value suits a rough field, but overshoots without bound at a large jump. The
+    # crossing link alone never does, and the mean of the two is good at both.
+    return (series + stretched) / 2
+
+
+def _dense_inverse(network: Network) -> Cycle:
+    shape = unknowns(network)
+    size = math.prod(shape)
+    dtype = network[0].dtype
+    identity = np.eye(size, dtype=dtype)
+    units = identity.reshape(size, *shape)
+    matrix = jax.vmap(lambda unit: outflow(network, with_ground(unit)))(units).reshape(size, size)
+    scale = jax.lax.rsqrt(diagonal(network)).reshape(size)
+    # A slightly heavier diagonal keeps the pivots positive where rounding would cancel them.
+    matrix = matrix * scale * scale[:, None] + 8 * np.finfo(dtype).eps * identity
+
+    def eliminate(matrix: jax.Array, unit: jax.Array) -> tuple[jax.Array, None]:
+        """Gauss–Jordan as symmetric updates of rank one, which end at 2I minus the inverse."""
+        row = jnp.matmul(matrix, unit, precision="highest")
+        update = (row - unit) / jnp.sqrt(jnp.vdot(row, unit, precision="highest"))
+        return matrix - update * update[:, None], None
+
+    inverse = (2 * identity - jax.lax.scan(eliminate, matrix, identity)[0]) * scale * scale[:, None]
+    return lambda load: jnp.matmul(inverse, load.reshape(size), precision="highest").reshape(shape)

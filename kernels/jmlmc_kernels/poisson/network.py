@@ -1,0 +1,54 @@
+"""The discrete operator: a box of unknowns joined to their neighbours by conductances.
+
+`network[axis]` has one more entry along `axis` than there are unknowns. Entry `j` joins unknowns
+`j - 1` and `j`. The first and last join the box to the ground, and are zero where it is insulated.
+"""
+
+import jax
+
+from jmlmc_kernels.grid import cut, pad
+
+Network = tuple[jax.Array, ...]
+
+
+def unknowns(network: Network) -> tuple[int, ...]:
+    """The shape of the box of unknowns."""
+    return tuple(links.shape[axis] - 1 for axis, links in enumerate(network))
+
+
+def with_ground(values: jax.Array) -> jax.Array:
+    """`values` surrounded by a layer of zeros.
+
+    XLA fuses chained stencils by recomputing the first inside the second, at a cost exponential in
+    the length of the chain. It stops at a padded array that is read several times, so every vector
+    that a stencil reads is kept in this form.
+    """
+    return jax.lax.optimization_barrier(pad(values, [(1, 1)] * values.ndim))
+
+
+def interior(grounded: jax.Array, axis: int = 0, shift: int = 0) -> jax.Array:
+    """The inverse of `with_ground`, optionally shifted by one place along `axis`."""
+    starts = [1 + shift * (other == axis) for other in range(grounded.ndim)]
+    stops = [start + n - 2 for start, n in zip(starts, grounded.shape, strict=True)]
+    return jax.lax.slice(grounded, starts, stops)
+
+
+def outflow(network: Network, grounded: jax.Array) -> jax.Array:
+    """The matrix times a vector: the net flow out of each unknown."""
+    centre = interior(grounded)
+    # Subtract neighbours before multiplying. Those differences are exact, so rounding is relative
+    # to the flows and not to the values, and float32 loses no digits as the grid is refined.
+    flows = [
+        cut(links, axis, None, -1) * (centre - interior(grounded, axis, -1))
+        + cut(links, axis, 1, None) * (centre - interior(grounded, axis, 1))
+        for axis, links in enumerate(network)
+    ]
+    return sum(flows[1:], flows[0])
+
+
+def diagonal(network: Network) -> jax.Array:
+    """The diagonal of the matrix."""
+    sums = [
+        cut(links, axis, None, -1) + cut(links, axis, 1, None) for axis, links in enumerate(network)
+    ]
+    return sum(sums[1:], sums[0])

@@ -1,0 +1,63 @@
+"""The choice of preconditioner, by grid.
+
+A multi-index run meets dozens of grids, most of them small or thin, and solves few samples on
+each. There the seconds that multigrid takes to compile outweigh the solves, so those grids get a
+simpler program. Its iteration count is bounded because the grids that get it are.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmlmc_kernels.grid import cut, pad_axis
+from jmlmc_kernels.poisson.multigrid import v_cycle
+from jmlmc_kernels.poisson.network import Network, diagonal, unknowns
+
+Preconditioner = Callable[[jax.Array], jax.Array]
+
+
+def choose(network: Network, spacing: Sequence[float]) -> Preconditioner:
+    """An approximate inverse of `network`, whose last axis is its most finely spaced."""
+    shape = unknowns(network)
+    size = math.prod(shape)
+    lengths = [(n - 1) * h for n, h in zip(shape, spacing, strict=True)]
+    # Iterations grow with the number of the finest cells that it takes to cross the box.
+    if size <= 8192 and max(lengths) / spacing[-1] < 32.5:
+        return _jacobi(network)
+    across = max(lengths[:-1]) / min(spacing[:-1])
+    thin = across < 16.5 and size <= (6000 if len(shape) == 3 else 1024)
+    # Elimination along a line is sequential, and in float32 it loses a digit per tripling.
+    if thin and shape[-1] <= 513 and jax.default_backend() == "cpu":
+        return _lines(network)
+    return _multigrid(network, spacing)
+
+
+def _jacobi(network: Network) -> Preconditioner:
+    inverse = 1 / diagonal(network)
+    return lambda residual: inverse * residual
+
+
+def _lines(network: Network) -> Preconditioner:
+    """Solves each line along the last axis exactly, as if its neighbours were held at zero."""
+    last = len(network) - 1
+    links = -cut(network[last], last, 1, -1)
+    lower, upper = pad_axis(links, last, 1, 0), pad_axis(links, last, 0, 1)
+    # A slightly heavier diagonal keeps the pivots positive where rounding would cancel them.
+    centre = diagonal(network) * (1 + 4 * np.finfo(links.dtype).eps)
+    return lambda residual: _solve_tridiagonal(lower, centre, upper, residual)
+
+
+def _solve_tridiagonal(
+    lower: jax.Array, centre: jax.Array, upper: jax.Array, load: jax.Array
+) -> jax.Array:
+    bands = (band.ravel() for band in (lower, centre, upper))
+    return jax.lax.linalg.tridiagonal_solve(*bands, load.reshape(-1, 1)).reshape(load.shape)
+
+
+def _multigrid(network: Network, spacing: Sequence[float]) -> Preconditioner:
+    # The cycle need only be approximate, and float32 halves its memory traffic.
+    cycle = v_cycle(tuple(links.astype(jnp.float32) for links in network), spacing)
+    return lambda residual: cycle(residual.astype(jnp.float32)).astype(residual.dtype)

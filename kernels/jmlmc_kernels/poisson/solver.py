@@ -1,0 +1,145 @@
+"""−∇·(a∇u) = f on a box, for one sample."""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmlmc_kernels.grid import Grid
+from jmlmc_kernels.poisson import assembly, quadrature
+from jmlmc_kernels.poisson.boundary import (
+    Boundary,
+    Dirichlet,
+    Face,
+    face_mask,
+    faces,
+    is_zero,
+)
+from jmlmc_kernels.poisson.solution import Solution
+from jmlmc_kernels.poisson.status import Status
+from jmlmc_kernels.poisson.system import System
+
+MAX_ITERATIONS = 2000
+
+
+def default_tolerance(dtype: Any) -> float:
+    """In float32, the level of rounding. In float64, far below any difference of two grids."""
+    return max(float(np.finfo(dtype).eps), 1e-11)
+
+
+def solve(
+    grid: Grid,
+    coefficient: Any,
+    source: Any = 0.0,
+    boundary: Boundary | None = None,
+    wells: Sequence[tuple[Any, Any]] = (),
+    *,
+    anisotropy: Sequence[float] | None = None,
+    tolerance: float | None = None,
+    max_iterations: int = MAX_ITERATIONS,
+) -> Solution:
+    """Solves one problem in JAX's default precision. Pure, so it can be batched and differentiated.
+
+    Args:
+        grid: at least two cells along each axis.
+        coefficient: a on `grid.centres()`, or a tuple of one such array per axis.
+        source: f on `grid.centres()`.
+        boundary: conditions with values on `face_lines`; u = 0 on a face that is left out. With
+            no Dirichlet face, the solution is the one with mean zero.
+        wells: pairs of a point and the rate at which fluid enters there.
+        anisotropy: the typical size of the coefficient on each axis. It only steers the
+            preconditioner.
+        tolerance: the relative error in the energy norm at which to stop.
+        max_iterations: the solve fails if it needs more.
+
+    Returns:
+        The solution, which is NaN throughout unless its status is `Status.SOLVED`.
+    """
+    dtype = jnp.result_type(float)
+    conditions = dict.fromkeys(faces(grid.dim), Dirichlet()) | dict(boundary or {})
+    data = {face: jnp.asarray(condition.value, dtype) for face, condition in conditions.items()}
+    held = {face: data[face] for face in data if isinstance(conditions[face], Dirichlet)}
+    inflows = {f: assembly.inflow_load(grid, f, data[f]) for f in data if f not in held}
+
+    load, balanced = _load(grid, jnp.asarray(source, dtype), inflows, wells, floating=not held)
+    coefficients, largest = _normalise(grid, coefficient, dtype)
+    whole = assembly.network(grid, coefficients, held=())
+    # An axis that conducts four times better acts like one with cells half as long.
+    weights = anisotropy or [1.0] * grid.dim
+    system = System(
+        grid,
+        held,
+        network=assembly.network(grid, coefficients, held)
+        if held
+        else assembly.with_one_ground(whole),
+        whole=whole,
+        unit=largest * assembly.conductance_unit(grid),
+        load=load,
+        spacing=[h / math.sqrt(weight) for h, weight in zip(grid.spacing, weights, strict=True)],
+        tolerance=default_tolerance(dtype) if tolerance is None else tolerance,
+        max_iterations=max_iterations,
+    )
+    homogeneous = all(is_zero(conditions[face].value) for face in held)
+    outcome = system.solve_homogeneous() if homogeneous else system.solve_lifted()
+    values, leaving = functools.reduce(jnp.add, outcome.parts), system.leaving(outcome.parts)
+    if not held:
+        values -= quadrature.contract(values, quadrature.trapezoid(grid)) / math.prod(grid.extent)
+
+    checks = {
+        Status.BAD_COEFFICIENT: jnp.isfinite(largest),
+        Status.BAD_DATA: jnp.isfinite(sum(value.sum() for value in (load, *held.values()))),
+        Status.UNBALANCED: balanced,
+        Status.NOT_CONVERGED: outcome.converged,
+        Status.ROUNDING: outcome.conserves,
+    }
+    status = jnp.asarray(Status.SOLVED, jnp.int32)
+    for failure, passed in reversed(checks.items()):
+        status = jnp.where(passed, status, np.int32(failure))
+    # A factor, where a selection would give a failed sample a derivative of zero.
+    poison = jnp.where(status == Status.SOLVED, 1, jnp.nan).astype(dtype)
+
+    def outflow(face: Face) -> jax.Array:
+        return poison * (leaving[face].sum() if face in held else -inflows[face].sum())
+
+    outflows = tuple((outflow((axis, 0)), outflow((axis, 1))) for axis in range(grid.dim))
+    return Solution(poison * values, outflows, status, outcome.iterations, grid)
+
+
+def _normalise(grid: Grid, coefficient: Any, dtype: Any) -> tuple[list[jax.Array], jax.Array]:
+    """Each axis's coefficient over the largest value, and that value: infinite if any is invalid.
+
+    Permeabilities in SI units are near 1e-15, and their squares are not in the range of float32.
+    """
+    per_axis = coefficient if isinstance(coefficient, tuple) else (coefficient,)
+    stacked = jnp.stack([jnp.broadcast_to(jnp.asarray(a, dtype), grid.cells) for a in per_axis])
+    # An invalid cell counts as infinite, so that one reduction finds the unit and checks them all.
+    largest = jnp.max(jax.lax.stop_gradient(jnp.where(stacked > 0, stacked, jnp.inf)))
+    scaled = stacked / largest
+    return [scaled[axis % len(per_axis)] for axis in range(grid.dim)], largest
+
+
+def _load(
+    grid: Grid,
+    source: jax.Array,
+    inflows: Mapping[Face, jax.Array],
+    wells: Sequence[tuple[Any, Any]],
+    floating: bool,
+) -> tuple[jax.Array, jax.Array | bool]:
+    """What enters around each node, and whether the problem then has a solution."""
+    dtype = source.dtype
+    spread = [assembly.source_load(grid, source)]
+    spread += [jnp.where(face_mask(grid, face), inflow, 0) for face, inflow in inflows.items()]
+    points = [assembly.well_load(grid, point, jnp.asarray(rate, dtype)) for point, rate in wells]
+    load = functools.reduce(jnp.add, spread + points)
+    if not floating:
+        return load, True
+    # Data that balances exactly does so on the grid only to second order. Remove that much.
+    excess = jnp.sum(load)
+    quadrature_error = min(0.5, 4 / min(grid.cells) ** 2) * sum(abs(part).sum() for part in spread)
+    rounding = 100 * np.finfo(dtype).eps * sum(abs(part).sum() for part in spread + points)
+    balancing = assembly.source_load(grid, excess / math.prod(grid.extent))
+    return load - balancing, abs(excess) <= quadrature_error + rounding
