@@ -9,29 +9,40 @@ from jmlmc._diagnose import diagnose
 from jmlmc._errors import ConvergenceWarning, Interrupted, SampleError
 from jmlmc._estimators import mc, mimc, mlmc
 from jmlmc._hierarchy import Hierarchy, optimal_hierarchy
+from jmlmc.fields.circulant import CirculantEmbedding
+from jmlmc.fields.covariances import Exponential, Matern
+from jmlmc.fields.karhunen_loeve import KarhunenLoeve
 from jmlmc.planning.index_sets import FullTensor, HyperbolicCross, TotalDegree
 from jmlmc.planning.ledger import Rates
 from jmlmc.results.diagnosis import Diagnosis
 from jmlmc.results.result import Plan, Result
+from jmlmc.samplers.elliptic import elliptic
 from jmlmc.samplers.functions import coupled, from_inputs
 from jmlmc.samplers.inputs import Normal, Uniform
 from jmlmc.samplers.noise import brownian, normal
 from jmlmc.samplers.sde import sde
 from jmlmc.samplers.tracking import AtDates, Barrier, Maximum, Minimum, Running, TimeAverage
+from jmlmc_kernels.poisson import Dirichlet, Neumann
 
 __version__ = "0.1.0"
 
 __all__ = [
     "AtDates",
     "Barrier",
+    "CirculantEmbedding",
     "ConvergenceWarning",
     "Diagnosis",
+    "Dirichlet",
+    "Exponential",
     "FullTensor",
     "Hierarchy",
     "HyperbolicCross",
     "Interrupted",
+    "KarhunenLoeve",
+    "Matern",
     "Maximum",
     "Minimum",
+    "Neumann",
     "Normal",
     "Plan",
     "Rates",
@@ -44,6 +55,7 @@ __all__ = [
     "brownian",
     "coupled",
     "diagnose",
+    "elliptic",
     "from_inputs",
     "mc",
     "mimc",

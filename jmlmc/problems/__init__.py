@@ -3,6 +3,7 @@
 Each function returns a `Problem`, with a `sampler` and its true `value`.
 """
 
+from jmlmc.problems._diffusion import darcy, diffusion_1d, diffusion_3d
 from jmlmc.problems._ecology import predator_prey
 from jmlmc.problems._nested import nested_expectation
 from jmlmc.problems._options import asian_call, digital_call, european_call, lookback_call
@@ -13,6 +14,9 @@ from jmlmc.problems._zakai import zakai
 __all__ = [
     "Problem",
     "asian_call",
+    "darcy",
+    "diffusion_1d",
+    "diffusion_3d",
     "digital_call",
     "european_call",
     "kuramoto",

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmlmc_kernels.grid import along, pad
+from jmlmc_kernels.grid import along
 from jmlmc_kernels.poisson.network import (
     Network,
     diagonal,

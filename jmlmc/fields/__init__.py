@@ -1,0 +1,1 @@
+"""Gaussian and lognormal random fields, for use as the data of `elliptic`."""

@@ -1,0 +1,130 @@
+"""Sampling a truncated Karhunen–Loève expansion."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmlmc_kernels.fields import cosines
+from jmlmc_kernels.fields.covariance import Measurements
+from jmlmc_kernels.fields.modes import Modes
+from jmlmc_kernels.grid import Grid
+
+_TABLE_ENTRIES = 2**21
+_matmul = functools.partial(jnp.matmul, precision="highest")
+
+
+class Expansion:
+    """A field with mean zero, as a function of one standard normal input per term.
+
+    Given measurements, it adds the kriging interpolant of its own misfit, so that every sample
+    meets exact measurements however few terms it has.
+    """
+
+    def __init__(
+        self, modes: Modes, extent: Sequence[float], measurements: Measurements | None = None
+    ) -> None:
+        self.modes, self.extent = modes, tuple(extent)
+        self.terms = len(modes.variances)
+        size = modes.totals.size
+        self._seen, self._values = np.zeros((0, self.terms)), np.zeros(0)
+        self._responses = np.zeros((0, size))
+        if measurements is not None:
+            self._condition(measurements)
+
+    def on_grid(self, grid: Grid, y: jax.Array, resolved_only: bool = False) -> jax.Array:
+        """The field at the cell centres, optionally without terms that oscillate within a cell."""
+        limits = np.divide(self.extent, grid.spacing) if resolved_only else np.inf
+        used = (self.modes.waves < limits).all(axis=1)
+        bases = [self._basis(axis, line) for axis, line in enumerate(grid.centre_lines())]
+        points = math.prod(grid.cells)
+        if points * (used.sum() + len(self._values)) > _TABLE_ENTRIES:
+            values = self._coefficients(y * used).reshape(self.modes.totals.shape)
+            for basis in bases:
+                values = jnp.tensordot(values, basis.astype(y.dtype), (0, 1), precision="highest")
+            return values
+
+        # On a small grid, a table of the terms is one product to run and nothing to compile.
+        def tabulate(rows: np.ndarray) -> np.ndarray:
+            values = rows.reshape(len(rows), *self.modes.totals.shape)
+            for basis in bases:
+                values = np.tensordot(values, basis, (1, 1))
+            return values.reshape(len(rows), points)
+
+        terms = np.flatnonzero(used)
+        chunks = np.array_split(terms, 1 + len(terms) * self.modes.totals.size // _TABLE_ENTRIES)
+        responses = tabulate(self._responses)
+        table = np.concatenate([tabulate(self._rows(chunk)) for chunk in chunks])
+        table -= self._seen[:, terms].T @ responses
+        values = _matmul(y[terms] if resolved_only else y, table.astype(y.dtype))
+        return (values + (self._values @ responses).astype(y.dtype)).reshape(grid.cells)
+
+    def at(self, x: jax.Array, y: jax.Array) -> jax.Array:
+        """The field at any points, with `x[i]` their coordinate `i`. NaN outside the box."""
+        values = self._coefficients(y).reshape(1, -1)
+        for axis, line in enumerate(x.reshape(len(x), -1)):
+            basis = self._basis(axis, line, jnp)
+            inside = abs(line / self.extent[axis] - 0.5) <= 0.5 + 1e-6
+            values = values.reshape(len(values), basis.shape[1], -1)
+            values = jnp.einsum("np,npr->nr", basis, values, precision="highest")
+            values = jnp.where(inside[:, None], values, jnp.nan)
+        return values.reshape(x.shape[1:])
+
+    def _basis(self, axis: int, line: Any, xp: Any = np) -> Any:
+        rotation = self.modes.rotations[axis]
+        waves = cosines.basis(len(rotation), line / self.extent[axis], xp)
+        return waves @ rotation if xp is np else _matmul(waves, rotation)
+
+    def _coefficients(self, y: jax.Array) -> jax.Array:
+        blocks = [block for block in self.modes.blocks if len(block.terms)]
+        parts = [
+            _matmul(matrix.astype(y.dtype), y[terms]) if matrix.ndim == 2 else matrix * y[terms]
+            for terms, _, matrix in blocks
+        ]
+        places = np.concatenate([block.places for block in blocks])
+        source = np.full(self.modes.totals.size, len(places))
+        source[places] = np.arange(len(places))
+        coefficients = jnp.concatenate([*parts, jnp.zeros(1, y.dtype)])[source]
+        if len(self._values):
+            coefficients += _matmul(self._values - _matmul(self._seen, y), self._responses)
+        return coefficients
+
+    def _rows(self, terms: np.ndarray) -> np.ndarray:
+        """The coefficients of some terms, given in increasing order, before conditioning."""
+        rows = np.zeros((len(terms), self.modes.totals.size))
+        for block in self.modes.blocks:
+            _, row, column = np.intersect1d(terms, block.terms, return_indices=True)
+            if block.matrix.ndim == 2:
+                rows[np.ix_(row, block.places)] = block.matrix[:, column].T
+            else:
+                rows[row, block.places[column]] = block.matrix[column]
+        return rows
+
+    def _condition(self, measurements: Measurements) -> None:
+        count = len(measurements.values)
+        probes = np.ones((count, 1))
+        for axis, line in enumerate(measurements.points.T):
+            probes = (probes[:, :, None] * self._basis(axis, line)[:, None]).reshape(count, -1)
+
+        # The covariance with each point: exact for the kept terms, and diagonal for the rest.
+        seen, cross = np.zeros((count, self.terms)), np.zeros_like(probes)
+        dropped = self.modes.totals.ravel().copy()
+        for terms, places, matrix in self.modes.blocks:
+            product = np.matmul if matrix.ndim == 2 else np.multiply
+            seen[:, terms] = product(probes[:, places], matrix)
+            cross[:, places] = product(seen[:, terms], matrix.T)
+            dropped[places] -= product(matrix**2, np.ones(len(terms)))
+        cross += probes * np.maximum(dropped, 0)
+
+        whitener = measurements.whitener(cross @ probes.T)
+        # In whitened terms the field has variance s at the points, and the noise 1 − s. Removing
+        # the share 1 / (1 + √(1 − s)) of a sample there leaves the posterior variance s (1 − s),
+        # with no need to draw the noise.
+        noise, directions = np.linalg.eigh((whitener * measurements.noise**2) @ whitener.T)
+        whitener = directions.T @ whitener
+        self._seen = whitener @ seen / (1 + np.sqrt(np.maximum(noise, 0)))[:, None]
+        self._values, self._responses = whitener @ measurements.values, whitener @ cross
