@@ -78,6 +78,6 @@ class CirculantEmbedding(Field):
             if centred:
                 return self._on_grid(grid, y)
         raise ValueError(
-            "x must be the cell centres of a grid that fills the box, since a CirculantEmbedding has"
-            " values nowhere else. Use field.on_grid(cells, y), or KarhunenLoeve for other points."
+            "x must be the cell centres of a grid that fills the box, since a CirculantEmbedding"
+            " has values nowhere else. Use field.on_grid(cells, y), or KarhunenLoeve."
         )

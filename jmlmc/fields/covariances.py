@@ -45,3 +45,6 @@ class Exponential(Matern):
 
     def __init__(self, length: float | Sequence[float], std: float = 1.0, *, norm: int = 2) -> None:
         super().__init__(0.5, length, std, norm=norm)
+
+    def __repr__(self) -> str:
+        return f"Exponential(length={self.length}, std={self.std}, norm={self.norm})"

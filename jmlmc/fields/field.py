@@ -28,7 +28,7 @@ class Field:
     def __init__(self, covariance: Covariance, dim: int, extent: Any, mean: float) -> None:
         if not isinstance(covariance, Covariance):
             raise TypeError(
-                f"covariance must be jmlmc.Matern(...) or jmlmc.Exponential(...), not {covariance!r}."
+                f"covariance must be a jmlmc.Matern or jmlmc.Exponential, not {covariance!r}."
             )
         self.covariance, self.dim = covariance, _boxes.dimension(dim)
         covariance.lengths(self.dim)
@@ -91,15 +91,15 @@ class Field:
         y = jnp.asarray(y, float)
         if y.ndim != 1 or len(y) < self.inputs.n:
             raise ValueError(
-                f"The field needs {self.inputs.n} standard normal inputs, but y has shape {y.shape}."
-                " Pass inputs=field.inputs."
+                f"The field needs {self.inputs.n} standard normal inputs, but y has shape"
+                f" {y.shape}. Pass inputs=field.inputs."
             )
         return y[: self.inputs.n]
 
     def _wrong_box(self, grid: Grid) -> ValueError:
         return ValueError(
-            f"The field has dim={self.dim} and extent={self.extent}, but the grid has dim={grid.dim}"
-            f" and extent={grid.extent}. Give the field and elliptic the same dim= and extent=."
+            f"The field has dim={self.dim} and extent={self.extent}, but the grid has"
+            f" dim={grid.dim} and extent={grid.extent}. Give the field and elliptic the same."
         )
 
     def _prepare(self) -> None:

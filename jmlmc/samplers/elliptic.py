@@ -26,8 +26,8 @@ from jmlmc_kernels.poisson.solver import MAX_ITERATIONS
 _FLOAT64 = ' Use float64: jax.config.update("jax_enable_x64", True).'
 _REMEDIES = {
     Status.BAD_COEFFICIENT: (
-        " A Gaussian field takes negative values, so pass field.lognormal. A field is NaN outside its"
-        " box, and a CirculantEmbedding anywhere but at the cell centres."
+        " A Gaussian field takes negative values, so pass field.lognormal. A field is NaN outside"
+        " its box, and a CirculantEmbedding anywhere but at the cell centres."
     ),
     Status.UNBALANCED: " Balance them, or make one face Dirichlet.",
     Status.NOT_CONVERGED: " Raise max_iterations, or reduce the contrast of the coefficient.",

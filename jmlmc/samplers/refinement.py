@@ -23,7 +23,8 @@ class Grids:
         # Two equal grids would differ by zero, which looks like convergence.
         if not callable(cells) and min(np.multiply(self.cells, self.refinement) - self.cells) < 1:
             raise ValueError(
-                f"refinement={refinement!r} adds less than one cell to cells={cells!r}. Raise either."
+                f"refinement={refinement!r} adds less than one cell to cells={cells!r}."
+                " Raise either."
             )
 
     def on(self, level: Level) -> Grid:

@@ -72,9 +72,10 @@ class Embedding:
         spectrum, error = periodic.spectrum(cells)
         if error > tolerance:
             raise ValueError(
-                f"With padding={periodic.padding}, the circulant embedding on {self.cells} cells has"
-                f" negative eigenvalues. Dropping them would change the covariance by {error:.1e}"
-                f" of the variance, more than tolerance={tolerance}. Raise padding or tolerance."
+                f"With padding={periodic.padding}, the circulant embedding on {self.cells} cells"
+                " has negative eigenvalues. Dropping them would change the covariance by"
+                f" {error:.1e} of the variance, more than tolerance={tolerance}. Raise padding or"
+                " tolerance."
             )
         self._amplitudes = np.sqrt(spectrum)
         self._kriging = None if measurements is None else self._krige(periodic, measurements)

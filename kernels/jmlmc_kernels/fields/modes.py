@@ -4,7 +4,6 @@ The truncated field is then an orthogonal projection of the true one, so the var
 captures is known exactly and not merely estimated.
 """
 
-import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -45,7 +44,7 @@ class Modes(NamedTuple):
 def leading_modes(
     covariance: Covariance, extent: Sequence[float], captured: float, terms: int | None
 ) -> Modes:
-    """`terms` modes or, if that is None, the fewest that hold the share `captured` of the variance."""
+    """`terms` modes or, without that, the fewest with the share `captured` of the variance."""
     if len(extent) > 1 and covariance.is_product(len(extent)):
         return _product_modes(covariance, extent, captured, terms)
     projection = _large_enough(covariance, extent, captured, terms)
@@ -88,7 +87,7 @@ def _product_modes(
     """The modes of a product are products of modes, so far more of them are within reach."""
     dim = len(extent)
     lines = [
-        _line_modes(dataclasses.replace(covariance, length=(length,), std=1.0), side)
+        _line_modes(Covariance(covariance.smoothness, (length,), 1.0, covariance.norm), side)
         for length, side in zip(covariance.lengths(dim), extent, strict=True)
     ]
     largest = min(len(lines[0][0]), int(_LARGEST_PRODUCT ** (1 / dim)))

@@ -12,6 +12,7 @@ import numpy as np
 
 from jmlmc_kernels.fields.covariance import Covariance
 
+_NEGLIGIBLE = 1e-10
 _PROBE_POINTS = 2**20
 _PROBE_CELLS = 256
 # The padding that is tried, in correlation lengths.
@@ -28,7 +29,7 @@ class Periodic(NamedTuple):
     def on_lines(self, lines: Sequence[np.ndarray]) -> np.ndarray:
         """Its values at the tensor product of one line of lags per axis, in units of the box."""
         images = [np.stack([t % m, m - t % m]) for t, m in zip(lines, self.padding, strict=True)]
-        tapers = [_taper(t, m) for t, m in zip(images, self.padding, strict=True)]
+        tapers = [_taper(*each) for each in zip(images, self.padding, self.faded(), strict=True)]
         lags = [t[w > 0] * side for t, w, side in zip(images, tapers, self.extent, strict=True)]
         values = self.covariance.on_lines(lags)
         for taper in tapers:
@@ -38,6 +39,11 @@ class Periodic(NamedTuple):
             values[..., taper[0] > 0] = near
             values[..., taper[1] > 0] += far
         return values
+
+    def faded(self) -> np.ndarray:
+        """For each axis, whether the covariance has died out at half the period."""
+        halfway = np.diag(np.multiply(self.extent, self.padding) / 2)
+        return self.covariance(*halfway) < _NEGLIGIBLE * self.covariance.std**2
 
     def spectrum(self, cells: Sequence[int]) -> tuple[np.ndarray, float]:
         """The variances of the frequencies from zero up on a grid, with negative ones set to zero.
@@ -75,7 +81,7 @@ def least_padding(covariance: Covariance, extent: tuple[float, ...], tolerance: 
     # functions, and along an axis that the covariance has died out across.
     if covariance.is_product(dim) and covariance.smoothness <= 0.5:
         return Periodic(covariance, extent, (2,) * dim)
-    tapered = covariance(*np.diag(extent)) > 1e-3 * tolerance * covariance.std**2
+    tapered = ~Periodic(covariance, extent, (2,) * dim).faded()
     tried = (tuple(2 + math.ceil(margin * x) for x in lengths * tapered) for margin in _MARGINS)
     for padding in dict.fromkeys(tried):
         periodic = Periodic(covariance, extent, padding)
@@ -90,9 +96,9 @@ def least_padding(covariance: Covariance, extent: tuple[float, ...], tolerance: 
     )
 
 
-def _taper(t: np.ndarray, padding: int) -> np.ndarray:
+def _taper(t: np.ndarray, padding: int, faded: bool) -> np.ndarray:
     """1 up to the width of the box, then falling with every derivative continuous to 0."""
-    if padding == 2:
-        return np.where(np.isclose(t, 1, rtol=0, atol=1e-12), 0.5, t < 1)
+    if padding == 2 or faded:  # no room for a taper, or no need
+        return np.where(np.isclose(t, padding / 2, rtol=0, atol=1e-12), 0.5, t < padding / 2)
     s = np.clip((t - 1) / (padding - 2), 1e-3, 1 - 1e-3)
     return (1 + np.tanh((1 / s - 1 / (1 - s)) / 2)) / 2

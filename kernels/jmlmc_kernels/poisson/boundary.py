@@ -65,7 +65,7 @@ def is_zero(value: Any) -> bool:
 
 
 def lift(grid: Grid, held: Mapping[Face, jax.Array], ramps: Sequence[jax.Array]) -> jax.Array:
-    """Values on all nodes that equal `held` on its faces and follow `ramps` between opposite ones."""
+    """Values on all nodes: `held` on its faces, and following `ramps` between opposite ones."""
     dtype = ramps[0].dtype
     values = jnp.zeros(grid.node_shape, dtype)
     for axis, ramp in enumerate(ramps):

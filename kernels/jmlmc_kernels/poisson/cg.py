@@ -13,9 +13,8 @@ class _State(NamedTuple):
     values: jax.Array
     residual: jax.Array
     direction: jax.Array
-    energy: jax.Array
-    target: jax.Array
-    iterations: jax.Array
+    # The energy, its target and the iterations, in one array since each array costs compile time.
+    progress: jax.Array
 
 
 def conjugate_gradients(
@@ -32,27 +31,29 @@ def conjugate_gradients(
     """
 
     def unfinished(state: _State) -> jax.Array:
-        return (state.energy > state.target) & (state.iterations < max_iterations)
+        energy, target, iterations = state.progress
+        return (energy > target) & (iterations < max_iterations)
 
     # The preconditioner comes first in a step so that it appears, and is compiled, only once.
     def step(state: _State) -> _State:
+        last_energy, target, iterations = state.progress
         smoothed = precondition(state.residual)
         energy = jnp.vdot(state.residual, smoothed, precision="highest")
-        direction = with_ground(smoothed + energy / state.energy * interior(state.direction))
+        direction = with_ground(smoothed + energy / last_energy * interior(state.direction))
         flow = outflow(network, direction)
         length = jnp.where(
             energy == 0, 0, energy / jnp.vdot(interior(direction), flow, precision="highest")
         )
+        target = jnp.where(iterations == 0, tolerance**2 * energy, target)
         return _State(
             values=state.values + length * interior(direction),
             residual=state.residual - length * flow,
             direction=direction,
-            energy=energy,
-            target=jnp.where(state.iterations == 0, tolerance**2 * energy, state.target),
-            iterations=state.iterations + 1,
+            progress=jnp.stack([energy, target, iterations + 1]),
         )
 
-    zeros, zero = jnp.zeros_like(load), jnp.zeros((), load.dtype)
-    start = _State(zeros, load, with_ground(zeros), zero + 1, zero, jnp.zeros((), jnp.int32))
+    zeros = jnp.zeros_like(load)
+    start = _State(zeros, load, with_ground(zeros), jnp.array([1, 0, 0], load.dtype))
     end = jax.lax.while_loop(unfinished, step, start)
-    return end.values, end.iterations, jnp.abs(end.energy) <= end.target
+    energy, target, iterations = end.progress
+    return end.values, iterations.astype(jnp.int32), jnp.abs(energy) <= target

@@ -34,12 +34,7 @@ def solve_network(
 
     A solve that fails gives NaN, and so does the second solve that a derivative needs.
     """
-    # The finest axis goes last, where its entries are contiguous and vectorise.
-    order = sorted(range(load.ndim), key=lambda axis: (-spacing[axis], load.shape[axis]))
-    network = tuple(network[axis].transpose(order) for axis in order)
-    settings = _Settings(tuple(spacing[axis] for axis in order), tolerance, max_iterations)
-    values, report = _solve(settings, network, load.transpose(order))
-    return values.transpose(np.argsort(order)), report
+    return _solve(_Settings(tuple(spacing), tolerance, max_iterations), network, load)
 
 
 # Not `custom_linear_solve` alone: it batches the report under `vmap` even when nothing that the
@@ -80,7 +75,7 @@ def _iterate(settings: _Settings, network: Network, load: jax.Array) -> tuple[ja
 def _solve_line(links: jax.Array, load: jax.Array) -> jax.Array:
     """One dimension, directly, by Green's function.
 
-    It is built from sums of positive terms, so unlike elimination it loses no digits on a long line.
+    It is made of sums of positive terms, so unlike elimination it keeps its digits on a long line.
     """
     first, last = links[0], links[-1]
     resistances = 1 / links[1:-1]

@@ -5,8 +5,10 @@
 """
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
-from jmlmc_kernels.grid import cut, pad
+from jmlmc_kernels.grid import along, cut, pad
 
 Network = tuple[jax.Array, ...]
 
@@ -21,7 +23,8 @@ def with_ground(values: jax.Array) -> jax.Array:
 
     XLA fuses chained stencils by recomputing the first inside the second, at a cost exponential in
     the length of the chain. It stops at a padded array that is read several times, so every vector
-    that a stencil reads is kept in this form.
+    that a stencil reads is kept in this form. The barrier keeps it from cancelling the padding
+    against the slices that follow.
     """
     return jax.lax.optimization_barrier(pad(values, [(1, 1)] * values.ndim))
 
@@ -52,3 +55,14 @@ def diagonal(network: Network) -> jax.Array:
         cut(links, axis, None, -1) + cut(links, axis, 1, None) for axis, links in enumerate(network)
     ]
     return sum(sums[1:], sums[0])
+
+
+def grounding(network: Network) -> jax.Array:
+    """The conductance between each unknown and the ground."""
+    total = jnp.zeros(unknowns(network), network[0].dtype)
+    # Selections, because XLA compiles each term of a sum apart when a reduction follows.
+    for axis, links in enumerate(network):
+        index = along(np.arange(links.shape[axis] - 1), axis, links.ndim)
+        total = jnp.where(index == 0, total + cut(links, axis, None, -1), total)
+        total = jnp.where(index == index.size - 1, total + cut(links, axis, 1, None), total)
+    return total

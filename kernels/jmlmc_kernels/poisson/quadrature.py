@@ -1,5 +1,6 @@
 """Weights that turn values on the nodes of a grid into point values and integrals, and back."""
 
+import functools
 import math
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
@@ -13,8 +14,9 @@ from jmlmc_kernels.grid import Grid, coordinates, cut, pad, pad_axis
 # An axis of n cells gets about this many times sqrt(n) Gauss points, by dimension. A coarse grid
 # then resolves a weight that is narrower than its cells. The count grows on every level, so that
 # what is left of the quadrature error shows in the level differences and is not a hidden bias.
-GAUSS_DENSITY = {1: 128, 2: 48, 3: 20}
+GAUSS_DENSITY = {1: 128, 2: 48, 3: 16}
 DENSE_CELLS = 256
+CONSTANT_NODES = 2**14
 
 
 def corner_mean(values: jax.Array, axes: Collection[int]) -> jax.Array:
@@ -38,6 +40,10 @@ def contract(values: jax.Array, lines: Sequence[Any]) -> jax.Array:
 
 def outer(lines: Sequence[Any], dtype: Any) -> jax.Array:
     """The tensor product of one line per axis."""
+    known = all(isinstance(line, np.ndarray) for line in lines)
+    if known and math.prod(map(len, lines)) <= CONSTANT_NODES:
+        # The compiler folds whatever is computed from a constant, which leaves less to compile.
+        return jnp.asarray(functools.reduce(np.multiply.outer, lines), dtype)
     factors = jnp.meshgrid(
         *(jnp.asarray(line, dtype) for line in lines), indexing="ij", sparse=True
     )

@@ -67,22 +67,11 @@ def solve(
 
     load, balanced = _load(grid, jnp.asarray(source, dtype), inflows, wells, floating=not held)
     coefficients, largest = _normalise(grid, coefficient, dtype)
-    whole = assembly.network(grid, coefficients, held=())
     # An axis that conducts four times better acts like one with cells half as long.
     weights = anisotropy or [1.0] * grid.dim
-    system = System(
-        grid,
-        held,
-        network=assembly.network(grid, coefficients, held)
-        if held
-        else assembly.with_one_ground(whole),
-        whole=whole,
-        unit=largest * assembly.conductance_unit(grid),
-        load=load,
-        spacing=[h / math.sqrt(weight) for h, weight in zip(grid.spacing, weights, strict=True)],
-        tolerance=default_tolerance(dtype) if tolerance is None else tolerance,
-        max_iterations=max_iterations,
-    )
+    spacing = [h / math.sqrt(weight) for h, weight in zip(grid.spacing, weights, strict=True)]
+    tolerance = default_tolerance(dtype) if tolerance is None else tolerance
+    system = System(grid, coefficients, largest, held, load, spacing, tolerance, max_iterations)
     homogeneous = all(is_zero(conditions[face].value) for face in held)
     outcome = system.solve_homogeneous() if homogeneous else system.solve_lifted()
     values, leaving = functools.reduce(jnp.add, outcome.parts), system.leaving(outcome.parts)

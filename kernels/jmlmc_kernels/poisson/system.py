@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jmlmc_kernels.grid import Grid, pad, pad_axis
 from jmlmc_kernels.poisson import assembly
 from jmlmc_kernels.poisson.boundary import Face, lift
 from jmlmc_kernels.poisson.linear import Report, solve_network
-from jmlmc_kernels.poisson.network import Network, outflow, with_ground
+from jmlmc_kernels.poisson.network import grounding
 
 # The share of all flow that may go missing between the sources and the faces.
 LEAK_LIMIT = 1e-4
@@ -25,18 +26,45 @@ class Outcome(NamedTuple):
     conserves: jax.Array | bool
 
 
-class System(NamedTuple):
-    """One sample's equations. `network` joins the free nodes and `whole` all, in units of `unit`."""
+class System:
+    """One sample's equations on a grid.
 
-    grid: Grid
-    held: Mapping[Face, jax.Array]
-    network: Network
-    whole: Network
-    unit: jax.Array
-    load: jax.Array
-    spacing: Sequence[float]
-    tolerance: float
-    max_iterations: int
+    Args:
+        grid: The grid.
+        coefficients: For each axis, the coefficient in the cells, divided by `scale`.
+        scale: See `coefficients`.
+        held: The values on the Dirichlet faces.
+        load: What enters around each node.
+        spacing: For each axis, the width of a cell as the preconditioner should see it.
+        tolerance, max_iterations: For conjugate gradients.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        coefficients: Sequence[jax.Array],
+        scale: jax.Array,
+        held: Mapping[Face, jax.Array],
+        load: jax.Array,
+        spacing: Sequence[float],
+        tolerance: float,
+        max_iterations: int,
+    ) -> None:
+        self.grid, self.held, self.load = grid, held, load
+        self.tolerance, self.max_iterations = tolerance, max_iterations
+        self.unit = scale * assembly.conductance_unit(grid)
+        self.whole = assembly.network(grid, coefficients, held=())
+        self._free = assembly.free_nodes(grid, held)
+
+        # The solver gets the finest axis last, where its entries are contiguous and vectorise.
+        order = sorted(range(grid.dim), key=lambda axis: (-spacing[axis], grid.cells[axis]))
+        self._order, self._spacing = order, [spacing[axis] for axis in order]
+        network = assembly.network(
+            Grid(tuple(grid.cells[i] for i in order), tuple(grid.extent[i] for i in order)),
+            [coefficients[axis].transpose(order) for axis in order],
+            [(order.index(axis), side) for axis, side in held],
+        )
+        self._network = network if held else assembly.with_one_ground(network)
 
     def arriving(self, parts: Sequence[jax.Array]) -> list[jax.Array]:
         """For each axis, the net flow along it into every node."""
@@ -50,9 +78,7 @@ class System(NamedTuple):
         """With u = 0 on the Dirichlet faces, near which u is then small and keeps its digits."""
         load = self.load[self._free]
         values, report = self._solve(load, self.tolerance)
-        if self.grid.dim == 1:  # direct, and free of cancellation
-            return Outcome((self._embed(values),), *report, True)
-        leak = jnp.sum(load - outflow(self.network, with_ground(values)))
+        leak = load.sum() - jnp.vdot(grounding(self._network), values, precision="highest")
         return Outcome((self._embed(values),), *report, abs(leak) <= self._limit(load))
 
     def solve_lifted(self) -> Outcome:
@@ -84,16 +110,15 @@ class System(NamedTuple):
         conserves &= abs(residual.sum()) <= limit
         return Outcome(parts, iterations.sum(dtype=jnp.int32), converged.all(), conserves)
 
-    @property
-    def _free(self) -> tuple[slice, ...]:
-        return assembly.free_nodes(self.grid, self.held)
-
     def _solve(self, load: jax.Array, tolerance: float) -> tuple[jax.Array, Report]:
-        return solve_network(self.network, load, self.spacing, tolerance, self.max_iterations)
+        """The solution at the free nodes, in the solver's units and order of axes."""
+        load = load.transpose(self._order)
+        return solve_network(self._network, load, self._spacing, tolerance, self.max_iterations)
 
     def _embed(self, values: jax.Array) -> jax.Array:
         ends = zip(self._free, self.grid.node_shape, strict=True)
-        return pad(values / self.unit, [(free.start, n - free.stop) for free, n in ends])
+        values = values.transpose(np.argsort(self._order)) / self.unit
+        return pad(values, [(free.start, n - free.stop) for free, n in ends])
 
     def _residual(self, parts: Sequence[jax.Array]) -> jax.Array:
         return (self.load + sum(self.arriving(parts)))[self._free]
