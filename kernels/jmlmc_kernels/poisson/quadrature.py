@@ -35,7 +35,7 @@ def to_nodes(values: jax.Array, axes: Collection[int]) -> jax.Array:
 
 def contract(values: jax.Array, lines: Sequence[Any]) -> jax.Array:
     """The sum of `values` times the tensor product of one line of weights per axis."""
-    return jnp.sum(values * outer(lines, values.dtype))
+    return jnp.vdot(values, outer(lines, values.dtype), precision="highest")
 
 
 def outer(lines: Sequence[Any], dtype: Any) -> jax.Array:

@@ -42,7 +42,8 @@ class Solution:
             return quadrature.contract(self.values, quadrature.trapezoid(self.grid))
         if not callable(weight):
             raise TypeError(f"weight must be a function of x, not {type(weight).__name__}.")
-        return jnp.sum(self.values * quadrature.against_hats(self.grid, weight, self.values.dtype))
+        weights = quadrature.against_hats(self.grid, weight, self.values.dtype)
+        return jnp.vdot(self.values, weights, precision="highest")
 
     def at(self, point: Any) -> jax.Array:
         """u at one point of the box, by cubic interpolation."""

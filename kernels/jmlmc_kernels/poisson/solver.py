@@ -95,7 +95,10 @@ def solve(
         return poison * (leaving[face].sum() if face in held else -inflows[face].sum())
 
     outflows = tuple((outflow((axis, 0)), outflow((axis, 1))) for axis in range(grid.dim))
-    return Solution(poison * values, outflows, status, outcome.iterations, grid)
+    # The selection changes no value, but makes XLA store them. Left free to fuse the padding of u
+    # into a sum over it, jaxlib 0.10.2 gets that sum wrong on large grids in three dimensions.
+    values = jnp.where(status == Status.SOLVED, poison * values, jnp.nan)
+    return Solution(values, outflows, status, outcome.iterations, grid)
 
 
 def _normalise(grid: Grid, coefficient: Any, dtype: Any) -> tuple[list[jax.Array], jax.Array]:

@@ -106,7 +106,7 @@ class System:
         )
         # The leak is weighed by u as well, or equal errors at an inlet and an outlet would cancel.
         centred = parts[0][self._free] - parts[0].mean()
-        conserves = abs(jnp.sum(residual * centred)) <= limit * abs(centred).max()
+        conserves = abs(jnp.vdot(residual, centred, precision="highest")) <= limit * abs(centred).max()
         conserves &= abs(residual.sum()) <= limit
         return Outcome(parts, iterations.sum(dtype=jnp.int32), converged.all(), conserves)
 
