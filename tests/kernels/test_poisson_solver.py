@@ -62,7 +62,7 @@ def solve_compiled(grid, a, *args, **options):
         ((4, 128, 4), 25),
         ((203, 9), 17),
         ((256, 256), 17),
-        ((5, 67, 25), 17),
+        ((5, 77, 25), 17),
     ],
 )
 def test_it_matches_a_direct_solve_in_few_iterations(cells, most_iterations):

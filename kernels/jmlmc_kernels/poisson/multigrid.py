@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmlmc_kernels.grid import along
+from jmlmc_kernels.grid import along, cut, pad_axis
 from jmlmc_kernels.poisson.network import (
     Network,
     diagonal,
@@ -29,12 +29,14 @@ Cycle = Callable[[jax.Array], jax.Array]
 def v_cycle(network: Network, spacing: Sequence[float]) -> Cycle:
     """An approximate inverse of `network`, whose unknowns lie `spacing[i]` apart on axis `i`."""
     positions = [np.arange(n + 2.0) for n in unknowns(network)]
-    return _cycle(network, list(spacing), positions)
+    # Elimination is cubic, so on a small grid it must be smaller still not to dominate the solve.
+    dense = min(DENSE_UNKNOWNS, (70 * math.prod(unknowns(network))) ** (1 / 3))
+    return _cycle(network, list(spacing), positions, dense)
 
 
-def _cycle(network: Network, spacing: list[float], positions: list[np.ndarray]) -> Cycle:
+def _cycle(network: Network, spacing: list[float], positions: list[np.ndarray], dense: float) -> Cycle:
     shape = unknowns(network)
-    if math.prod(shape) <= DENSE_UNKNOWNS:
+    if math.prod(shape) <= dense:
         return _dense_inverse(network)
 
     # A sweep smooths only along strong links, so merge only the finest axes until they match.
@@ -45,6 +47,7 @@ def _cycle(network: Network, spacing: list[float], positions: list[np.ndarray]) 
         _coarsen(network, factors, positions, coarse_positions),
         [h * factor for h, factor in zip(spacing, factors, strict=True)],
         coarse_positions,
+        dense,
     )
     inverse_diagonal = 1 / diagonal(network)
     first, second = SWEEP_WEIGHTS
@@ -64,6 +67,8 @@ def _cycle(network: Network, spacing: list[float], positions: list[np.ndarray]) 
 
 def _merge(values: jax.Array, factors: Sequence[int]) -> jax.Array:
     """Sums over blocks of shape `factors`. An odd one out forms a block of its own."""
+    if max(factors) == 1:
+        return values
     grounded = with_ground(values)
     # Strided slices, because a reduction over windows is over ten times slower on a CPU.
     parts = [
@@ -108,20 +113,14 @@ def _join_in_series(
 ) -> jax.Array:
     """The links from the middle of one pair of unknowns to the middle of the next."""
     n = links.shape[axis] - 1
-    crossing = np.r_[0:n:2, n]
-
-    def line(values: np.ndarray) -> np.ndarray:
-        return along(values, axis, links.ndim).astype(links.dtype)
-
-    def take(places: np.ndarray) -> jax.Array:
-        return jnp.take(links, places, axis, mode="clip")
-
-    def half_of_inner(places: np.ndarray) -> jax.Array:
-        inside_a_pair = line((places % 2 == 1) & (places > 0) & (places < n))
-        return jnp.where(inside_a_pair > 0, 0.5 / take(places), 0)
-
-    series = 1 / (1 / take(crossing) + half_of_inner(crossing - 1) + half_of_inner(crossing + 1))
-    stretched = take(crossing) * line(np.diff(positions)[crossing] / np.diff(coarse_positions))
+    # Slices, since each gather costs several kernels to compile.
+    crossing = jax.lax.slice_in_dim(links, 0, None, 2, axis)
+    if n % 2:
+        crossing = jnp.concatenate([crossing, cut(links, axis, -1, None)], axis)
+    halves = pad_axis(0.5 / jax.lax.slice_in_dim(links, 1, n, 2, axis), axis, 1, 1 + n % 2)
+    series = crossing / (1 + crossing * (cut(halves, axis, None, -1) + cut(halves, axis, 1, None)))
+    stretch = np.diff(positions)[np.r_[0:n:2, n]] / np.diff(coarse_positions)
+    stretched = crossing * along(stretch.astype(links.dtype), axis, links.ndim)
     # The series value suits a rough field, but overshoots without bound at a large jump. The
     # crossing link alone never does, and the mean of the two is good at both.
     return (series + stretched) / 2

@@ -16,21 +16,26 @@ from jmlmc_kernels.grid import cut, pad_axis
 from jmlmc_kernels.poisson.multigrid import v_cycle
 from jmlmc_kernels.poisson.network import Network, diagonal, unknowns
 
+# By dimension. Three dimensions have more shapes, and fewer cells to cross for their size.
+SMALL_UNKNOWNS = {2: 33**2, 3: 2**14}
+JACOBI_CELLS = {2: 33, 3: 65}
+LINE_CELLS_ACROSS, LINE_UNKNOWNS = 17, 513
+
 Preconditioner = Callable[[jax.Array], jax.Array]
 
 
 def choose(network: Network, spacing: Sequence[float]) -> Preconditioner:
     """An approximate inverse of `network`, whose last axis is its most finely spaced."""
     shape = unknowns(network)
-    size = math.prod(shape)
+    if math.prod(shape) > SMALL_UNKNOWNS[len(shape)]:
+        return _multigrid(network, spacing)
     lengths = [(n - 1) * h for n, h in zip(shape, spacing, strict=True)]
     # Iterations grow with the number of the finest cells that it takes to cross the box.
-    if size <= 8192 and max(lengths) / spacing[-1] < 32.5:
+    if max(lengths) / spacing[-1] <= JACOBI_CELLS[len(shape)]:
         return _jacobi(network)
-    across = max(lengths[:-1]) / min(spacing[:-1])
-    thin = across < 16.5 and size <= (6000 if len(shape) == 3 else 1024)
+    thin = max(lengths[:-1]) / min(spacing[:-1]) <= LINE_CELLS_ACROSS
     # Elimination along a line is sequential, and in float32 it loses a digit per tripling.
-    if thin and shape[-1] <= 513 and jax.default_backend() == "cpu":
+    if thin and shape[-1] <= LINE_UNKNOWNS and jax.default_backend() == "cpu":
         return _lines(network)
     return _multigrid(network, spacing)
 
@@ -60,4 +65,10 @@ def _solve_tridiagonal(
 def _multigrid(network: Network, spacing: Sequence[float]) -> Preconditioner:
     # The cycle need only be approximate, and float32 halves its memory traffic.
     cycle = v_cycle(tuple(links.astype(jnp.float32) for links in network), spacing)
-    return lambda residual: cycle(residual.astype(jnp.float32)).astype(residual.dtype)
+
+    def precondition(residual: jax.Array) -> jax.Array:
+        values = cycle(residual.astype(jnp.float32)).astype(residual.dtype)
+        # A selection makes XLA store the converted values. Converting inside a sum is very slow.
+        return jnp.where(jnp.isnan(residual), residual, values)
+
+    return precondition

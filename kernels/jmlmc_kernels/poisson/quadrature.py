@@ -119,7 +119,9 @@ def _integrate_first_axis(values: jax.Array, cells: int, hats: np.ndarray) -> ja
         # One library product compiles in a fraction of the time that the banded form takes.
         matrix = sum(np.kron(np.eye(cells, cells + 1, end), hats[:, [end]]) for end in (0, 1))
         flat = values.reshape(len(values), -1).T
-        product = jnp.matmul(flat, np.asarray(matrix, values.dtype), precision="highest")
+        # The barrier stops the compiler from working out the product itself, which takes seconds.
+        stored = jax.lax.optimization_barrier(np.asarray(matrix, values.dtype))
+        product = jnp.matmul(flat, stored, precision="highest")
         return product.reshape(*rest, cells + 1)
     by_cell = values.reshape(cells, len(hats), *rest)
     ends = jnp.einsum("cq...,qe->e...c", by_cell, hats.astype(values.dtype), precision="highest")

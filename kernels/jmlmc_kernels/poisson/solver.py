@@ -28,7 +28,7 @@ MAX_ITERATIONS = 2000
 
 def default_tolerance(dtype: Any) -> float:
     """In float32, the level of rounding. In float64, far below any difference of two grids."""
-    return max(float(np.finfo(dtype).eps), 1e-11)
+    return max(float(np.finfo(dtype).eps), 1e-10)
 
 
 def solve(

@@ -85,10 +85,9 @@ class System:
         """With any values on the Dirichlet faces, as a base that has them plus a correction.
 
         Where the coefficient is large, a flow is carried by a difference in the last digits of u.
-        In float32, a second pass from the result of the first recovers them in the correction.
+        A second pass from the result of the first recovers them in the correction.
         """
-        single = self.load.dtype == jnp.float32
-        passes, tolerance = (2, self.tolerance**0.65) if single else (1, self.tolerance)
+        tolerance = self.tolerance**0.65  # the two passes together then beat the tolerance
 
         def refine(parts: tuple[jax.Array, jax.Array], _: None) -> tuple[Any, Report]:
             # The barrier makes every reader see the same rounded sum.
@@ -98,7 +97,7 @@ class System:
 
         guess = lift(self.grid, self.held, self._ramps())
         start = (guess, jnp.zeros_like(guess))
-        parts, (iterations, converged) = jax.lax.scan(refine, start, length=passes)
+        parts, (iterations, converged) = jax.lax.scan(refine, start, length=2)
 
         residual, limit = (
             self._residual(parts),
@@ -106,7 +105,9 @@ class System:
         )
         # The leak is weighed by u as well, or equal errors at an inlet and an outlet would cancel.
         centred = parts[0][self._free] - parts[0].mean()
-        conserves = abs(jnp.vdot(residual, centred, precision="highest")) <= limit * abs(centred).max()
+        conserves = (
+            abs(jnp.vdot(residual, centred, precision="highest")) <= limit * abs(centred).max()
+        )
         conserves &= abs(residual.sum()) <= limit
         return Outcome(parts, iterations.sum(dtype=jnp.int32), converged.all(), conserves)
 
