@@ -1,6 +1,7 @@
 """Arguments that describe a box, and the grid that a model is being evaluated on."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any, TypeVar
@@ -29,6 +30,11 @@ def per_axis(name: str, value: Any, dim: int, check: Callable[[str, Any], T]) ->
             f"{name} must be one number, or one for each of {dim} axes, not {value!r}."
         )
     return tuple(check(name, number) for number in np.broadcast_to(numbers, dim))
+
+
+def counts(name: str, value: Any, dim: int, minimum: int) -> tuple[int, ...]:
+    """One whole number, or `dim` of them, as `dim` ints."""
+    return per_axis(name, value, dim, functools.partial(_checks.integer, minimum=minimum))
 
 
 def inside(name: str, points: np.ndarray, extent: tuple[float, ...]) -> np.ndarray:

@@ -52,7 +52,7 @@ class CirculantEmbedding(Field):
         if padding is None:
             self._periodic = least_padding(covariance, self.extent, self.tolerance)
         else:
-            boxes = _boxes.per_axis("padding", padding, self.dim, lambda *p: _checks.integer(*p, 2))
+            boxes = _boxes.counts("padding", padding, self.dim, 2)
             self._periodic = Periodic(covariance, self.extent, boxes)
         self.padding = self._periodic.padding
         self.inputs = Normal(n=circulant.INPUTS)

@@ -54,7 +54,7 @@ class Field:
 
     def on_grid(self, cells: int | Sequence[int], y: ArrayLike) -> Array:
         """The field at the centres of `cells` equal cells per axis, as `elliptic` sees it."""
-        cells = _boxes.per_axis("cells", cells, self.dim, lambda *given: _checks.integer(*given, 1))
+        cells = _boxes.counts("cells", cells, self.dim, 1)
         return self.mean + self._on_grid(Grid(cells, self.extent), self._own(y))
 
     def conditioned(self, points: ArrayLike, values: ArrayLike, noise: ArrayLike = 0.0) -> Self:

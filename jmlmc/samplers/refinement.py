@@ -50,4 +50,4 @@ class Grids:
         return level
 
     def _counts(self, name: str, cells: Any) -> tuple[int, ...]:
-        return _boxes.per_axis(name, cells, len(self.extent), lambda *n: _checks.integer(*n, 2))
+        return _boxes.counts(name, cells, len(self.extent), 2)

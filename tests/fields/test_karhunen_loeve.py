@@ -9,11 +9,7 @@ import jmlmc
 from jmlmc import Exponential, KarhunenLoeve, Matern
 from jmlmc_kernels.fields import karhunen_loeve
 
-
-@pytest.fixture(autouse=True)
-def _float64():
-    with jax.enable_x64(True):
-        yield
+pytestmark = pytest.mark.usefixtures("float64")
 
 
 def centres(cells, extent):

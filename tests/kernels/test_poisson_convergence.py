@@ -14,11 +14,7 @@ EXTENT = (1.3, 0.8, 1.1)
 RATES = (0.9, 1.4, 0.7)
 POINT = (0.413, 0.577, 0.291)
 
-
-@pytest.fixture(autouse=True)
-def _float64():
-    with jax.enable_x64(True):
-        yield
+pytestmark = pytest.mark.usefixtures("float64")
 
 
 def jit(f):

@@ -121,3 +121,14 @@ def test_a_failed_solve_says_why_even_behind_an_indicator(options, reason):
 def test_a_wrong_argument_is_named_before_sampling(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jmlmc.mlmc(model(**options), tol=0.1)
+
+
+def test_sums_over_a_large_grid_are_right_in_a_batch_of_one():
+    # jaxlib 0.10.2 returns zero for the weighted sum if it may fuse the padding of u into it.
+    sampler = model(
+        quantity=lambda u: u.integral(lambda x: 1 + 0 * x[0]) / u.integral(),
+        dim=3,
+        cells=(4, 4, 4096),
+    )
+    result = jmlmc.mc(sampler, level=0, samples=2, batch_size=1)
+    assert result.value == pytest.approx(1, rel=1e-4)

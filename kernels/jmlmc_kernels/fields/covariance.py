@@ -72,7 +72,7 @@ def matern(distance: np.ndarray, smoothness: float) -> np.ndarray:
         return np.exp(-(distance**2) / 2)
     s = math.sqrt(2 * smoothness) * distance
     # The common cases are elementary, and tens of times faster than the Bessel function.
-    polynomial = {0.5: [1], 1.5: [1, 1], 2.5: [1 / 3, 1, 1]}.get(smoothness)
+    polynomial = {0.5: [1.0], 1.5: [1.0, 1.0], 2.5: [1 / 3, 1.0, 1.0]}.get(smoothness)
     if polynomial:
         return np.polyval(polynomial, s) * np.exp(-s)
 

@@ -54,7 +54,9 @@ class Periodic(NamedTuple):
         lines = [np.arange(size // 2 + 1) / n for size, n in zip(sizes, cells, strict=True)]
         values = self.on_lines(lines)
         for axis, size in enumerate(sizes):
-            values = np.fft.rfft(values.take(abs(frequencies(size)), axis), axis=axis).real / size
+            values = (
+                np.fft.rfft(np.take(values, np.abs(frequencies(size)), axis), axis=axis).real / size
+            )
         negative = np.maximum(-values, 0)
         for size in sizes:
             negative = np.tensordot(np.bincount(abs(frequencies(size))), negative, 1)
@@ -70,7 +72,7 @@ class Periodic(NamedTuple):
 
 def frequencies(size: int) -> np.ndarray:
     """The signed whole frequencies of a discrete Fourier transform, in its order."""
-    return np.fft.ifftshift(np.arange(size) - size // 2)
+    return (np.arange(size) + size // 2) % size - size // 2
 
 
 def least_padding(covariance: Covariance, extent: tuple[float, ...], tolerance: float) -> Periodic:

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +35,9 @@ def v_cycle(network: Network, spacing: Sequence[float]) -> Cycle:
     return _cycle(network, list(spacing), positions, dense)
 
 
-def _cycle(network: Network, spacing: list[float], positions: list[np.ndarray], dense: float) -> Cycle:
+def _cycle(
+    network: Network, spacing: list[float], positions: list[np.ndarray], dense: float
+) -> Cycle:
     shape = unknowns(network)
     if math.prod(shape) <= dense:
         return _dense_inverse(network)
@@ -72,7 +75,7 @@ def _merge(values: jax.Array, factors: Sequence[int]) -> jax.Array:
     grounded = with_ground(values)
     # Strided slices, because a reduction over windows is over ten times slower on a CPU.
     parts = [
-        jax.lax.slice(grounded, starts, np.add(starts, values.shape), factors)
+        jax.lax.slice(grounded, starts, np.add(starts, values.shape).tolist(), factors)
         for starts in itertools.product(*(range(1, factor + 1) for factor in factors))
     ]
     return sum(parts[1:], parts[0])
@@ -137,7 +140,7 @@ def _dense_inverse(network: Network) -> Cycle:
     # A slightly heavier diagonal keeps the pivots positive where rounding would cancel them.
     matrix = matrix * scale * scale[:, None] + 8 * np.finfo(dtype).eps * identity
 
-    def eliminate(matrix: jax.Array, unit: jax.Array) -> tuple[jax.Array, None]:
+    def eliminate(matrix: jax.Array, unit: Any) -> tuple[jax.Array, None]:
         """Gauss–Jordan as symmetric updates of rank one, which end at 2I minus the inverse."""
         row = jnp.matmul(matrix, unit, precision="highest")
         update = (row - unit) / jnp.sqrt(jnp.vdot(row, unit, precision="highest"))

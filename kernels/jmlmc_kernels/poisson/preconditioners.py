@@ -58,7 +58,7 @@ def _lines(network: Network) -> Preconditioner:
 def _solve_tridiagonal(
     lower: jax.Array, centre: jax.Array, upper: jax.Array, load: jax.Array
 ) -> jax.Array:
-    bands = (band.ravel() for band in (lower, centre, upper))
+    bands = lower.ravel(), centre.ravel(), upper.ravel()
     return jax.lax.linalg.tridiagonal_solve(*bands, load.reshape(-1, 1)).reshape(load.shape)
 
 
