@@ -3,7 +3,7 @@
 Every solver gets the same float64 problems, with a unit source and u = 0 on the boundary. The
 peers' times leave out the assembly of their matrix, while ours includes it. Each peer runs in its
 fastest configuration, and PyAMG stops at a looser accuracy than we do. Errors are relative, in the
-maximum norm, against a direct solve. Run it on one core: `taskset -c 0 python -m bench.poisson`.
+maximum norm, against a direct solve. All run on one core.
 """
 
 import argparse
@@ -19,6 +19,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import jmlmc
+from bench.common import machine, pin, verdict
 from jmlmc_kernels import poisson
 from jmlmc_kernels.grid import Grid
 
@@ -124,10 +125,12 @@ def measure(name: str) -> dict[str, tuple[float, float]]:
     return found
 
 
-def main() -> int:
+def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.poisson", description=__doc__)
     parser.add_argument("grids", nargs="*", default=GRIDS, help="cells per axis, such as 64x64")
     names = parser.parse_args().grids
+    pin(1)
+    machine("scipy", "pyamg")
     print(
         "| cells | field | ms | error | iterations | ns per unknown | compile, s | PyAMG, ms"
         " | its error | splu, ms | speed-up |"
@@ -136,20 +139,16 @@ def main() -> int:
     with jax.enable_x64(True):
         found = {name: measure(name) for name in names}
 
-    missed = [
-        f"{name}, {kind}: {speedup:.1f} times faster, where the target is {TARGETS[name]}"
-        for name in found
-        for kind, (_, speedup) in found[name].items()
-        if speedup < TARGETS.get(name, 0)
-    ]
+    print()
+    for name in TARGETS:
+        if name in found:
+            least = min(speedup for _, speedup in found[name].values())
+            verdict(f"times faster than the better peer on {name}", least, low=TARGETS[name])
     small, large, most = GROWTH
-    for kind in COVARIANCES if small in found and large in found else ():
-        growth = found[large][kind][0] / found[small][kind][0]
-        print(f"{kind}: time per unknown grows {growth:.2f} times from {small} to {large}")
-        missed += [f"{kind}: the growth exceeds {most}"] * (growth > most)
-    print("\n".join(missed) or "passed")
-    return bool(missed)
+    if small in found and large in found:
+        growth = max(found[large][kind][0] / found[small][kind][0] for kind in COVARIANCES)
+        verdict(f"growth of the time per unknown from {small} to {large}", growth, high=most)
 
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    main()

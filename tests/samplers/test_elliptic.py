@@ -123,12 +123,18 @@ def test_a_wrong_argument_is_named_before_sampling(options, message):
         jmlmc.mlmc(model(**options), tol=0.1)
 
 
-def test_sums_over_a_large_grid_are_right_in_a_batch_of_one():
-    # jaxlib 0.10.2 returns zero for the weighted sum if it may fuse the padding of u into it.
+def test_a_sum_over_a_large_grid_is_right_in_a_batch_of_one():
+    # jaxlib 0.10.2 returns zero for this sum if it may fuse the padding of u into it.
+    def mean(u, weights):
+        return jnp.sum(u.values * weights.reshape(u.values.shape)) / 4**8
+
     sampler = model(
-        quantity=lambda u: u.integral(lambda x: 1 + 0 * x[0]) / u.integral(),
+        coefficient=lambda x, y, weights: 1 + y[0],
+        inputs=jmlmc.Uniform(0, 1e-6),
+        quantity=mean,
         dim=3,
         cells=(4, 4, 4096),
     )
-    result = jmlmc.mc(sampler, level=0, samples=2, batch_size=1)
-    assert result.value == pytest.approx(1, rel=1e-4)
+    batch = jax.jit(jax.vmap(lambda key, weights: sampler(key, 0, weights), (0, None)))
+    # The mean of u on the unit cube is 0.0202, and four cells across lose a fifth of it.
+    assert 0.015 < batch(KEY[None], np.ones((25, 4097)))[0] < 0.0202
