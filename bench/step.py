@@ -106,7 +106,7 @@ def main() -> None:
     with jax.enable_x64(True):
         double = measure("jmlmc, float64 state", ours(), 2**20)
     plain = min(
-        measure(f"plain JAX, batch {b}", plain_jax(b), 2**16) for b in (64, 256, 1024, 4096)
+        measure(f"plain JAX, batch {b}", plain_jax(b), 2**16) for b in (8, 16, 32, 64, 256, 4096)
     )
     loop = measure("numba, float64", lambda n: _scalar_loop(np.random.default_rng(0), n), 2**18)
     tree = measure("diffrax, Brownian tree", brownian_tree(), 2**12)

@@ -42,7 +42,9 @@ class Driver:
         self.source = source = Source(
             sampler, to_level, base, options.key, options.args, options.cost, options.batch_size
         )
-        settings = options.settings(axes, sampler.last_level, source.layout, to_level)
+        # One axis may go as deep as all of them together may.
+        last_level = sampler.last_level and sampler.last_level * axes
+        settings = options.settings(axes, last_level, source.layout, to_level)
         self._progress = Progress(name, options.progress)
         deadline = self._started + (options.max_seconds or math.inf)
         self.run = Run(source, settings, Ledger(base), deadline, self._progress.report)

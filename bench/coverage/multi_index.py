@@ -1,5 +1,6 @@
 """The cases for `mimc`: every kind of index set on each model."""
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -27,8 +28,24 @@ def _random_product(rng: np.random.Generator) -> Instance:
     return Instance(1.0, args, options={"cost": lambda index: 2.0 ** (gamma @ index)})
 
 
+def _manufactured() -> problems.Problem:
+    """u = (1 + y₁) sin(πx₀) sin(πx₁) solves it, with a = exp(y₀ (x₀ + x₁))."""
+
+    def coefficient(x: Array, y: Array) -> Array:
+        return jnp.exp(y[0] * (x[0] + x[1]))
+
+    def source(x: Array, y: Array) -> Array:
+        curvature = 2 * np.pi**2 * jnp.sin(np.pi * x[0]) * jnp.sin(np.pi * x[1])
+        slopes = np.pi * jnp.sin(np.pi * (x[0] + x[1]))
+        return (1 + y[1]) * coefficient(x, y) * (curvature - y[0] * slopes)
+
+    inputs = jmlmc.Uniform(-0.5, 0.5, n=2)
+    sampler = jmlmc.elliptic(coefficient, inputs, lambda u: u.integral(), 2, source)
+    return problems.Problem("manufactured", sampler, 4 / np.pi**2)
+
+
 def cases() -> list[Case]:
-    particles = problems.mckean_vlasov()
+    particles, pde = problems.mckean_vlasov(), _manufactured()
     models = [
         ("random product", product, _random_product, (0.1, 0.02), {"keys": 4 * COSTLY}),
         (
@@ -38,6 +55,7 @@ def cases() -> list[Case]:
             (0.05, 0.02),
             {"keys": COSTLY},
         ),
+        ("Poisson", pde.sampler, Instance(pde.value), (0.02, 0.005), {"keys": COSTLY}),
     ]
     return [
         Case(

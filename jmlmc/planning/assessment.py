@@ -9,7 +9,7 @@ from jmlmc.planning.forecast import Forecast, look_ahead
 from jmlmc.planning.ledger import Settings
 from jmlmc.planning.table import Table
 
-_HEAVY_KURTOSIS = 9.0  # that of the exponential distribution
+HEAVY_KURTOSIS = 9.0  # that of the exponential distribution
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ def assess(table: Table, settings: Settings) -> Assessment:
     parts = variance / table.n[:, None]
     total = parts.sum(axis=0)
     doubts = (parts / np.maximum(total, 1e-300)) ** 2 * doubts * (blended > unseen)
-    heavy = 1 - _HEAVY_KURTOSIS / np.maximum(table.kurtosis, _HEAVY_KURTOSIS)
+    heavy = 1 - HEAVY_KURTOSIS / np.maximum(table.kurtosis, HEAVY_KURTOSIS)
     tail = (doubts * heavy).sum(axis=0)
 
     margin = accuracy.margin(doubts.sum(axis=0), tail)

@@ -9,11 +9,11 @@ from jmlmc.planning.ledger import Prices, Settings
 _WORTHWHILE = 0.85  # a move must bring the predicted work below this share
 
 
-def best_base(state: Assessment, settings: Settings, prices: Prices) -> Index:
+def best_base(state: Assessment, settings: Settings, prices: Prices, charge: float) -> Index:
     """The base, along one axis from the present one, that leaves the least work to do.
 
     Work is proportional to (Σ √(variance · cost))². A new base swaps its own term and those
-    below it for one term of its fine values.
+    below it for one term of its fine values. Each index of the new pilot costs `charge` to compile.
     """
     table, k = state.table, state.worst
     efforts = np.sqrt(state.variance[:, k] * table.cost)
@@ -37,6 +37,7 @@ def best_base(state: Assessment, settings: Settings, prices: Prices) -> Index:
             share = (moved / (efforts[0] + efforts[line].sum())) ** 2
             lost = table.offsets[:, axis] <= position
             wasted = table.n[lost] @ table.cost[lost] + missing * table.n[-1] * table.cost[-1]
+            wasted += charge * 2 ** len(table.axes)
             saving = final_work * (1 - share) - wasted
             if share < _WORTHWHILE and saving > best_saving:
                 best, best_saving = index, saving

@@ -21,6 +21,7 @@ _AIM = 0.99  # just inside the target, or each round would fall short half of th
 _SHAKY_CAUTION = 3.0  # a shaky variance is sampled until it firms up or is this far inside
 _LEAST_ROOM = 0.1  # the smallest share of the target that the statistical error is left
 _WORTHWHILE = 0.97  # further indices must bring the predicted work below this share
+_MOST_CHARGED = 4  # times the work, for all compilation: it keeps the work near the least
 _FEWEST = 8
 _FREE_OPERATIONS = 2**20
 # While samples are nearly free, a run goes on until 50 large ones carry a heavy tail's variance.
@@ -168,10 +169,11 @@ def plan(state: Assessment, ledger: Ledger, settings: Settings, prices: Prices) 
         return Reason.DONE
     if reason := hopeless(state, ledger, settings):
         return reason
-    if settings.choose_base and (base := best_base(state, settings, prices)) != ledger.base:
+    charge = growth.compilation_charge(ledger, settings)
+    if settings.choose_base and (base := best_base(state, settings, prices, charge)) != ledger.base:
         return opening(base, settings, prices)
 
-    charge = growth.compilation_charge(state, ledger, settings)
+    charge = min(charge, _MOST_CHARGED * ledger.work / len(table.n))
     options, choice = growth.options(state, settings, charge), None
     target = _AIM * _next_target(achieved, state.allowed)
     if np.isfinite(target).all() and not settings.classical:

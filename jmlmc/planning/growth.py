@@ -11,7 +11,7 @@ from jmlmc.planning.ledger import Ledger, Settings
 
 _MOST_OPTIONS = 16
 _FIRST_SAMPLES = 8
-_COMPILE_OPERATIONS = 2**32
+_COMPILE_OPERATIONS = 2**33
 _LEAST_WEIGHT = 0.25
 
 
@@ -42,15 +42,14 @@ def first_indices(base: Index, settings: Settings) -> list[Index]:
     return [tuple(index) for index in (offsets + base).tolist()]
 
 
-def compilation_charge(state: Assessment, ledger: Ledger, settings: Settings) -> float:
+def compilation_charge(ledger: Ledger, settings: Settings) -> float:
     """The work that compiling one more multi-index is worth.
 
-    A set has dozens of indices, and sampling one can take far less time than compiling it. The
-    charge is capped so that the work itself stays within a small factor of the least.
+    A set has dozens of indices, and sampling one can take far less time than compiling it.
     """
-    if len(state.table.axes) == 1 or settings.expensive:
+    if len(ledger.base) == 1 or settings.expensive:
         return 0.0
-    return ledger.work * min(_COMPILE_OPERATIONS / ledger.operations, 4 / len(state.table.n))
+    return ledger.work * _COMPILE_OPERATIONS / ledger.operations
 
 
 def _by_profit(state: Assessment, charge: float) -> np.ndarray:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from jmlmc._indices import Level, Stencil
 from jmlmc._loop import Run
-from jmlmc.planning.assessment import Assessment
+from jmlmc.planning.assessment import HEAVY_KURTOSIS, Assessment
 from jmlmc.planning.stopping import Reason, flat, may_be_zero
 from jmlmc.planning.table import Table
 from jmlmc.results.text import duration
@@ -153,8 +153,14 @@ class Review:
 
     def _heavy_tail(self) -> Iterator[str]:
         table = self.state.table
-        if self.state.shaky.any():
-            k, where = self._where(self.state.shaky)
+        shaky = self.state.shaky
+        if self.run.settings.counts is None:
+            # Rare jumps between the levels of a light-tailed quantity, such as a digital payoff,
+            # are bounded by its range, and a run to a tolerance has left room for them.
+            kurtosis = np.array([summary.fine.kurtosis for summary in table.summaries])
+            shaky = shaky & (kurtosis.max(axis=0) > HEAVY_KURTOSIS)
+        if shaky.any():
+            k, where = self._where(shaky)
             parts = (table.variance[:, k] / table.n) ** 2 * table.kurtosis[:, k] / table.n
             row = int(parts.argmax())
             yield (

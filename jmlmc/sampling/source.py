@@ -118,9 +118,15 @@ class Source:
         return tracing.batched(self.sampler, levels, self._arguments, self._trace(levels), lanes)
 
     def _compiled(
-        self, name: Hashable, program: Callable[[], Callable[..., Any]], *examples: Any
+        self,
+        name: Hashable,
+        program: Callable[[], Callable[..., Any]],
+        *examples: Any,
+        hasty: bool = False,
     ) -> Future[Any]:
-        future = self._cache.get(name, lambda: workers.compile_soon(program(), *examples))
+        future = self._cache.get(
+            name, lambda: workers.compile_soon(program(), *examples, hasty=hasty)
+        )
         self._compiling.append(future)
         return future
 
@@ -162,6 +168,8 @@ class Source:
                 lambda: programs.storing(self._batched(piece, lanes), lanes, capacity, size),
                 *head(0, 1),
                 arrays,
+                # A multi-index run meets dozens of corners, and most get few samples.
+                hasty=len(stencil.top) > 1,
             )
 
         corners = [corner(piece) for piece in pieces]

@@ -14,8 +14,21 @@ import jax
 
 T = TypeVar("T")
 
-# A fifth to a half faster on processors with AVX-512, and without effect on others.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+_CPU_OPTIONS: dict[str, Any] = {
+    # A fifth to a half faster on processors with AVX-512, and without effect on others.
+    "xla_cpu_prefer_vector_width": 512,
+    # Splitting a cache-sized kernel over threads costs as much as it saves, and takes the cores
+    # from the other workers.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # With these library fusions, jaxlib 0.10.2 gets some large sums wrong.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+# These about halve the time to compile, and can double the time to run.
+_HASTY_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
 
 
 def cores() -> int:
@@ -50,16 +63,18 @@ def submit(task: Callable[..., T], *args: Any) -> Future[T]:
     return _pool(os.getpid()).submit(run)
 
 
-def _compile(lowered: Any) -> Any:
-    if device().platform == "cpu":
-        try:
-            return lowered.compile(_CPU_OPTIONS)
-        except jax.errors.JaxRuntimeError as error:
-            if not any(option in str(error) for option in _CPU_OPTIONS):
-                raise
-    return lowered.compile()
+def _compile(lowered: Any, options: dict[str, Any]) -> Any:
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:  # this version may not know an option
+        known = {name: value for name, value in options.items() if name not in str(error)}
+        if known == options:
+            raise
+        return _compile(lowered, known)
 
 
-def compile_soon(program: Callable[..., Any], *examples: Any) -> Future[Any]:
+def compile_soon(program: Callable[..., Any], *examples: Any, hasty: bool = False) -> Future[Any]:
     """Lower `program` now, and compile it on a worker, beside other programs."""
-    return submit(_compile, jax.jit(program).lower(*examples))
+    options = {**_CPU_OPTIONS, **(_HASTY_OPTIONS if hasty else {})}
+    lowered = jax.jit(program).lower(*examples)
+    return submit(_compile, lowered, options if device().platform == "cpu" else {})

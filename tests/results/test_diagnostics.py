@@ -71,6 +71,12 @@ def test_kurtosis_too_high_for_the_count():
     warned("kurtosis", jmlmc.mc, lognormal, samples=300)
 
 
+def test_a_digital_payoffs_rare_differences_are_silent():
+    digital = jmlmc.problems.digital_call("euler").sampler
+    for key in range(10):
+        assert not jmlmc.mlmc(digital, tol=0.03, key=key).warnings
+
+
 def test_the_same_tail_with_enough_samples_is_silent():
     assert not jmlmc.mc(lambda key: jnp.minimum(lognormal(key), 200), tol=0.01).warnings
 
