@@ -37,7 +37,8 @@ def flat(table: Table, axis: int, span: int) -> np.ndarray:
         return np.zeros(table.mean.shape[1], bool)
     sizes = abs(table.mean[line[-span - 1 :]])
     errors = np.sqrt(table.variance[line[-3:]] / table.n[line[-3:], None])
-    return (sizes[-3:] > 4 * errors).all(axis=0) & (sizes[-1] > 0.7 * sizes[:-1].max(axis=0))
+    resolved = (sizes[-3:] > 4 * errors).all(axis=0)
+    return resolved & (sizes[-1] - 3 * errors.max(axis=0) > 0.7 * sizes[:-1].max(axis=0))
 
 
 def may_be_zero(state: Assessment, settings: Settings) -> bool:

@@ -64,3 +64,19 @@ def test_darcy_flow_in_the_plane_obeys_its_symmetries():
     samples = jax.jit(jax.vmap(lambda key: sampler(key, 3)))(keys)
     for values, mean in [(np.asarray(samples["pressure"]), 0.5), (np.log(samples["outflow"]), 0)]:
         assert abs(values.mean() - mean) < 4 * values.std() / np.sqrt(len(keys))
+
+
+def test_mimc_reaches_the_one_dimensional_value():
+    problem = problems.diffusion_1d()
+    result = jmlmc.mimc(problem.sampler, tol=2e-4)
+    assert result.converged
+    assert result.value == pytest.approx(problem.value, abs=4e-4)
+
+
+def test_mlmc_and_mimc_take_the_same_darcy_problem_and_agree():
+    sampler = problems.darcy().sampler
+    levels, indices = (method(sampler, tol=0.05) for method in (jmlmc.mlmc, jmlmc.mimc))
+    assert len(indices.levels[0].index) == 2
+    for name in ("pressure", "outflow"):
+        gap = abs(levels.value[name] - indices.value[name])
+        assert gap < 2 * np.hypot(levels.error[name], indices.error[name])

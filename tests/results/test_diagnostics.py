@@ -100,6 +100,12 @@ def test_differences_that_decay_slowly_are_silent():
     assert_reaches(jmlmc.mlmc(drifting, tol=0.02, args=(0.7,), cost=doubling), 1 / 3, 0.02)
 
 
+def test_noise_in_slowly_decaying_differences_is_not_taken_for_a_plateau():
+    lookback = jmlmc.problems.lookback_call("euler", bridge=False).sampler
+    for key in range(60):
+        assert not jmlmc.mlmc(lookback, tol=3.0, key=key).warnings
+
+
 def never(key):
     return jmlmc.normal(key) > 7
 
