@@ -12,7 +12,7 @@ from jax import Array
 
 import jmlmc
 from bench.coverage.oracle import LEVELS, Profile, measured
-from bench.coverage.study import Case, Instance
+from bench.coverage.study import COSTLY, Case, Instance
 from jmlmc import problems
 
 BOTH = (0.95, 0.99)
@@ -127,7 +127,8 @@ def cases() -> list[Case]:
             "lookback, no bridge",
             (0.5, 1),
             3.0,
-            0.8,
+            0.4,
+            keys=4 * COSTLY,
             hard=True,
         ),
         _case(_volatile(), "lognormal SDE, σ = 1", (1, 2), 0.15, 0.015, hard=True),
