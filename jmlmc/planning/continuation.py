@@ -91,11 +91,9 @@ def _sharpened(state: Assessment) -> Assessment:
     blur = forecast.blur.sum(axis=0)
     square = np.maximum(forecast.bias**2 - blur, 1e-300)
     doubt = np.sqrt(np.clip((forecast.bias * forecast.doubt) ** 2 - blur, 0, square) / square)
-    bias = np.sqrt(square)
-    size = forecast.size * (bias / np.maximum(forecast.bias, bias))
     return replace(
         state,
-        forecast=forecast._replace(bias=bias, doubt=doubt, size=size),
+        forecast=forecast._replace(bias=np.sqrt(square), doubt=doubt),
         variance=state.variance + forecast.blur * state.table.n[:, None],
     )
 

@@ -96,8 +96,14 @@ def look_ahead(table: Table, variances: Variances, settings: Settings) -> Foreca
     gamma = np.array([_fit_gamma(table, axis) for axis in table.axes] if given is None else given)
 
     sizes = _sizes(table, errors, ratio) if len(lines) > 1 else abs(table.mean)
+    # Noise in a line's last mean is cured by samples, not by further indices, so it is kept apart.
+    blur, tails, spreads = np.zeros_like(table.mean), 0.0, 0.0
     for axis, line in enumerate(lines):
-        sizes[table.line(axis)[-1:]] = line.size
+        top, tail = table.line(axis)[-1:], line.size * line.ratio / (1 - line.ratio)
+        sharp = np.sqrt(np.maximum(1 - line.blur**2, 0))
+        sizes[top], blur[top] = line.size * sharp, (tail * line.blur) ** 2 * (not settings.exact)
+        tails += tail * sharp
+        spreads += tail * np.sqrt(np.maximum(line.doubt**2 - line.blur**2, 0))
     falls = 2.0 ** -np.clip(variances.beta, 0, 6)
     factors = np.hstack([ratio, falls, 2.0 ** np.maximum(gamma, 0)[:, None]])
 
@@ -111,7 +117,10 @@ def look_ahead(table: Table, variances: Variances, settings: Settings) -> Foreca
     for axis in table.axes:  # the last layer stands for all that follow it
         np.moveaxis(size, axis, 0)[-1] /= 1 - ratio[axis]
     offsets = np.argwhere(~sampled)
-    bias = size[*offsets.T].sum(axis=0)
+    beyond, noise = size[*offsets.T].sum(axis=0), np.sqrt(blur.sum(axis=0))
+    bias = np.hypot(beyond, noise)
+    uncertain = np.hypot(beyond * spreads / np.maximum(tails, 1e-300), noise)
+    doubt = np.minimum(uncertain / np.maximum(bias, 1e-300), 1)
     if settings.exact:
         bias = np.zeros_like(bias)
     elif not extent.all():
@@ -120,11 +129,6 @@ def look_ahead(table: Table, variances: Variances, settings: Settings) -> Foreca
     limit = np.minimum(extent + REACH, np.subtract(settings.ceiling, table.indices[0]))
     offsets = offsets[(offsets <= limit).all(axis=1)]
     near = tuple(offsets.T)
-    tails = np.array([d.size * d.ratio / (1 - d.ratio) for d in lines]) + 1e-300
-    doubt = (tails * [d.doubt for d in lines]).sum(axis=0) / tails.sum(axis=0)
-    blur = np.zeros_like(table.mean)
-    for axis, line in enumerate(lines):
-        blur[table.line(axis)[-1:]] = (tails[axis] * line.blur) ** 2 * (not settings.exact)
     return Forecast(
         bias,
         doubt,

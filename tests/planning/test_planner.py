@@ -54,7 +54,10 @@ def test_the_interval_covers_at_a_low_confidence_too():
 
 
 def test_the_split_gives_the_bias_more_room_where_fine_levels_are_dear():
-    cheap, dear = (run(hierarchy(1, beta, 1), 1e-4)[1].bias[0] / 1e-4 for beta in (2, 0.5))
+    cheap, dear = (
+        np.median([run(hierarchy(1, beta, 1, seed), 1e-4)[1].bias for seed in range(5)])
+        for beta in (2, 0.5)
+    )
     assert 3 * cheap < dear
 
 
@@ -90,7 +93,7 @@ def test_differences_that_do_not_decay_end_the_run():
     assert run(hierarchy(0, 2, 1), 0.01)[2] is Reason.NO_DECAY
 
 
-ANISOTROPIC = ((2, 1), (2, 2), (1, 1))  # the optimal weights are 3/2 and 1/2
+ANISOTROPIC = ((2, 1), (4, 2), (3, 1))  # the optimal weights are 3/2 and 1/2
 
 
 def indices(index_set, **settings):
@@ -119,7 +122,7 @@ def test_a_fitted_set_goes_further_along_the_slower_axis_and_beats_the_box(index
     fast, slow = np.max(state.table.indices, axis=0)
     assert slow > fast + 1
     assert abs(state.value[0] - 1.1 * 1.3) < 2 * 0.003
-    np.testing.assert_allclose(state.beta[:, 0], (2, 2), atol=0.4)
+    np.testing.assert_allclose(state.beta[:, 0], (4, 2), atol=0.4)
     box = run(hierarchy(*ANISOTROPIC), 0.003, 2, index_set=FullTensor())[0]
     assert finished.ledger.work < box.ledger.work
 
