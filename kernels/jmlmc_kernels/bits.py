@@ -25,6 +25,7 @@ class Stream(IntEnum):
     PATH = 0x83000000
     BRIDGE = 0x84000000
     AREA = 0x85000000
+    POINT = 0x8A000000
 
 
 def threefry(key: tuple[Array, Array], counter: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -77,3 +78,10 @@ def words(key: Array, stream: int, count: int) -> Array:
     """`count` uint32 words. A smaller count gives a prefix of a larger one."""
     pairs = word_pair(key_words(key), np.uint32(stream), lax.iota(jnp.uint32, (count + 1) // 2))
     return jnp.stack(pairs, axis=-1).reshape(-1)[:count]
+
+
+def reverse(words: Array) -> Array:
+    """Each uint32 word with its bits in reverse order."""
+    for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
+        words = (words >> shift & mask) | (words & mask) << shift
+    return words >> 16 | words << 16
