@@ -4,6 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from jmlmc._errors import ConvergenceWarning, Interrupted, SampleError
@@ -17,6 +18,7 @@ from jmlmc.planning.stopping import Reason
 from jmlmc.results.assembly import assemble
 from jmlmc.results.result import Result
 from jmlmc.samplers.functions import as_sampler
+from jmlmc.sampling.pilot import Pilots
 from jmlmc.sampling.source import Source
 
 Ending = tuple[Assessment, Reason]
@@ -27,7 +29,8 @@ def first_entry(index: Index) -> Level:
 
 
 class Driver:
-    """One call of an estimator. Making it checks every argument, and draws nothing."""
+    """One call of an estimator. Making it checks every argument, and draws nothing
+    but a pilot that the sampler asks for."""
 
     def __init__(
         self,
@@ -39,15 +42,28 @@ class Driver:
     ) -> None:
         self._started = time.monotonic()
         sampler, base = as_sampler(sampler), options.base(axes)
-        self.source = source = Source(
-            sampler, to_level, base, options.key, options.args, options.cost, options.batch_size
-        )
+
+        def bind(args: Any) -> Source:
+            return Source(
+                sampler, to_level, base, options.key, args, options.cost, options.batch_size
+            )
+
+        source = bind(options.args)
         # One axis may go as deep as all of them together may.
         last_level = sampler.last_level and sampler.last_level * axes
         settings = options.settings(axes, last_level, source.layout, to_level)
+        settings = replace(settings, groups=sampler.groups)
+        pilots = Pilots(options.key, options.cost, options.batch_size)
+        args = sampler.tune(to_level(base), tuple(options.args), pilots)
+        if pilots.work:
+            source.close()
+            source = bind(args)
+        self.source = source
         self._progress = Progress(name, options.progress)
         deadline = self._started + (options.max_seconds or math.inf)
-        self.run = Run(source, settings, Ledger(base), deadline, self._progress.report)
+        self.run = Run(
+            source, settings, Ledger(base, work=pilots.work), deadline, self._progress.report
+        )
 
     def _result(self, state: Assessment, reason: Reason) -> Result:
         return assemble(self.run, self.source, state, reason, time.monotonic() - self._started)

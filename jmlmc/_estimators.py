@@ -1,17 +1,12 @@
 """The public estimators. Each picks the parts that the one loop runs with."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import numpy as np
-
-from jmlmc import _checks
 from jmlmc._driver import Driver
 from jmlmc._indices import Level
 from jmlmc._options import Options, count_axes
-from jmlmc._single_level import finish_on_one_level
+from jmlmc._single_level import on_one_level
 from jmlmc.results.result import Result
 from jmlmc.samplers.functions import as_sampler
 
@@ -138,27 +133,8 @@ def mc(
         True
     """
     keywords = dict(locals())
-    sampler, level = as_sampler(keywords.pop("sampler")), keywords.pop("level")
-    if samples is not None:
-        samples = _checks.integer("samples", np.squeeze(samples), 1)
-        keywords["samples"] = [samples]
-    options = Options(**keywords)
-    if isinstance(level, str) or (level is None and (sampler.is_hierarchy or finest is not None)):
-        _checks.choice("level", level or "auto", ["auto"])
-        if finest is None:
-            driver = Driver("mc", sampler, options)
-            return driver.result(partial(finish_on_one_level, samples=samples))
-        level = options.ceiling(1, sampler.last_level)[0]
-    if bias is not None:
-        raise ValueError('bias needs level="auto": any other level is taken as the truth.')
-    if level is not None:
-        level = _checks.integer("level", level)
-        if level < options.base(1)[0] or any(
-            n is not None and n < level for n in (max_level, finest)
-        ):
-            raise ValueError(f"level={level} must lie within min_level, max_level and finest.")
-    options = replace(options, min_level=level or 0, finest=level or 0, max_level=None)
-    return Driver("mc", sampler, options, to_level=lambda index: level).result()
+    driver, finish = on_one_level("mc", as_sampler(keywords.pop("sampler")), keywords)
+    return driver.result(finish)
 
 
 def mimc(

@@ -1,13 +1,20 @@
-"""Plain Monte Carlo on the level whose bias fits the tolerance."""
+"""Sampling on one level: a given one, or the one whose bias fits the tolerance."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
+from jmlmc import _checks
+from jmlmc._driver import Driver, Ending
 from jmlmc._indices import Index, Stencil
 from jmlmc._loop import Run
+from jmlmc._options import Options
 from jmlmc.planning.assessment import Assessment
 from jmlmc.planning.stopping import Reason
+from jmlmc.samplers.protocol import Sampler
 
 _MOST_BIAS = 0.75  # of the tolerance
 
@@ -27,7 +34,7 @@ def _choose(run: Run, state: Assessment) -> tuple[Index, np.ndarray]:
     return best
 
 
-def finish_on_one_level(run: Run, samples: int | None) -> tuple[Assessment, Reason]:
+def _finish(run: Run, samples: int | None) -> tuple[Assessment, Reason]:
     """Learn the bias of each level from a multilevel run, then sample one level alone.
 
     With a given number of `samples`, the tolerance is the statistical error that they leave.
@@ -65,3 +72,30 @@ def finish_on_one_level(run: Run, samples: int | None) -> tuple[Assessment, Reas
         bias=lambda _: bias,
     )
     return (run.assess(), reason) if gave_up else run.finish()
+
+
+def on_one_level(
+    name: str, sampler: Sampler, keywords: dict[str, Any]
+) -> tuple[Driver, Callable[[Run], Ending]]:
+    """The run for the keywords of `mc` or `qmc`, and the way to finish it."""
+    level, samples = keywords.pop("level"), keywords["samples"]
+    if samples is not None:
+        samples = _checks.integer("samples", np.squeeze(samples), 1)
+        keywords["samples"] = [samples]
+    options = Options(**keywords)
+    finest = options.finest
+    if isinstance(level, str) or (level is None and (sampler.is_hierarchy or finest is not None)):
+        _checks.choice("level", level or "auto", ["auto"])
+        if finest is None:
+            return Driver(name, sampler, options), partial(_finish, samples=samples)
+        level = options.ceiling(1, sampler.last_level)[0]
+    if options.bias is not None:
+        raise ValueError('bias needs level="auto": any other level is taken as the truth.')
+    if level is not None:
+        level = _checks.integer("level", level)
+        if level < options.base(1)[0] or any(
+            n is not None and n < level for n in (options.max_level, finest)
+        ):
+            raise ValueError(f"level={level} must lie within min_level, max_level and finest.")
+    options = replace(options, min_level=level or 0, finest=level or 0, max_level=None)
+    return Driver(name, sampler, options, to_level=lambda index: level), Run.finish

@@ -13,7 +13,10 @@ CALL = jmlmc.problems.european_call()
 
 def geometric(key, level, mean=1.0):
     """Its limit has the given mean, with α = 1 and β = 2."""
-    z = jmlmc.normal(key, 2)
+    return geometric_of(jmlmc.normal(key, 2), level, mean)
+
+
+def geometric_of(z, level, mean=1.0):
     return mean + z[0] + (0.5 + 0.5 * z[1]) * 2.0 ** -np.ravel(level)[0]
 
 

@@ -9,25 +9,42 @@ import numpy as np
 import pytest
 
 import jmlmc
-from models import CALL, assert_reaches, doubling, geometric
+from models import CALL, assert_reaches, doubling, geometric, geometric_of
 
 ESTIMATORS = {
     "mc": partial(jmlmc.mc, level="auto"),
     "mlmc": jmlmc.mlmc,
     "mimc": partial(jmlmc.mimc, axes=1),
+    "qmc": partial(jmlmc.qmc, level="auto"),
+    "mlqmc": jmlmc.mlqmc,
+    "miqmc": partial(jmlmc.miqmc, axes=1),
 }
+DECLARED = jmlmc.from_inputs(geometric_of, jmlmc.Normal(n=2))
 
 
 @pytest.fixture(params=ESTIMATORS)
 def estimate(request):
-    return partial(ESTIMATORS[request.param], geometric, cost=doubling)
+    sampler = DECLARED if "qmc" in request.param else geometric
+    return partial(ESTIMATORS[request.param], sampler, cost=doubling)
+
+
+def is_quasi(estimate):
+    return estimate.args[0] is DECLARED
+
+
+def assert_quantile(estimate, result, z):
+    """The normal one, which a variance from 32 randomisations widens."""
+    if is_quasi(estimate):
+        assert z < (result.error - result.bias) / result.stderr < 2 * z
+    else:
+        assert (result.error - result.bias) / result.stderr == pytest.approx(z, rel=0.01)
 
 
 def test_tol(estimate):
     result = estimate(tol=0.02)
     assert_reaches(result, 1, 0.02)
     assert result.error > 0.5 * 0.02
-    assert result.error == pytest.approx(result.bias + 1.96 * result.stderr, rel=0.01)
+    assert_quantile(estimate, result, 1.96)
     assert result.interval == (result.value - result.error, result.value + result.error)
     assert result.value == pytest.approx(sum(row.mean for row in result.levels))
     assert result.work >= sum(row.n * row.cost for row in result.levels)
@@ -51,7 +68,7 @@ def test_rmse(estimate):
 
 def test_confidence(estimate):
     result = estimate(tol=0.03, confidence=0.999)
-    assert (result.error - result.bias) / result.stderr == pytest.approx(3.29, rel=0.01)
+    assert_quantile(estimate, result, 3.29)
 
 
 def test_the_same_key_in_any_form_gives_the_same_result(estimate):

@@ -1,8 +1,15 @@
 """The sample counts that reach a variance for the least work."""
 
+from bisect import bisect_left
+
 import numpy as np
 
 _SIGNIFICANT_BITS = 7
+_MOST_DOUBLINGS = 24
+
+QMC_RATE = 1.75
+"""Plans take the variance of a mean of n QMC points to fall as n to this power: between Monte
+Carlo's 1 and a smooth integrand's 2. A wrong guess costs a round, and never enters an error bar."""
 
 
 def optimal(variance: np.ndarray, cost: np.ndarray, least: np.ndarray) -> np.ndarray:
@@ -22,6 +29,26 @@ def optimal(variance: np.ndarray, cost: np.ndarray, least: np.ndarray) -> np.nda
             return np.maximum(counts, least)
         free &= counts >= least
     return least
+
+
+def doubled(variance: np.ndarray, cost: np.ndarray, least: np.ndarray, groups: int) -> np.ndarray:
+    """As `optimal`, for QMC points: from `least` on, double where variance per cost is greatest.
+
+    Up to one point in each of the `groups`, samples are independent.
+    """
+    counts = least[:, None] * 2.0 ** np.arange(_MOST_DOUBLINGS + 1)
+    shares = np.maximum(counts, groups) ** (1 - QMC_RATE) / counts
+    shares /= shares[:, :1] * least[:, None]
+    profit = -np.diff(shares) / np.diff(counts) * (variance.max(axis=1) / cost)[:, None]
+    order = np.argsort(-profit, axis=None, kind="stable") // _MOST_DOUBLINGS
+
+    def after(steps: int) -> tuple[np.ndarray, np.ndarray]:
+        return np.arange(len(cost)), np.bincount(order[:steps], minlength=len(cost))
+
+    def enough(steps: int) -> bool:
+        return (shares[after(steps)] @ variance).max() <= 1
+
+    return counts[after(bisect_left(range(len(order)), True, key=enough))]
 
 
 def rounded(counts: np.ndarray) -> np.ndarray:

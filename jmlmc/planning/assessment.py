@@ -59,16 +59,17 @@ class Assessment:
 def assess(table: Table, settings: Settings) -> Assessment:
     """Estimate the value, its bias and its statistical error."""
     accuracy = settings.accuracy
-    blended, doubts, unseen, beta = estimated = variances.estimate(table, settings)
+    blended, doubts, unseen, beta, scatter = estimated = variances.estimate(table, settings)
     forecast = look_ahead(table, estimated, settings)
     variance = np.maximum(blended, unseen)
     parts = variance / table.n[:, None]
     total = parts.sum(axis=0)
-    doubts = (parts / np.maximum(total, 1e-300)) ** 2 * doubts * (blended > unseen)
+    weights = (parts / np.maximum(total, 1e-300)) ** 2 * (blended > unseen)
+    doubts = weights * doubts
     heavy = 1 - HEAVY_KURTOSIS / np.maximum(table.kurtosis, HEAVY_KURTOSIS)
     tail = (doubts * heavy).sum(axis=0)
 
-    margin = accuracy.margin(doubts.sum(axis=0), tail)
+    margin = accuracy.margin(np.maximum(doubts, weights * scatter).sum(axis=0), tail)
     quantile = margin * accuracy.quantile(table.kurtosis[0], table.n[0])
     spread = margin if accuracy.rmse else quantile
     value, stderr = table.mean.sum(axis=0), np.sqrt(total)

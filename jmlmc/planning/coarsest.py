@@ -7,6 +7,7 @@ from jmlmc.planning.assessment import Assessment
 from jmlmc.planning.ledger import Prices, Settings
 
 _WORTHWHILE = 0.85  # a move must bring the predicted work below this share
+_WORTHWHILE_QMC = 0.25  # QMC points gain most on the coarsest level, which that prediction omits
 
 
 def best_base(state: Assessment, settings: Settings, prices: Prices, charge: float) -> Index:
@@ -16,7 +17,8 @@ def best_base(state: Assessment, settings: Settings, prices: Prices, charge: flo
     below it for one term of its fine values. Each index of the new pilot costs `charge` to compile.
     """
     table, k = state.table, state.worst
-    efforts = np.sqrt(state.variance[:, k] * table.cost)
+    worthwhile = _WORTHWHILE if settings.groups == 1 else _WORTHWHILE_QMC
+    efforts = np.sqrt(np.maximum(state.variance, table.variance)[:, k] * table.cost)
     if not efforts.any() or not state.allowed[k]:
         return table.indices[0]
     final_work = (efforts.sum() * state.spread[k] / state.allowed[k]) ** 2
@@ -39,6 +41,6 @@ def best_base(state: Assessment, settings: Settings, prices: Prices, charge: flo
             wasted = table.n[lost] @ table.cost[lost] + missing * table.n[-1] * table.cost[-1]
             wasted += charge * 2 ** len(table.axes)
             saving = final_work * (1 - share) - wasted
-            if share < _WORTHWHILE and saving > best_saving:
+            if share < worthwhile and saving > best_saving:
                 best, best_saving = index, saving
     return best

@@ -50,7 +50,8 @@ def least_samples(stencil: Stencil, base: Index, settings: Settings, prices: Pri
     fewest = _FEWEST * (4 if depth == 0 else 2 if depth <= 2 else 1)
     if settings.expensive:
         return fewest
-    return int(np.clip(_FREE_OPERATIONS / prices.operations(stencil), fewest, 1024))
+    count = int(np.clip(_FREE_OPERATIONS / prices.operations(stencil), fewest, 1024))
+    return count if settings.groups == 1 else 2 ** (count.bit_length() - 1)
 
 
 def _with_least(base: Index, counts: dict[Index, int], settings: Settings, prices: Prices) -> Round:
@@ -72,13 +73,19 @@ def _next_target(achieved: np.ndarray, allowed: np.ndarray) -> np.ndarray:
     return np.where(achieved > 1.5 * allowed, np.maximum(step, 1.25 * allowed), allowed)
 
 
-def _reach(state: Assessment, opened: np.ndarray, stderr: np.ndarray) -> _Choice:
+def _reach(
+    state: Assessment, settings: Settings, opened: np.ndarray, stderr: np.ndarray
+) -> _Choice:
     """The counts that reach `stderr` with the `opened` forecast rows."""
     table, forecast = state.table, state.forecast
     variance = np.vstack([state.variance, forecast.variance[opened]])
     cost = np.append(table.cost, forecast.cost[opened])
     least = np.append(table.n, np.full(len(opened), _FEWEST))
-    counts = allocation.optimal(variance / np.maximum(stderr, 1e-140) ** 2, cost, least)
+    variance = variance / np.maximum(stderr, 1e-140) ** 2
+    if settings.groups == 1:
+        counts = allocation.optimal(variance, cost, least)
+    else:
+        counts = allocation.doubled(variance, cost, least, settings.groups)
     return _Choice(opened, counts, float(counts @ cost))
 
 
@@ -113,7 +120,7 @@ def _least_work(
         bias = np.maximum(forecast.bias - forecast.size[opened].sum(axis=0), 0)
         room = settings.accuracy.room(target, bias, forecast.doubt)
         if (room >= _LEAST_ROOM * target).all():
-            choice = _reach(state, opened, room / spread)
+            choice = _reach(state, settings, opened, room / spread)
             choice = choice._replace(work=choice.work + charge * len(opened))
             if best is None or choice.work < _WORTHWHILE * best.work:
                 best = choice
@@ -138,8 +145,8 @@ def _fixed_split(
     share = 0 if settings.exact else 0.5**0.5 if accuracy.rmse else 0.5
     stderr = accuracy.room(target, share * target, 0 * target) / spread
     if (state.stderr > stderr / _AIM).any():
-        return _reach(state, _NO_ROWS, stderr)
-    return _reach(state, _further(state, options), stderr) if len(options) > 1 else None
+        return _reach(state, settings, _NO_ROWS, stderr)
+    return _reach(state, settings, _further(state, options), stderr) if len(options) > 1 else None
 
 
 def _at_ceiling(state: Assessment, settings: Settings, spread: np.ndarray) -> _Choice | None:
@@ -150,7 +157,7 @@ def _at_ceiling(state: Assessment, settings: Settings, spread: np.ndarray) -> _C
     enough = np.where(np.isfinite(state.bias), enough, state.allowed)
     if (noise <= enough).all() or not enough.all():
         return None
-    return _reach(state, _NO_ROWS, _AIM * _next_target(noise, enough) / spread)
+    return _reach(state, settings, _NO_ROWS, _AIM * _next_target(noise, enough) / spread)
 
 
 def plan(state: Assessment, ledger: Ledger, settings: Settings, prices: Prices) -> Round | Reason:
@@ -191,7 +198,7 @@ def plan(state: Assessment, ledger: Ledger, settings: Settings, prices: Prices) 
     counts = choice.counts
     more = counts > np.append(table.n, np.zeros(len(choice.opened)))
     if not more.any():  # rounding has left the estimate a hair outside
-        counts, more = counts * 1.01, ~more
+        counts, more = counts * (1.01 if settings.groups == 1 else 2), ~more
     counts = np.where(more, allocation.rounded(counts), counts)
     opened_indices = map(tuple, (forecast.offsets[choice.opened] + ledger.base).tolist())
     wanted = dict(zip([*table.indices, *opened_indices], map(int, counts), strict=True))

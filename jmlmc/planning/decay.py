@@ -93,8 +93,13 @@ class _Model(NamedTuple):
         return np.maximum(short**2 - 2 * noise, 0)
 
 
-def fit(means: np.ndarray, errors: np.ndarray, known: float | None = None) -> Decay:
-    """Filter `means` with standard `errors`, both of shape (levels, components)."""
+def fit(
+    means: np.ndarray, errors: np.ndarray, known: float | None = None, wary: bool = False
+) -> Decay:
+    """Filter `means` with standard `errors`, both of shape (levels, components).
+
+    If `wary`, a term may hide in the last mean's noise however small its predecessors look.
+    """
     model = _Model(_RATES, _PRIOR[:, None], _DRIFT)
     if known is not None:
         model = _Model(np.array([known]), np.ones((1, 1)), np.ones((1, 1)))
@@ -117,7 +122,7 @@ def fit(means: np.ndarray, errors: np.ndarray, known: float | None = None) -> De
         growing = abs(data[-1]) - abs(data[-2]) > 3 * np.sqrt(noise[-1] + noise[-2])
         square = np.where(growing, (_GROWING * size) ** 2, square)
     factor = np.sqrt(square) / size
-    hidden = _HIDDEN**2 * np.minimum(noise[-1], envelope / 4)
+    hidden = _HIDDEN**2 * np.minimum(noise[-1], np.inf if wary else envelope / 4)
     square += hidden + _CROSSING**2 * crossing + (_LATER_BREAK * size / max(count - 1, 1)) ** 2
 
     expected = (belief.weight * belief.mean * factors).sum(axis=0)

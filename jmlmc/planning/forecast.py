@@ -48,7 +48,9 @@ def _fit_line(table: Table, errors: np.ndarray, settings: Settings, axis: int) -
     if not len(line):
         zero = np.zeros(table.mean.shape[1])
         return decay.Decay(zero, zero + 0.5, zero, zero, zero)
-    fitted = decay.fit(table.mean[line], errors[line], None if known is None else known[axis])
+    # With QMC points the base adds little noise, so nothing else covers a bias that was missed.
+    wary = settings.groups > 1
+    fitted = decay.fit(table.mean[line], errors[line], None if known is None else known[axis], wary)
     if settings.bias is None or settings.exact:
         return fitted
     top = table.indices[line[-1]]
@@ -111,7 +113,8 @@ def look_ahead(table: Table, variances: Variances, settings: Settings) -> Foreca
     sampled = np.zeros(extent + REACH + 2, bool)
     known = np.zeros((*sampled.shape, factors.shape[1]))
     sampled[*table.offsets.T] = True
-    known[*table.offsets.T] = np.hstack([sizes, variances.blended, table.cost[:, None]])
+    plain = np.maximum(variances.blended, table.variance)  # a new index has no gain from QMC yet
+    known[*table.offsets.T] = np.hstack([sizes, plain, table.cost[:, None]])
     size, variance, cost = np.split(_extend(known, sampled, factors), [len(ratio[0]), -1], axis=-1)
 
     for axis in table.axes:  # the last layer stands for all that follow it

@@ -37,7 +37,8 @@ class Settings:
     """A run's options in the planner's terms. Known `rates` have one entry per axis.
 
     `ceiling` is the finest index allowed, and `exact` says that it is the truth. `counts`, if
-    given, replace the tolerance. `patient` means that the user has set a budget.
+    given, replace the tolerance. `patient` means that the user has set a budget. `groups` is
+    the number of randomisations of quasi-Monte Carlo points, or 1.
     """
 
     accuracy: Accuracy
@@ -55,6 +56,7 @@ class Settings:
     expensive: bool = False
     max_work: float = np.inf
     patient: bool = False
+    groups: int = 1
 
 
 @dataclass

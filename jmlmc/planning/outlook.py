@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jmlmc.planning.allocation import QMC_RATE
 from jmlmc.planning.assessment import Assessment
 from jmlmc.planning.ledger import Settings
 
@@ -23,4 +24,6 @@ def predicted_work(state: Assessment, settings: Settings) -> float:
     if not room.any():  # the run will end at the finest level allowed
         return float(table.n @ table.cost)
     with np.errstate(over="ignore"):
-        return float(((effort[room > 0] * state.spread[k] / room[room > 0]) ** 2).min())
+        work = float(((effort[room > 0] * state.spread[k] / room[room > 0]) ** 2).min())
+    done = float(table.n @ table.cost)
+    return work if settings.groups == 1 else done * (work / done) ** (1 / QMC_RATE)

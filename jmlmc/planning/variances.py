@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jmlmc.planning.ledger import Settings
+from jmlmc.planning.randomisations import variance_ratio
 from jmlmc.planning.table import Table
 
 # The rate model counts as this many units of `_information`: four normal samples, or two events.
@@ -17,13 +18,15 @@ class Variances(NamedTuple):
     """Per row and component: the variance of one sample, and that estimate's relative variance.
 
     `unseen` is what an event that no sample has shown yet could add. `beta` has shape
-    (axes, components).
+    (axes, components). With QMC points, `blended` is n times the variance of the mean, and
+    `scatter` is the relative variance that comes of having few randomisations.
     """
 
     blended: np.ndarray
     doubt: np.ndarray
     unseen: np.ndarray
     beta: np.ndarray
+    scatter: np.ndarray | float = 0.0
 
 
 def _information(n: np.ndarray, kurtosis: np.ndarray) -> np.ndarray:
@@ -85,4 +88,9 @@ def estimate(table: Table, settings: Settings) -> Variances:
         share = _MODEL_WEIGHT / (_MODEL_WEIGHT + seen)
         blended[row] = sample + share * plausible * shortfall * model
         information[row] += _MODEL_WEIGHT
-    return Variances(blended, 1 / information, _unseen(table, settings), beta)
+    variances = Variances(blended, 1 / information, _unseen(table, settings), beta)
+    if settings.groups == 1:
+        return variances
+    ratios = [variance_ratio(summary.difference, settings) for summary in table.summaries]
+    ratio, scatter = np.moveaxis(np.array(ratios), 1, 0)
+    return variances._replace(blended=blended * ratio, scatter=scatter)

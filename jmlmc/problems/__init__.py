@@ -5,6 +5,7 @@ Each function returns a `Problem`, with a `sampler` and its true `value`.
 
 from jmlmc.problems._diffusion import darcy, diffusion_1d, diffusion_3d
 from jmlmc.problems._ecology import predator_prey
+from jmlmc.problems._needle import buffon_needle
 from jmlmc.problems._nested import nested_expectation
 from jmlmc.problems._options import asian_call, digital_call, european_call, lookback_call
 from jmlmc.problems._particles import kuramoto, mckean_vlasov
@@ -14,6 +15,7 @@ from jmlmc.problems._zakai import zakai
 __all__ = [
     "Problem",
     "asian_call",
+    "buffon_needle",
     "darcy",
     "diffusion_1d",
     "diffusion_3d",

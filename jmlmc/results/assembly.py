@@ -11,9 +11,30 @@ from jmlmc.results.result import Plan, Record, Result, Row
 from jmlmc.sampling.source import Source
 
 
+def _group_scores(state: Assessment) -> np.ndarray:
+    """The means of the randomisations, standardised on each level."""
+    scores = []
+    for moments, _ in state.table.summaries:
+        assert moments.groups is not None
+        n, sums = moments.groups
+        means = sums[n > 0, state.worst] / n[n > 0]
+        if spread := means.std():
+            scores.extend((means - means.mean()) / spread)
+    return np.array(scores)
+
+
+def _effective_samples(state: Assessment) -> np.ndarray:
+    """(Σ w Q)² / Σ (w Q)² over the weighted values of the coarsest level."""
+    moments = state.table.summaries[0].difference
+    square = moments.mean**2
+    return moments.n * square / np.maximum(square + moments.m2 / moments.n, 1e-300)
+
+
 def _scores(run: Run, state: Assessment) -> np.ndarray:
     """The means of the blocks in which samples were drawn, standardised."""
     table, k = state.table, state.worst
+    if run.settings.groups > 1:
+        return _group_scores(state)
     return np.array(
         [
             (mean[k] - table.mean[row, k]) / np.sqrt(table.variance[row, k] * (1 / n - 1 / total))
@@ -57,4 +78,5 @@ def assemble(run: Run, source: Source, state: Assessment, reason: Reason, second
         warnings=(*review.findings(), *review.ending(reason)),
         plan=Plan(tuple(levels), levels[0], tuple(row.n for row in rows)),
         _record=record,
+        effective_samples=tree(_effective_samples(state)) if source.sampler.weighted else None,
     )

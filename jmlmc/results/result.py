@@ -73,6 +73,8 @@ class Result:
         rates: The fitted `Rates` of the component that is nearest to its tolerance.
         warnings: What the run found doubtful. Each was also raised as a `ConvergenceWarning`.
         plan: The indices and their sample counts.
+        effective_samples: With `importance_sampling`, (Σ wQ)² / Σ (wQ)² on the coarsest level:
+            how many of its samples carry the value. Otherwise None.
     """
 
     value: Any
@@ -88,6 +90,7 @@ class Result:
     warnings: tuple[str, ...]
     plan: Plan
     _record: Record = field(repr=False)
+    effective_samples: Any = None
 
     @property
     def interval(self) -> tuple[Any, Any]:

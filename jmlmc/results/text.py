@@ -94,6 +94,10 @@ def of_result(result: "Result") -> Page:
         f"bias {pick(result.bias):.2g}, standard error {pick(result.stderr):.2g},"
         f" work {result.work:.3g}, {duration(result.seconds)}"
     ]
+    if result.effective_samples is not None:
+        above += [
+            f"effective samples {pick(result.effective_samples):,.0f} of {result.levels[0].n:,}"
+        ]
     table = [["level", "samples", "mean", "variance", "kurtosis", "cost"]] + [
         [
             str(row.index),

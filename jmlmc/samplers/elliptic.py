@@ -15,7 +15,7 @@ from jmlmc import _boxes, _checks
 from jmlmc._indices import Level
 from jmlmc.samplers import conditions
 from jmlmc.samplers.inputs import Inputs, check_inputs, inputs_at
-from jmlmc.samplers.protocol import Sampler
+from jmlmc.samplers.protocol import Drawn, Point, Sampler
 from jmlmc.samplers.refinement import Grids
 from jmlmc_kernels import poisson
 from jmlmc_kernels.grid import Grid, coordinates
@@ -49,6 +49,7 @@ class Elliptic(Sampler):
 
     compiles_slowly = True
     is_hierarchy = True
+    takes_points = True
 
     def __post_init__(self) -> None:
         self.axes = len(self.grids.extent)
@@ -113,18 +114,26 @@ class Elliptic(Sampler):
         sizes = [float(np.median(part)) for part in parts]
         return sizes if all(0 < size < math.inf for size in sizes) else None
 
-    def _solve_key(self, key: Array, level: Level, args: tuple[Any, ...]) -> Solution:
-        return self.solve(inputs_at(self.inputs, level).draw(key), level, args)
+    def declared(self, level: Level, args: tuple[Any, ...]) -> Inputs:
+        return inputs_at(self.inputs, level)
 
     def evaluate(self, key: Array, levels: Sequence[Level], args: tuple[Any, ...]) -> list[Any]:
-        u = self._solve_key(key, levels[0], args)
+        return self._quantity(self.declared(levels[0], args).draw(key), levels[0], args)
+
+    def evaluate_given(
+        self, y: Array, point: Point, levels: Sequence[Level], args: tuple[Any, ...]
+    ) -> list[Any]:
+        return self._quantity(y, levels[0], args)
+
+    def _quantity(self, y: Array, level: Level, args: tuple[Any, ...]) -> list[Any]:
+        u = self.solve(y, level, args)
         # An indicator would turn a failed solve into a plausible 0.
         spoilt = jnp.where(u.status == Status.SOLVED, 0.0, jnp.nan)
         return [jax.tree.map(lambda leaf: leaf + spoilt, self.quantity(u, *args))]
 
-    def explain(self, key: Array, levels: Sequence[Level], args: tuple[Any, ...]) -> str:
-        for level in levels:
-            u = jax.jit(functools.partial(self._solve_key, level=level, args=args))(key)
+    def explain_given(self, drawn: Drawn, levels: Sequence[Level], args: tuple[Any, ...]) -> str:
+        for level, y in ((corner, y) for corner in levels for y in drawn(corner)):
+            u = jax.jit(functools.partial(self.solve, level=level, args=args))(y)
             if (status := Status(int(u.status))) != Status.SOLVED:
                 precision = status in (Status.NOT_CONVERGED, Status.ROUNDING)
                 remedy = _REMEDIES.get(status, "")

@@ -8,7 +8,7 @@ from jax import Array
 from jmlmc import _checks
 from jmlmc._indices import Level
 from jmlmc.samplers.inputs import Inputs, check_inputs, inputs_at
-from jmlmc.samplers.protocol import Sampler
+from jmlmc.samplers.protocol import Point, Sampler
 
 
 class Function(Sampler):
@@ -70,6 +70,7 @@ class FromInputs(Function):
     """`f(y, level, *args)` with declared random inputs."""
 
     first_parameter = "y"
+    takes_points = True
 
     def __init__(self, f: Callable[..., Any], inputs: Inputs | Callable[[Level], Inputs]) -> None:
         super().__init__(f)
@@ -80,7 +81,15 @@ class FromInputs(Function):
         return self
 
     def evaluate(self, key: Array, levels: Sequence[Level], args: tuple[Any, ...]) -> list[Any]:
-        return [self._call(inputs_at(self.inputs, levels[0]).draw(key), levels[0], args)]
+        return [self._call(self.declared(levels[0], args).draw(key), levels[0], args)]
+
+    def declared(self, level: Level, args: tuple[Any, ...]) -> Inputs:
+        return inputs_at(self.inputs, level)
+
+    def evaluate_given(
+        self, y: Array, point: Point, levels: Sequence[Level], args: tuple[Any, ...]
+    ) -> list[Any]:
+        return [self._call(y, levels[0], args)]
 
 
 def as_sampler(sampler: Any) -> Sampler:
@@ -103,8 +112,9 @@ def from_inputs(f: Callable[..., Any], inputs: Inputs | Callable[[Level], Inputs
     """A sampler whose random inputs are declared.
 
     Args:
-        f: `f(y, level, *args)`, or `f(y, *args)` for `mc`. `y` has shape `(n,)`.
-        inputs: `Normal` or `Uniform`, or a function from level to one of them. A coarser level
-            then gets a prefix of a finer level's inputs.
+        f: `f(y, level, *args)`, or `f(y, *args)` for `mc` and `qmc`. `y` has shape `(n,)`.
+        inputs: `Normal`, `Uniform`, `LogNormal`, `CorrelatedNormal`, `InverseCDF` or `Joint`, or a
+            function from level to one of them. A coarser level then gets a prefix of a finer
+            level's inputs. For QMC, put the most important first.
     """
     return FromInputs(f, inputs)

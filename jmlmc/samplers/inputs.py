@@ -15,12 +15,20 @@ from jmlmc_kernels.normals import to_normal, to_uniform
 
 
 class Inputs:
-    """`n` independent random inputs, each a function of 32 random bits."""
+    """`n` random inputs, made from 32 random bits each."""
 
     n: int
 
     def from_bits(self, bits: Array) -> Array:
         """The inputs that `n` uint32 words stand for."""
+        raise NotImplementedError
+
+    def log_density(self, y: Array) -> Array:
+        """The logarithm of the joint density at `y`."""
+        raise NotImplementedError
+
+    def support(self) -> np.ndarray:
+        """The ends of each input, with shape (2, n). Raises if there is no density."""
         raise NotImplementedError
 
     def draw(self, key: Array) -> Array:
@@ -44,13 +52,18 @@ class Inputs:
         return f"{type(self).__name__}(n={self.n})"
 
 
-def _pair(kind: str, names: str, first: Any, second: Any) -> tuple[Any, Any]:
+def pair(kind: str, names: str, first: Any, second: Any) -> tuple[Any, Any]:
     if first is not None and second is None:
         raise TypeError(
             f"{kind}({first!r}) is ambiguous. Write {kind}(n=...) for a number of standard"
             f" inputs, or {kind}({names}, n=...)."
         )
     return 0.0 if first is None else first, 1.0 if second is None else second
+
+
+def _require_density(widths: np.ndarray) -> None:
+    if not widths.all():
+        raise ValueError("A constant input has no density. Move it from the inputs into args.")
 
 
 class Normal(Inputs):
@@ -60,7 +73,7 @@ class Normal(Inputs):
     """
 
     def __init__(self, mean: Any = None, std: Any = None, *, n: int | None = None) -> None:
-        mean, std = _pair("Normal", "mean, std", mean, std)
+        mean, std = pair("Normal", "mean, std", mean, std)
         self.mean, self.std = self._broadcast(n, mean=mean, std=std)
         if (self.std < 0).any():
             raise ValueError(f"std must not be negative, but is {std!r}.")
@@ -68,6 +81,14 @@ class Normal(Inputs):
     def from_bits(self, bits: Array) -> Array:
         wide = jnp.result_type(float) == jnp.float64
         return self.mean + self.std * (ndtri(to_uniform(bits)) if wide else to_normal(bits))
+
+    def log_density(self, y: Array) -> Array:
+        constant = np.log(self.std * np.sqrt(2 * np.pi)).sum()
+        return -0.5 * (((y - self.mean) / self.std) ** 2).sum() - constant
+
+    def support(self) -> np.ndarray:
+        _require_density(self.std)
+        return np.repeat([[-np.inf], [np.inf]], self.n, axis=1)
 
 
 class Uniform(Inputs):
@@ -77,7 +98,7 @@ class Uniform(Inputs):
     """
 
     def __init__(self, low: Any = None, high: Any = None, *, n: int | None = None) -> None:
-        low, high = _pair("Uniform", "low, high", low, high)
+        low, high = pair("Uniform", "low, high", low, high)
         self.low, self.high = self._broadcast(n, low=low, high=high)
         if (self.low > self.high).any():
             raise ValueError(f"low must not exceed high, but low={low!r} and high={high!r}.")
@@ -85,14 +106,24 @@ class Uniform(Inputs):
     def from_bits(self, bits: Array) -> Array:
         return self.low + (self.high - self.low) * to_uniform(bits)
 
+    def log_density(self, y: Array) -> Array:
+        # As wide as rounding can carry `from_bits`, whose own values must have a density.
+        slack = 4 * jnp.finfo(y.dtype).eps * np.maximum(abs(self.low), abs(self.high))
+        inside = ((self.low - slack <= y) & (y <= self.high + slack)).all()
+        return jnp.where(inside, -np.log(self.high - self.low).sum(), -jnp.inf)
 
-def check_inputs(inputs: Any) -> Inputs | Callable[[Level], Inputs]:
+    def support(self) -> np.ndarray:
+        _require_density(self.high - self.low)
+        return np.stack([self.low, self.high])
+
+
+def check_inputs(inputs: Any, name: str = "inputs") -> Inputs | Callable[[Level], Inputs]:
     """`inputs`, which must be a declaration or a function from level to one."""
     if isinstance(inputs, Inputs) or (callable(inputs) and not isinstance(inputs, type)):
         return inputs
     raise TypeError(
-        "inputs must be jmlmc.Normal(n=...), jmlmc.Uniform(low, high, n=...) or a function from"
-        f" level to one of them, not {inputs!r}."
+        f"{name} must be jmlmc.Normal(n=...), jmlmc.Uniform(low, high, n=...) or the like, or a"
+        f" function from level to one of them, not {inputs!r}."
     )
 
 
@@ -101,10 +132,10 @@ def inputs_at(inputs: Inputs | Callable[[Level], Inputs], level: Level) -> Input
     if isinstance(inputs, Inputs):
         return inputs
     if level is None:
-        raise ValueError("inputs is a function of the level, so pass level= to mc.")
+        raise ValueError("inputs is a function of the level, so pass level= to mc or qmc.")
     declared = inputs(level)
     if not isinstance(declared, Inputs):
         raise TypeError(
-            f"inputs({level}) must return jmlmc.Normal or jmlmc.Uniform, not {declared!r}."
+            f"inputs({level}) must return jmlmc.Normal, Uniform or the like, not {declared!r}."
         )
     return declared

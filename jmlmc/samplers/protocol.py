@@ -1,11 +1,30 @@
 """What the engine needs of a sampler."""
 
-from collections.abc import Sequence
-from typing import Any, ClassVar
+from collections.abc import Callable, Sequence
+from typing import Any
 
+import jax
+import numpy as np
 from jax import Array
 
 from jmlmc._indices import Level
+from jmlmc._layout import Layout
+from jmlmc.samplers.inputs import Inputs
+
+Point = Callable[[Any, int], Array]
+"""A point of the unit cube with endless dimensions, the most important first.
+
+`point(block, width)` gives coordinates `block * width` to `(block + 1) * width - 1` as uint32
+words, with a last axis for the samples if the sampler is `fused`. `block` may be traced. All calls
+for one sample use one width, or else only block 0.
+"""
+
+Drawn = Callable[[Level], list[Array]]
+"""A sample's `drawn` inputs on each level."""
+
+Pilot = Callable[["Sampler", Level, tuple[Any, ...]], tuple[Layout, Callable[[int], np.ndarray]]]
+"""(sampler, level, args) -> its output's layout, and a function from a count to that many flat
+samples, independent of the run's."""
 
 
 class Sampler:
@@ -20,26 +39,70 @@ class Sampler:
     last_level: int | None = None
     """The finest level that can be computed, if there is such a limit."""
 
-    separable: ClassVar[bool] = True
+    separable: bool = True
     """Each corner of a stencil is an `evaluate` call of its own, with the same key."""
 
-    compiles_slowly: ClassVar[bool] = False
+    compiles_slowly: bool = False
     """Compile one program per level, which neighbouring differences then share."""
 
-    is_hierarchy: ClassVar[bool] = False
+    is_hierarchy: bool = False
     """It always needs a level, so `mc` chooses one by default."""
 
-    fused: ClassVar[bool] = False
+    fused: bool = False
     """`evaluate` takes a vector of keys and traced levels: one program serves all levels."""
+
+    takes_points: bool = False
+    """It has `evaluate_at`, usually by defining `declared` and `evaluate_given`."""
+
+    groups: int = 1
+    """If above 1, samples are independent only if their numbers differ modulo this."""
+
+    weighted: bool = False
+    """Its values carry importance weights."""
 
     @property
     def owner(self) -> object:
         """The object with which compiled programs are kept and freed."""
         return self
 
+    @property
+    def variant(self) -> tuple[Any, ...]:
+        """What tells apart samplers of one type and `owner`."""
+        return ()
+
     def evaluate(self, key: Array, levels: Sequence[Level], args: tuple[Any, ...]) -> list[Any]:
         """One outcome on each of `levels`, finest first. A failed sample is NaN."""
         raise NotImplementedError
+
+    def declared(self, level: Level, args: tuple[Any, ...]) -> Inputs:
+        """The inputs that the first block of a point stands for."""
+        raise NotImplementedError
+
+    def evaluate_given(
+        self, y: Array, point: Point, levels: Sequence[Level], args: tuple[Any, ...]
+    ) -> list[Any]:
+        """As `evaluate`, with the declared inputs `y`. Later blocks of `point` give the rest."""
+        raise NotImplementedError
+
+    def evaluate_at(
+        self, point: Point, levels: Sequence[Level], args: tuple[Any, ...]
+    ) -> list[Any]:
+        """As `evaluate`, with all randomness taken from `point`."""
+        (y,) = self.drawn(point, levels[0], args)
+        return self.evaluate_given(y, point, levels, args)
+
+    def drawn(self, point: Point, level: Level, args: tuple[Any, ...]) -> list[Array]:
+        """The values of the declared inputs at which `evaluate_at` runs the model."""
+        inputs = self.declared(level, args)
+        return [self.each_sample(inputs.from_bits)(point(0, inputs.n))]
+
+    def each_sample(self, f: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        """A function of one sample's inputs, mapped over the last axis if `fused`."""
+        return jax.vmap(f, -1, -1) if self.fused else f
+
+    def tune(self, level: Level, args: tuple[Any, ...], pilot: Pilot) -> tuple[Any, ...]:
+        """The `args` for a run that starts on `level`, with anything that is fitted beforehand."""
+        return args
 
     def check(self, level: Level, args: tuple[Any, ...]) -> None:
         """Raise if the sampler cannot run with this kind of level and these concrete `args`."""
@@ -58,6 +121,12 @@ class Sampler:
 
     def explain(self, key: Array, levels: Sequence[Level], args: tuple[Any, ...]) -> str:
         """The likely cause of a failed sample, and the remedy."""
+        return self.explain_given(
+            lambda level: [self.declared(level, args).draw(key)], levels, args
+        )
+
+    def explain_given(self, drawn: Drawn, levels: Sequence[Level], args: tuple[Any, ...]) -> str:
+        """As `explain`, from the inputs at which the sample ran the model."""
         return (
             "Look for a square root or logarithm of a negative number, such as a diffusion that"
             " needs truncating with jnp.maximum(x, 0), or a division by zero. If only coarse"
@@ -66,6 +135,8 @@ class Sampler:
 
     def sample(self, key: Array, levels: Sequence[Level], args: tuple[Any, ...]) -> list[Any]:
         """The corners of one sample, as a run computes them."""
+        if self.fused:
+            return jax.tree.map(lambda leaf: leaf[0], self.evaluate(key[None], levels, args))
         if self.separable:
             return [self.evaluate(key, [level], args)[0] for level in levels]
         return self.evaluate(key, levels, args)

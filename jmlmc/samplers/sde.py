@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -14,14 +14,19 @@ from jax import Array
 from jmlmc import _checks
 from jmlmc._indices import Level
 from jmlmc.samplers.dependence import dependence
-from jmlmc.samplers.protocol import Sampler
+from jmlmc.samplers.inputs import Inputs, Normal
+from jmlmc.samplers.protocol import Point, Sampler
 from jmlmc.samplers.tracking import AtDates, Setting, Tracked, resolve
+from jmlmc_kernels.sde.bridge import Bridge
 from jmlmc_kernels.sde.paths import Path, Simulation
 from jmlmc_kernels.sde.schemes import Equation, euler, milstein
 
 _SCHEMES = {"euler": euler, "milstein": milstein}
 _MOST_STEPS = 2**30  # steps are counted in int32
 _SAME_TIME = 1e-6  # a date this near t1, relatively, is t1 up to float32's rounding
+
+_Routes = tuple[Callable[[Array], Path], Callable[[Array, int, bool], list[Path]]]
+"""A simulation's `single` and `coupled`, bound to their noise."""
 
 
 def _times(matrix: Array, vector: Array) -> Array:
@@ -52,6 +57,7 @@ class SDE(Sampler):
     separable = False
     is_hierarchy = True
     fused = True
+    takes_points = True
 
     def __post_init__(self) -> None:
         self.last_level = int(math.log(_MOST_STEPS / self._steps_on(0), self.refinement))
@@ -151,7 +157,29 @@ class SDE(Sampler):
         commutes = elementwise or not varies or math.prod(noise_shape) == 1
         return Equation(drift, noise, noise_shape, spread if elementwise else None), commutes
 
+    def declared(self, level: Level, args: tuple[Any, ...]) -> Inputs:
+        """W(t1) / √t1. Later blocks of a point fill the path in, by a Brownian bridge."""
+        equation, _ = self._equation(jnp.asarray(resolve("x0", self.x0, args), float), args)
+        return Normal(n=math.prod(equation.noise_shape))
+
     def evaluate(self, key: Array, levels: Sequence[Level], args: tuple[Any, ...]) -> list[Any]:
+        def in_time_order(simulation: Simulation) -> _Routes:
+            return partial(simulation.single, key), partial(simulation.coupled, key)
+
+        return self._simulate(in_time_order, levels, args)
+
+    def evaluate_given(
+        self, y: Array, point: Point, levels: Sequence[Level], args: tuple[Any, ...]
+    ) -> list[Any]:
+        def in_bridge_order(simulation: Simulation) -> _Routes:
+            bridge = Bridge(simulation, point, y)
+            return bridge.single, bridge.coupled
+
+        return self._simulate(in_bridge_order, levels, args)
+
+    def _simulate(
+        self, drive: Callable[[Simulation], _Routes], levels: Sequence[Level], args: tuple[Any, ...]
+    ) -> list[Any]:
         x0 = jnp.asarray(resolve("x0", self.x0, args), float)
         t1 = jnp.asarray(resolve("t1", self.t1, args), float)
         knots = jnp.append(jnp.asarray(self._dates), jnp.maximum(t1, self._dates[-1]))
@@ -160,7 +188,7 @@ class SDE(Sampler):
         setting = Setting(x0, t1, self._dates, len(knots), args)
         equation, commutes = self._equation(x0, args)
         trackers = [leaf.build(setting) for leaf in leaves]
-        simulation = Simulation(equation, _SCHEMES[self.scheme], x0, knots, trackers)
+        single, coupled = drive(Simulation(equation, _SCHEMES[self.scheme], x0, knots, trackers))
 
         def quantity(path: Path) -> Any:
             tracked = [] if self.track is None else [structure.unflatten(path.tracked)]
@@ -172,16 +200,13 @@ class SDE(Sampler):
         coarsest = jnp.asarray(levels[-1], jnp.int32).reshape(())
         steps = self.steps << coarsest * (self.refinement // 2)
         if len(levels) == 1:
-            return [jax.vmap(quantity)(simulation.single(key, steps))]
+            return [jax.vmap(quantity)(single(steps))]
         antithetic = self.antithetic
         if antithetic is None:
             antithetic = self.scheme == "milstein" and not commutes
-        paths = simulation.coupled(key, steps, self.refinement, antithetic)
+        paths = coupled(steps, self.refinement, antithetic)
         coarse, *fine = map(jax.vmap(quantity), paths)
         return [jax.tree.map(lambda *values: sum(values) / len(values), *fine), coarse]
-
-    def sample(self, key: Array, levels: Sequence[Level], args: tuple[Any, ...]) -> list[Any]:
-        return jax.tree.map(lambda leaf: leaf[0], self.evaluate(key[None], levels, args))
 
 
 def sde(

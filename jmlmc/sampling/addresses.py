@@ -31,10 +31,12 @@ def root(key: Any) -> tuple[int, ...]:
     raise TypeError(f"key must be an int or one JAX key, outside any transformation, not {key!r}.")
 
 
-def address(words: tuple[int, ...], index: Index, sample: int) -> np.ndarray:
-    """The key data of one sample."""
+def address(words: tuple[int, ...], index: Index, sample: int, aligned: bool = False) -> np.ndarray:
+    """The key data of one sample. If `aligned`, its low word is that of the sample's number."""
     name = " ".join(map(str, (*words, "at", *index))).encode()
     origin = int.from_bytes(hashlib.blake2b(name, digest_size=8).digest(), "big")
+    if aligned:
+        origin -= origin % 2**32
     return np.array(divmod((origin + sample) % 2**64, 2**32), np.uint32)
 
 

@@ -45,7 +45,7 @@ class Cache:
         if isinstance(bound := owner, types.MethodType):  # each `model.sample` is a new object
             owner, method = bound.__self__, id(bound.__func__)
         settings = (jax.config.jax_enable_x64, jax.config.jax_default_device)  # type: ignore[attr-defined]
-        signature: Any = (type(sampler), method, arguments.signature, settings)
+        signature: Any = (type(sampler), sampler.variant, method, arguments.signature, settings)
         self._roots = (sampler, arguments.static)
         shelves, now = _shelves(owner), snapshot.take(self._roots)
         shelf = shelves.pop(signature, None)

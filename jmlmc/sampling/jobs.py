@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jmlmc.statistics.moments import Moments, Summary
+from jmlmc.statistics.moments import Groups, Moments, Summary
 
 
 class Failure(Exception):
@@ -13,6 +13,15 @@ class Failure(Exception):
 
     def __init__(self, sample: int) -> None:
         self.sample = sample
+
+
+def _moments(start: int, count: int, rows: np.ndarray, scale: np.ndarray) -> Moments:
+    moments = Moments.from_sums(count, rows[0], scale, rows[1:5])
+    if not (groups := len(rows[6:])):
+        return moments
+    position = (np.arange(groups) - start % groups) % groups  # of each group's first sample
+    n = (count - position + groups - 1) // groups
+    return moments._replace(groups=Groups(n, n[:, None] * rows[0] + scale * rows[6:][position]))
 
 
 @dataclass
@@ -41,7 +50,7 @@ class Job:
             scales = np.where(unsafe, scales * size, scales).astype(scales.dtype)
             rows = self.run(start, count, scales)
         series = [
-            Moments.from_sums(count, row[0], scale.astype(np.float64), row[1:5])
+            _moments(start, count, row, scale.astype(np.float64))
             for row, scale in zip(rows, scales, strict=True)
         ]
         return Summary(series[0], series[-1]), scales

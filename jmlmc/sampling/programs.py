@@ -21,25 +21,41 @@ class _Sums(NamedTuple):
     Reducing over lanes costs more than a cheap sample does, so it is left to the end. The shift
     is the first sample, which keeps a quantity such as 10⁶ + noise resolved in float32. All sums
     are one array, because every further kernel adds to the time to compile.
+
+    With several groups, x is also summed by the sample's position modulo their number. If each
+    lane stays in one group that too waits for the end, and otherwise it runs in `grouped`.
     """
 
     shift: Array
     sums: Array
+    grouped: Array | None
 
     @classmethod
-    def empty(cls, series: int, lanes: int, components: int) -> "_Sums":
-        return cls(jnp.zeros((series, 1, components)), jnp.zeros((series, 5, lanes, components)))
+    def empty(cls, series: int, lanes: int, components: int, groups: int) -> "_Sums":
+        shift, sums = jnp.zeros((series, 1, components)), jnp.zeros((series, 5, lanes, components))
+        return cls(shift, sums, jnp.zeros((series, groups, components)) if lanes % groups else None)
 
-    def add(self, values: Array, valid: Array, first: Array | bool, scales: Array) -> "_Sums":
-        shift = jnp.where(first, values[:, :1], self.shift)
+    def add(self, values: Array, valid: Array, batch: Array | int, scales: Array) -> "_Sums":
+        shift = jnp.where(batch == 0, values[:, :1], self.shift)
         x = (jnp.where(valid[:, None], values - shift, 0) / scales[:, None])[:, None]
         row, square = np.arange(5)[:, None, None], x * x
         odd = jnp.where(row == 4, abs(x), jnp.where(row % 2, square, x))
-        return _Sums(shift, self.sums + odd * jnp.where(row // 2 == 1, square, 1))
+        if (grouped := self.grouped) is not None:
+            grouped += jnp.roll(_fold(x[:, 0], grouped.shape[1]), batch * len(valid), axis=1)
+        return _Sums(shift, self.sums + odd * jnp.where(row // 2 == 1, square, 1), grouped)
 
-    def total(self) -> Array:
-        """Per series, six rows: the shift and the five sums."""
-        return jnp.concatenate([self.shift, self.sums.sum(axis=2)], axis=1)
+    def total(self, groups: int) -> Array:
+        """Per series, six rows: the shift and the five sums. Then each of several groups' sums."""
+        rows = [self.shift, self.sums.sum(axis=2)]
+        if groups > 1:
+            rows.append(_fold(self.sums[:, 0], groups) if self.grouped is None else self.grouped)
+        return jnp.concatenate(rows, axis=1)
+
+
+def _fold(values: Array, groups: int) -> Array:
+    series, lanes, components = values.shape
+    padded = jnp.pad(values, ((0, 0), (0, -lanes % groups), (0, 0)))
+    return padded.reshape(series, -1, groups, components).sum(axis=1)
 
 
 def _series(corners: Sequence[Array], signs: Sequence[int]) -> Array:
@@ -57,7 +73,7 @@ def _batch(first: Array, count: Array, number: Array, lanes: int) -> tuple[Array
 
 
 def summarising(
-    pieces: Sequence[Batched], signs: Sequence[int], lanes: int, components: int
+    pieces: Sequence[Batched], signs: Sequence[int], lanes: int, components: int, groups: int
 ) -> Callable[..., Array]:
     """A program that evaluates every corner and reduces the difference, in one loop."""
 
@@ -65,10 +81,11 @@ def summarising(
         def batch(number: Array, sums: _Sums) -> _Sums:
             keys, valid = _batch(first, count, number, lanes)
             corners = [values for piece in pieces for values in piece(keys, levels, args)]
-            return sums.add(_series(corners, signs), valid, number == 0, scales)
+            return sums.add(_series(corners, signs), valid, number, scales)
 
         trips = lax.div(count + (lanes - 1), jnp.int32(lanes))
-        return lax.fori_loop(0, trips, batch, _Sums.empty(len(scales), lanes, components)).total()
+        empty = _Sums.empty(len(scales), lanes, components, groups)
+        return lax.fori_loop(0, trips, batch, empty).total(groups)
 
     return program
 
@@ -88,12 +105,14 @@ def storing(piece: Batched, lanes: int, capacity: int, components: int) -> Calla
     return program
 
 
-def reducing(signs: Sequence[int]) -> Callable[..., Array]:
+def reducing(signs: Sequence[int], groups: int) -> Callable[..., Array]:
     """A program that reduces the difference of corners stored by `storing`."""
 
     def program(corners: list[Array], count: Array, scales: Array) -> Array:
         values = _series(corners, signs)
         valid = lax.iota(jnp.int32, values.shape[1]) < count
-        return _Sums.empty(*values.shape).add(values, valid, True, scales).total()
+        series, lanes, components = values.shape
+        empty = _Sums.empty(series, lanes, components, groups)
+        return empty.add(values, valid, 0, scales).total(groups)
 
     return program

@@ -124,6 +124,8 @@ class Source:
         *examples: Any,
         hasty: bool = False,
     ) -> Future[Any]:
+        # Paths on QMC points need so few samples that compiling is nearly all of a run.
+        hasty |= self.sampler.fused and self.sampler.groups > 1
         future = self._cache.get(
             name, lambda: workers.compile_soon(program(), *examples, hasty=hasty)
         )
@@ -135,7 +137,27 @@ class Source:
         pieces = self._pieces(stencil)
         lanes = self._lanes(pieces)
         batched = [self._batched(levels, lanes) for levels in pieces]
-        return programs.summarising(batched, stencil.signs, lanes, self.layout.size)
+        return programs.summarising(
+            batched, stencil.signs, lanes, self.layout.size, self.sampler.groups
+        )
+
+    def _address(self, stencil: Stencil, sample: int) -> np.ndarray:
+        return addresses.address(self._root, stencil.top, sample, self.sampler.groups > 1)
+
+    def values(self, stencil: Stencil, count: int) -> np.ndarray:
+        """The first `count` samples of a stencil with one corner, shaped (samples, components)."""
+        levels, size = self._levels(stencil), self.layout.size
+        lanes, traced = self._lanes([levels]), tracing.level_array(self.sampler, levels)
+        given = self._address(stencil, 0), np.int32(count), traced, self._arguments.arrays
+        program = self._compiled(
+            ("values", self._name(levels), lanes, count),
+            lambda: programs.storing(self._batched(levels, lanes), lanes, count, size),
+            *given,
+        )
+        values = np.asarray(program.result()(*given), np.float64)
+        if (failed := ~np.isfinite(values).all(axis=1)).any():
+            raise self._error(stencil, int(failed.argmax()))
+        return values
 
     def _job(self, stencil: Stencil) -> Job:
         pieces, size, arrays = self._pieces(stencil), self.layout.size, self._arguments.arrays
@@ -143,7 +165,7 @@ class Source:
         scales = np.ones((min(len(stencil.offsets), 2), size), jnp.result_type(float))
 
         def head(start: int, count: int) -> tuple[Any, ...]:
-            return addresses.address(self._root, stencil.top, start), np.int32(count), levels
+            return self._address(stencil, start), np.int32(count), levels
 
         shared = self.sampler.compiles_slowly or len(stencil.top) > 1
         if not (shared and self.sampler.separable):
@@ -176,7 +198,7 @@ class Source:
         stored = [jax.ShapeDtypeStruct((capacity, size), scales.dtype)] * len(pieces)
         reduce = self._compiled(
             ("reduce", stencil.signs),
-            lambda: programs.reducing(stencil.signs),
+            lambda: programs.reducing(stencil.signs, self.sampler.groups),
             stored,
             np.int32(1),
             scales,
@@ -234,7 +256,7 @@ class Source:
                 task.cancel()
 
     def _error(self, stencil: Stencil, sample: int) -> SampleError:
-        data = addresses.address(self._root, stencil.top, sample)
+        data = self._address(stencil, sample)
         key = jax.random.wrap_key_data(jnp.asarray(data), impl="threefry2x32")
         levels, args = self._levels(stencil), self._arguments.rebuild(self._arguments.arrays)
         x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]

@@ -5,14 +5,28 @@ from typing import NamedTuple
 import numpy as np
 
 
+class Groups(NamedTuple):
+    """The counts and the sums, shaped (groups, components), of independent groups of samples."""
+
+    n: np.ndarray
+    sums: np.ndarray
+
+    def merge(self, other: "Groups") -> "Groups":
+        return Groups(self.n + other.n, self.sums + other.sums)
+
+
 class Moments(NamedTuple):
-    """The count, the mean and the sums of centred powers, for each component of an output."""
+    """The count, the mean and the sums of centred powers, for each component of an output.
+
+    Samples that depend on each other, as quasi-Monte Carlo points do, also have `groups`.
+    """
 
     n: int
     mean: np.ndarray
     m2: np.ndarray
     m3: np.ndarray
     m4: np.ndarray
+    groups: Groups | None = None
 
     @classmethod
     def from_sums(cls, n: int, shift: np.ndarray, scale: np.ndarray, sums: np.ndarray) -> "Moments":
@@ -40,7 +54,8 @@ class Moments(NamedTuple):
         m3 = self.m3 + other.m3 + d * (between * (p - q) + 3 * (p * other.m2 - q * self.m2))
         m4 = self.m4 + other.m4 + 4 * d * (p * other.m3 - q * self.m3)
         m4 += d * d * (between * (1 - 3 * p * q) + 6 * (p * p * other.m2 + q * q * self.m2))
-        return Moments(n, self.mean + q * d, self.m2 + other.m2 + between, m3, m4)
+        groups = self.groups and other.groups and self.groups.merge(other.groups)
+        return Moments(n, self.mean + q * d, self.m2 + other.m2 + between, m3, m4, groups)
 
     @property
     def variance(self) -> np.ndarray:

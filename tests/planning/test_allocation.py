@@ -33,3 +33,14 @@ def test_every_component_meets_its_bound_and_one_is_tight(seed):
 @given(st.floats(1, 1e15))
 def test_rounding_adds_a_sample_or_under_two_percent(count):
     assert count <= allocation.rounded(np.array(count)) <= max(count + 1, 1.02 * count)
+
+
+def test_doubling_is_the_greedy_rule_taken_one_step_at_a_time():
+    variance, cost = np.array([[3e5], [2e4], [900.0], [0.0]]), np.array([1.0, 3.0, 7.0, 20.0])
+    least = np.array([256.0, 64.0, 8.0, 8.0])
+    counts, parts = least.copy(), variance[:, 0] / least
+    while parts.sum() > 1:
+        kept = np.where(counts < 32, 0.5, 2**-allocation.QMC_RATE)
+        row = np.argmax(parts * (1 - kept) / (counts * cost))
+        counts[row], parts[row] = 2 * counts[row], kept[row] * parts[row]
+    np.testing.assert_array_equal(allocation.doubled(variance, cost, least, 32), counts)

@@ -55,8 +55,8 @@ class Simulation:
         def two_steps(trip: Array, paths: list[Path], draws: list[Draw]) -> list[Path]:
             # A hash gives two words, so a trip takes two steps, and drops the second past the end.
             first, second = 2 * trip, jnp.minimum(2 * trip + 1, total - 1)
-            one = self._advance(paths[0], first, steps, draws[:1])
-            two = self._advance(one, second, steps, draws[1:])
+            one = self.advance(paths[0], first, steps, draws[:1])
+            two = self.advance(one, second, steps, draws[1:])
             return [jax.tree.map(partial(jnp.where, second > first), two, one)]
 
         return self._loop(keys, (total + 1) >> 1, 2, two_steps, 1)[0]
@@ -67,18 +67,38 @@ class Simulation:
         With `antithetic`, second fine paths follow, which take the increments of each coarse
         step in reverse order (Giles and Szpruch).
         """
-        fine_steps = steps * refinement
-
-        def coarse_step(trip: Array, paths: list[Path], draws: list[Draw]) -> list[Path]:
-            advanced = [self._advance(paths[0], trip, steps, draws)]
-            for path, order in zip(paths[1:], (draws, draws[::-1]), strict=False):
-                for k, draw in enumerate(order):
-                    path = self._advance(path, trip * refinement + k, fine_steps, [draw])
-                advanced.append(path)
-            return advanced
-
         trips = steps * (len(self.knots) - 1)
-        return self._loop(keys, trips, refinement, coarse_step, 2 + antithetic)
+        return self._loop(keys, trips, refinement, partial(self.coarse_step, steps), 2 + antithetic)
+
+    def coarse_step(
+        self, steps: Array, number: Array, paths: list[Path], draws: list[Draw]
+    ) -> list[Path]:
+        """Advance the paths of `coupled` over coarse step `number`."""
+        advanced = [self.advance(paths[0], number, steps, draws)]
+        for path, order in zip(paths[1:], (draws, draws[::-1]), strict=False):
+            for k, draw in enumerate(order):
+                path = self.advance(path, number * len(draws) + k, steps * len(draws), [draw])
+            advanced.append(path)
+        return advanced
+
+    @property
+    def draws_areas(self) -> bool:
+        # Areas couple the levels tightly, but their joint law with a bridge's extreme is not known.
+        return any(t.uses_area for t in self.trackers) and not any(t.bridges for t in self.trackers)
+
+    def start(self, samples: int) -> Path:
+        """Paths before their first step, with the samples on the last axis."""
+        start = Path(self.x0, [tracker.start for tracker in self.trackers])
+        return jax.vmap(lambda: start, out_axes=-1, axis_size=samples)()
+
+    def finish(self, paths: Path) -> Path:
+        """The trackers' final values, with the samples moved to the first axis."""
+
+        def one(path: Path) -> Path:
+            pairs = zip(self.trackers, path.tracked, strict=True)
+            return Path(path.x, [tracker.finish(state) for tracker, state in pairs])
+
+        return jax.vmap(one, in_axes=-1)(paths)
 
     def _loop(
         self,
@@ -94,14 +114,8 @@ class Simulation:
             draws = self._draw(key, i, draws_per_trip)
             return jax.vmap(partial(body, i), in_axes=-1, out_axes=-1)(paths, draws)
 
-        def finish(path: Path) -> Path:
-            pairs = zip(self.trackers, path.tracked, strict=True)
-            return Path(path.x, [tracker.finish(state) for tracker, state in pairs])
-
-        start = Path(self.x0, [tracker.start for tracker in self.trackers])
-        start = jax.vmap(lambda: start, out_axes=-1, axis_size=len(keys))()
-        ends = lax.fori_loop(0, trips, trip, [start] * count)
-        return [jax.vmap(finish, in_axes=-1)(path) for path in ends]
+        ends = lax.fori_loop(0, trips, trip, [self.start(len(keys))] * count)
+        return [self.finish(path) for path in ends]
 
     def _clock(self, step: Array, steps: Array) -> tuple[Array, Array, Array]:
         """The time, length and interval of step number `step`."""
@@ -120,8 +134,7 @@ class Simulation:
 
         normals = draw(Stream.PATH, self.equation.noise_shape, to_normal)
         areas: Sequence[Array | None] = [None] * count
-        # Areas couple the levels tightly, but their joint law with a bridge's extreme is not known.
-        if any(t.uses_area for t in self.trackers) and not any(t.bridges for t in self.trackers):
+        if self.draws_areas:
             areas = draw(Stream.AREA, self.equation.noise_shape, to_normal)
         draws = [Draw(normal, area, []) for normal, area in zip(normals, areas, strict=True)]
         stream = int(Stream.BRIDGE)
@@ -133,7 +146,7 @@ class Simulation:
                 drawn.uniforms.append(uniform)
         return draws
 
-    def _advance(self, path: Path, number: Array, steps: Array, draws: Sequence[Draw]) -> Path:
+    def advance(self, path: Path, number: Array, steps: Array, draws: Sequence[Draw]) -> Path:
         """Take one step that spans all of `draws`."""
         t, dt, interval = self._clock(number, steps)
         parts = [draw.normal * jnp.sqrt(dt / len(draws)) for draw in draws]

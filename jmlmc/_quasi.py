@@ -1,0 +1,151 @@
+"""The quasi-Monte Carlo estimators: the plain ones, with other points."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from jmlmc._driver import Driver
+from jmlmc._indices import Level
+from jmlmc._options import Options, count_axes
+from jmlmc._single_level import on_one_level
+from jmlmc.points.rules import Rule
+from jmlmc.results.result import Result
+from jmlmc.samplers.randomised import Randomised
+
+
+def mlqmc(
+    sampler: Any,
+    *,
+    tol: Any = None,
+    rtol: Any = None,
+    rmse: Any = None,
+    confidence: float = 0.95,
+    samples: int | Sequence[int] | None = None,
+    key: Any = 0,
+    args: Sequence[Any] = (),
+    points: str | Rule = "lattice",
+    cost: Callable[[Level], float] | None = None,
+    rates: Any = None,
+    bias: Callable[[Level], Any] | None = None,
+    scale: Any = None,
+    method: str = "continuation",
+    min_level: int | None = None,
+    max_level: int | None = None,
+    finest: int | None = None,
+    max_work: float | None = None,
+    max_seconds: float | None = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """The mean of a sampler's limit, by multilevel quasi-Monte Carlo.
+
+    Each level averages 32 independent randomisations of a low-discrepancy rule, whose spread gives
+    the error bar. The points double on the level where that removes the most variance for its
+    cost. For a smooth model the sampling error falls nearly as 1 / n. The other keywords are those
+    of `mlmc`.
+
+    Args:
+        sampler: One whose inputs are declared, the most important first: the result of
+            `from_inputs`, `sde` or `elliptic`.
+        points: `"lattice"`, `"sobol"`, `"halton"`, or a `Lattice`, `Sobol` or `Halton`.
+        samples: As for `mlmc`. A count, here and in the result, is over all randomisations.
+            Powers of two are best.
+        scale: The size of a jump that all points may have missed, by default the spread of the
+            level's samples. It keeps the error bar from falling faster than 1 / n, so pass 0 for
+            a quantity that you know to be smooth.
+
+    Example:
+        >>> import jmlmc
+        >>> call = jmlmc.problems.asian_call()
+        >>> result = jmlmc.mlqmc(call.sampler, tol=0.002)
+        >>> bool(abs(result.value - call.value) < 0.004)
+        True
+    """
+    keywords = dict(locals())
+    sampler = Randomised("mlqmc", keywords.pop("sampler"), keywords.pop("points"))
+    return Driver("mlqmc", sampler, Options(**keywords)).result()
+
+
+def qmc(
+    sampler: Any,
+    *,
+    tol: Any = None,
+    rtol: Any = None,
+    rmse: Any = None,
+    confidence: float = 0.95,
+    samples: int | None = None,
+    key: Any = 0,
+    args: Sequence[Any] = (),
+    points: str | Rule = "lattice",
+    level: int | str | None = None,
+    cost: Callable[[Level], float] | None = None,
+    rates: Any = None,
+    bias: Callable[[Level], Any] | None = None,
+    scale: Any = None,
+    method: str = "continuation",
+    min_level: int | None = None,
+    max_level: int | None = None,
+    finest: int | None = None,
+    max_work: float | None = None,
+    max_seconds: float | None = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """The mean of a sampler, by randomised quasi-Monte Carlo.
+
+    `level` is as for `mc`, and the other keywords are those of `mlqmc`.
+
+    Example:
+        >>> import jax.numpy as jnp, jmlmc
+        >>> growth = jmlmc.from_inputs(lambda y: jnp.exp(y.mean()), jmlmc.Normal(n=4))
+        >>> result = jmlmc.qmc(growth, tol=1e-4)
+        >>> bool(abs(result.value - jnp.exp(1 / 8)) < 2e-4)
+        True
+    """
+    keywords = dict(locals())
+    sampler = Randomised("qmc", keywords.pop("sampler"), keywords.pop("points"))
+    driver, finish = on_one_level("qmc", sampler, keywords)
+    return driver.result(finish)
+
+
+def miqmc(
+    sampler: Any,
+    *,
+    axes: int | None = None,
+    tol: Any = None,
+    rtol: Any = None,
+    rmse: Any = None,
+    confidence: float = 0.95,
+    samples: int | Mapping[tuple[int, ...], int] | None = None,
+    key: Any = 0,
+    args: Sequence[Any] = (),
+    points: str | Rule = "lattice",
+    index_set: Any = "adaptive",
+    cost: Callable[[Level], float] | None = None,
+    rates: Any = None,
+    scale: Any = None,
+    method: str = "continuation",
+    min_level: int | Sequence[int] | None = None,
+    max_level: int | Sequence[int] | None = None,
+    finest: int | Sequence[int] | None = None,
+    max_work: float | None = None,
+    max_seconds: float | None = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """The mean of a sampler's limit, by multi-index quasi-Monte Carlo.
+
+    It is `mimc` with the points of `mlqmc`, and takes the keywords of both.
+
+    Example:
+        >>> import jmlmc
+        >>> def model(y, index):
+        ...     return (1 + y[0]) * (1 + 4.0 ** -index[0]) * (1 + 2.0 ** -index[1])
+        >>> sampler = jmlmc.from_inputs(model, jmlmc.Normal(n=1))
+        >>> result = jmlmc.miqmc(sampler, axes=2, tol=0.02, cost=lambda index: 2 ** sum(index))
+        >>> bool(abs(result.value - 1) < 0.04)
+        True
+    """
+    keywords = dict(locals())
+    sampler = Randomised("miqmc", keywords.pop("sampler"), keywords.pop("points"))
+    axes = count_axes(keywords.pop("axes"), sampler.axes)
+    return Driver("miqmc", sampler, Options(**keywords), axes, to_level=tuple).result()

@@ -1,0 +1,1 @@
+"""Classical variance reduction, as samplers around samplers."""
