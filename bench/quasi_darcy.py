@@ -1,0 +1,63 @@
+"""MLMC, MIMC, MLQMC and MIQMC on a smooth and a rough Darcy problem, after Robbe et al.
+
+The flow is that of `problems.darcy` on the unit square, and the quantity is its outflow. The
+logarithm of the permeability has variance 1, and is cut to the Karhunen–Loève terms given below.
+Work counts grid cells, so it is the same on any machine. The slope is that of log work against
+log tolerance: -2 for Monte Carlo at its best, and -1 for QMC. Run: `python -m bench.quasi_darcy`.
+"""
+
+import argparse
+import time
+from dataclasses import replace
+
+import numpy as np
+
+import jmlmc
+from bench.common import machine, slope, verdict
+
+FIELDS = {
+    "smooth": (jmlmc.Matern(smoothness=2.5, length=1.0), 16),
+    "rough": (jmlmc.Matern(smoothness=0.5, length=0.3), 128),
+}
+TOLERANCES = {"smooth": (0.04, 0.02, 0.01, 0.005, 0.0025), "rough": (0.04, 0.02, 0.01)}
+METHODS = {"mlmc": jmlmc.mlmc, "mimc": jmlmc.mimc, "mlqmc": jmlmc.mlqmc, "miqmc": jmlmc.miqmc}
+STEEPEST_SLOPE = -1.4  # of miqmc on the smooth problem
+
+
+def compare(name: str, methods: list[str], keys: int) -> None:
+    covariance, terms = FIELDS[name]
+    field, tolerances = jmlmc.KarhunenLoeve(covariance, dim=2, terms=terms), TOLERANCES[name]
+    sampler = replace(jmlmc.problems.darcy(field).sampler, quantity=lambda u: u.flux(0, "high"))
+    print(f"{name}: {field}. Mean work over {keys} keys, by tolerance.\n")
+    header = ["method", *(f"{tol:g}" for tol in tolerances), "slope", "last value", "seconds"]
+    print(f"| {' | '.join(header)} |\n| --- |" + " ---: |" * (len(header) - 1))
+    slopes = {}
+    for method in methods:
+        started = time.process_time()
+        results = [
+            [METHODS[method](sampler, tol=tol, key=key, progress=False) for key in range(keys)]
+            for tol in tolerances
+        ]
+        works = np.mean([[result.work for result in row] for row in results], axis=1)
+        slopes[method] = slope(tolerances, works)
+        value = np.mean([result.value for result in results[-1]])
+        cells = [method, *(f"{w:.1e}" for w in works), f"{slopes[method]:.2f}", f"{value:.4f}"]
+        print(f"| {' | '.join(cells)} | {time.process_time() - started:.0f} |", flush=True)
+    print()
+    if name == "smooth" and "miqmc" in slopes:
+        verdict("slope of miqmc", slopes["miqmc"], low=STEEPEST_SLOPE)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--fields", nargs="+", choices=FIELDS, default=list(FIELDS))
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--keys", type=int, default=3)
+    given = parser.parse_args()
+    machine()
+    for name in given.fields:
+        compare(name, given.methods, given.keys)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,161 @@
+"""`mlqmc` against QMCPy's multilevel methods, on the Euler European call at RMSE 0.001.
+
+Both sides must achieve at most 1.4 times that RMSE over 20 keys. The peer's tolerance is tightened
+until it does. Times are CPU seconds. Ours is that of the first call in a new process, so it counts
+tracing and compilation.
+
+The peer's runs are kept in bench/out/, so an interrupted search goes on where it stopped.
+"""
+
+import argparse
+import json
+import math
+import signal
+import time
+from collections.abc import Iterator
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jmlmc
+from bench.common import fresh, machine, pin, verdict
+
+RMSE, SLACK, KEYS, LEAST_SPEEDUP = 1e-3, 1.4, 20, 5
+CALL = jmlmc.problems.european_call("euler")
+KEPT = Path(__file__).with_name("out") / "quasi_peer.json"
+
+# Method, points, order of the path and randomisations. The likeliest winners come first, since
+# the best time so far cuts the others short.
+PEERS = [
+    *product(["CubMLQMC", "CubMLQMCCont"], ["DigitalNetB2", "Lattice"], ["Bridge"], [8, 32]),
+    *product(["CubMLQMC", "CubMLQMCCont"], ["DigitalNetB2"], ["PCA"], [8]),
+    *product(["CubMLMC", "CubMLMCCont"], ["IIDStdUniform"], ["Bridge"], [None]),
+]
+_TIGHTER = 2**-0.5
+_FRESH_PROCESSES = 3
+
+
+def ours(keys: range) -> list[tuple[float, float]]:
+    """The error and the time of a run for each key."""
+    runs = []
+    for key in keys:
+        started = time.process_time()
+        result = jmlmc.mlqmc(CALL.sampler, rmse=RMSE, key=key, progress=False)
+        runs.append((float(result.value - CALL.value), time.process_time() - started))
+    return runs
+
+
+def _integrand(points: Any, order: str) -> Any:
+    import qmcpy
+
+    def payoff(w: np.ndarray) -> np.ndarray:
+        growth = 1 + 0.05 / w.shape[-1] + 0.2 * np.diff(w, prepend=0)
+        return math.exp(-0.05) * np.maximum(100 * growth.prod(axis=-1) - 100, 0)
+
+    class EulerCall(qmcpy.AbstractIntegrand):
+        def __init__(self, sampler: Any, level: int | None = None) -> None:
+            self.sampler, self.level = sampler, level
+            self.true_measure = qmcpy.BrownianMotion(sampler, decomp_type=order)
+            self.multilevel, self.cost = level is not None, 2 ** (level or 0)
+            shape = (2,) * self.multilevel
+            super().__init__(shape, shape, parallel=False)
+
+        def g(self, w: np.ndarray) -> np.ndarray:
+            fine = payoff(w)
+            return np.stack([payoff(w[..., 1::2]) if self.level else 0 * fine, fine])
+
+        def dimension_at_level(self, level: int) -> int:
+            return 2**level
+
+        def _spawn(self, level: int, sampler: Any) -> "EulerCall":
+            return EulerCall(sampler, level)
+
+    return EulerCall(points)
+
+
+def _give_up(*_: Any) -> None:
+    raise TimeoutError
+
+
+def theirs(peer: tuple[Any, ...], rmse: float, key: int, patience: float) -> tuple[float, float]:
+    """The error and the time of one run. The error is NaN if it took `patience` seconds."""
+    import qmcpy
+
+    method, points, order, randomisations = peer
+    integrand = _integrand(getattr(qmcpy, points)(1, replications=randomisations, seed=key), order)
+    signal.signal(signal.SIGPROF, _give_up)
+    signal.setitimer(signal.ITIMER_PROF, patience)
+    started = time.process_time()
+    try:
+        value, _ = getattr(qmcpy, method)(integrand, rmse_tol=rmse).integrate()
+    except (TimeoutError, MemoryError):
+        value = math.nan
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+    return float(value - CALL.value), time.process_time() - started
+
+
+def _runs(peer: tuple[Any, ...], rmse: float, patience: float) -> Iterator[list[float]]:
+    kept = json.loads(KEPT.read_text()) if KEPT.exists() else {}
+    for key in range(KEYS):
+        if (name := f"{peer} {rmse:.3g} {key}") not in kept:
+            kept[name] = theirs(peer, rmse, key, patience)
+            KEPT.parent.mkdir(exist_ok=True)
+            KEPT.write_text(json.dumps(kept))
+        yield kept[name]
+
+
+def search(peer: tuple[Any, ...], best: float) -> float:
+    """The mean time at the loosest tolerance that is accurate enough, unless it exceeds `best`."""
+    rmse = RMSE
+    while True:
+        squares = seconds = 0.0
+        for count, (error, took) in enumerate(_runs(peer, rmse, 3 * best), start=1):
+            squares, seconds = squares + error**2, seconds + took
+            # Two runs' grace, so that one slow key does not rule a method out.
+            if (slow := math.isnan(error) or seconds > (count + 2) * best) or (
+                squares > KEYS * (SLACK * RMSE) ** 2
+            ):
+                break
+        else:
+            row = f"{math.sqrt(squares / KEYS):.2e} | {seconds / KEYS:.1f}"
+            print(f"| {peer} | {rmse:.2e} | {row} |", flush=True)
+            return seconds / KEYS
+        if slow:
+            print(f"| {peer} | {rmse:.2e} | | over {seconds / count:.0f} |", flush=True)
+            return math.inf
+        rmse *= _TIGHTER
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m bench.quasi_peer", description=__doc__)
+    parser.add_argument("--only", choices=["ours", "theirs"], help="run one side")
+    parser.add_argument("--first", type=int, help=argparse.SUPPRESS)
+    given = parser.parse_args()
+    if given.first is not None:
+        print(json.dumps({"seconds": ours(range(given.first, given.first + 1))[0][1]}))
+        return
+
+    pin(1)
+    machine("qmcpy")
+    print("| method | asked RMSE | achieved | seconds |\n| --- | ---: | ---: | ---: |")
+    if given.only != "theirs":
+        firsts = [fresh("bench.quasi_peer", "--first", key) for key in range(_FRESH_PROCESSES)]
+        cold = float(np.mean([first["seconds"] for first in firsts]))
+        errors, times = np.array(ours(range(KEYS))).T
+        achieved = math.sqrt((errors**2).mean())
+        seconds = f"{cold:.2f} ({times[1:].mean():.2f} once compiled)"
+        print(f"| jmlmc.mlqmc | {RMSE:.2e} | {achieved:.2e} | {seconds} |", flush=True)
+    best = 30.0
+    for peer in PEERS * (given.only != "ours"):
+        best = min(best, search(peer, best))
+    if not given.only:
+        print()
+        verdict("our RMSE over the asked one", achieved / RMSE, high=SLACK)
+        verdict("the peer's time over ours", best / cold, low=LEAST_SPEEDUP)
+
+
+if __name__ == "__main__":
+    main()
