@@ -133,6 +133,7 @@ def cases() -> list[Case]:
             0.1,
             0.03,
             options={"min_level": 0, "finest": 3, "cost": lambda level: 2**level},
+            keys=6 * COSTLY,
         ),
         *(
             Case(

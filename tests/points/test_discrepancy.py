@@ -2,7 +2,7 @@ from itertools import product
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import jmlmc
@@ -19,7 +19,6 @@ def by_definition(points):
     )
 
 
-@settings(max_examples=60, derandomize=True, deadline=None, database=None)
 @given(st.lists(st.tuples(EIGHTHS, EIGHTHS), min_size=1, max_size=10))
 def test_it_is_the_largest_gap_over_all_boxes(rows):
     points = np.array(rows)

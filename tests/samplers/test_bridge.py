@@ -63,7 +63,7 @@ def test_the_first_coordinates_carry_the_variance_on_every_level():
         assert variances[:4].sum() > 0.98 * variances.sum()
 
 
-def test_several_motions_are_independent_and_their_ends_come_first():
+def test_several_motions_are_independent_and_their_ends_come_first(either_precision):
     ends = response(motion(lambda x: x, x0=np.zeros(3)), [2, 1])[0]
     np.testing.assert_allclose(ends, np.eye(256, 3) * 2**0.5, atol=1e-5)
 
