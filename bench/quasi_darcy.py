@@ -52,7 +52,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--fields", nargs="+", choices=FIELDS, default=list(FIELDS))
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-    parser.add_argument("--keys", type=int, default=3)
+    parser.add_argument("--keys", type=int, default=2)
     given = parser.parse_args()
     machine()
     for name in given.fields:
