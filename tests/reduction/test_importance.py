@@ -62,12 +62,12 @@ def test_a_shift_gives_an_sde_a_drift_and_follows_args():
 
 def test_levels_with_more_inputs_telescope():
     def growth(z, level):
-        return jnp.exp(z @ 0.5 ** jnp.arange(level + 1))
+        return jnp.exp(z @ 0.25 ** jnp.arange(level + 1))
 
     sampler = jmlmc.from_inputs(growth, lambda level: jmlmc.Normal(n=level + 1))
-    weighted = jmlmc.importance_sampling(sampler, shift=[1, 0.3])
+    weighted = jmlmc.importance_sampling(sampler, shift=[0.5, 0.1])
     result = jmlmc.mlmc(weighted, samples=10**5, finest=2, cost=lambda level: 16**level)
-    assert abs(result.value - math.exp((1 + 1 / 4 + 1 / 16) / 2)) < 4 * result.stderr
+    assert abs(result.value - math.exp((1 + 1 / 16 + 1 / 256) / 2)) < 4 * result.stderr
 
 
 UNIFORM = jmlmc.from_inputs(lambda u: u[0], jmlmc.Uniform(n=1))
