@@ -167,12 +167,13 @@ class Source:
         def head(start: int, count: int) -> tuple[Any, ...]:
             return self._address(stencil, start), np.int32(count), levels
 
-        shared = self.sampler.compiles_slowly or len(stencil.top) > 1
-        if not (shared and self.sampler.separable):
+        # A multi-index run meets dozens of programs, and most of them get few samples.
+        many = len(stencil.top) > 1
+        if not ((many or self.sampler.compiles_slowly) and self.sampler.separable):
             lanes = self._lanes(pieces)
             name = ("summarise", *map(self._name, pieces), lanes)
             whole = self._compiled(
-                name, lambda: self.fused_program(stencil), *head(0, 1), scales, arrays
+                name, lambda: self.fused_program(stencil), *head(0, 1), scales, arrays, hasty=many
             )
 
             def run(start: int, count: int, scales: np.ndarray) -> np.ndarray:
@@ -190,8 +191,7 @@ class Source:
                 lambda: programs.storing(self._batched(piece, lanes), lanes, capacity, size),
                 *head(0, 1),
                 arrays,
-                # A multi-index run meets dozens of corners, and most get few samples.
-                hasty=len(stencil.top) > 1,
+                hasty=many,
             )
 
         corners = [corner(piece) for piece in pieces]

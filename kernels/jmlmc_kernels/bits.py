@@ -28,6 +28,7 @@ class Stream(IntEnum):
     POINT = 0x8A000000
 
 
+@jax.jit  # traced and lowered once, however often a program hashes
 def threefry(key: tuple[Array, Array], counter: tuple[Array, Array]) -> tuple[Array, Array]:
     """Threefry-2x32 with 20 rounds, the function behind JAX's default generator.
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -42,6 +43,7 @@ def _log2(x: Array) -> Array:
     return (shifted >> _MANTISSA_BITS).astype(jnp.float32) + m * _polynomial(m, _LOG2)
 
 
+@jax.jit
 def to_normal(bits: Array) -> Array:
     """The float32 normal quantile of (bits + 1/2) / 2**32, within ±6.34.
 

@@ -51,13 +51,13 @@ def test_a_nested_expectation_reaches_its_true_value(quantity, value):
 def test_the_linear_particle_system_reaches_its_moments():
     problem, values = problems.mckean_vlasov(), np.array([0.606530659713, 0.470886439322])
     np.testing.assert_allclose(problem.value, values, rtol=1e-10)
-    result = jmlmc.mimc(problem.sampler, axes=2, tol=0.005 * values)
+    result = jmlmc.mimc(problem.sampler, axes=2, tol=0.005 * values, min_level=3)
     assert_reaches(result, values, 0.005 * values)
 
 
 def test_kuramoto_oscillators_reach_the_mean_field_value():
     problem = problems.kuramoto()
-    result = jmlmc.mimc(problem.sampler, axes=2, tol=0.004)
+    result = jmlmc.mimc(problem.sampler, axes=2, tol=0.004, min_level=1)
     assert_reaches(result, problem.value, 0.004)
     np.testing.assert_allclose(result.rates.beta, 2, atol=0.5)
     # Without coupling each phase is normal about its own drift.
