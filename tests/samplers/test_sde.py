@@ -182,9 +182,11 @@ def test_a_down_and_out_call_has_its_closed_form_price():
     def payoff(s, alive):
         return math.exp(-0.05) * jnp.maximum(s - 100, 0) * alive
 
-    result = jmlmc.mlmc(gbm(payoff, "milstein", track=jmlmc.Barrier(lower=barrier)), tol=0.01)
+    option = gbm(payoff, "milstein", track=jmlmc.Barrier(lower=barrier))
+    result = jmlmc.mlmc(option, tol=0.01)
     assert_reaches(result, call(100) - (barrier / 100) ** power * call(barrier**2 / 100), 0.01)
-    assert result.rates.beta > 1.2
+    # The variance starts to fall only once a step is short beside the distance to the barrier.
+    assert jmlmc.diagnose(option, min_level=4, max_level=8, samples=200_000).rates.beta > 1.2
 
 
 def test_a_corridor_on_one_component_has_the_brownian_survival_probability():
