@@ -5,14 +5,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from jax import Array
 
 from jmlmc import _checks
 from jmlmc._diagnose import diagnose
 from jmlmc.planning import spacing
-
-_LEAST_RATIO = 1.25
 
 
 @dataclass(frozen=True)
@@ -81,7 +78,4 @@ def optimal_hierarchy(
         variance=pick(top.fine_variance),
         rates=pilot.rates,
     )
-    resolutions: list[int] = []
-    for wanted in np.round(spacing.optimal(constants, tol, coarsest)):
-        resolutions.append(max(int(wanted), math.ceil(_LEAST_RATIO * max(resolutions, default=0))))
-    return Hierarchy(model, tuple(resolutions))
+    return Hierarchy(model, spacing.whole(spacing.optimal(constants, tol, coarsest), constants))

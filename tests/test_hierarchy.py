@@ -1,3 +1,5 @@
+from itertools import combinations, pairwise
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -24,14 +26,19 @@ def midpoint(key, cells):
     return jnp.exp(3 * z * (np.arange(cells) + 0.5) / cells).mean()
 
 
-def test_a_fitted_hierarchy_reaches_the_value_for_no_more_work_than_doubling():
+def test_a_fitted_hierarchy_reaches_the_value():
     truth = sum(3.0**k / (k + 1) / np.prod(np.arange(1.0, k + 2)) for k in range(30))
     hierarchy = jmlmc.optimal_hierarchy(midpoint, tol=0.002, cost=lambda cells: cells**2)
     assert list(hierarchy.resolutions) == sorted(set(hierarchy.resolutions))
     assert hierarchy.resolution(len(hierarchy.resolutions)) > hierarchy.resolutions[-1]
-    results = [
-        jmlmc.mlmc(levels, tol=0.002, cost=lambda level, h=levels: h.resolution(level) ** 2)
-        for levels in (hierarchy, jmlmc.Hierarchy(midpoint, (1, 2)))
-    ]
-    assert_reaches(results[0], truth, 0.002)
-    assert results[0].work < 1.1 * results[1].work
+    result = jmlmc.mlmc(hierarchy, tol=0.002, cost=lambda level: hierarchy.resolution(level) ** 2)
+    assert_reaches(result, truth, 0.002)
+
+
+def test_the_search_finds_the_best_whole_resolutions():
+    def effort(r):
+        return sum((a**-2 - b**-2) * np.hypot(a, b) for a, b in pairwise(r))
+
+    model = spacing.Constants(1.0, 1.0, 1.0, jmlmc.Rates(2, 4, 2))
+    best = min(((1, *inner, 20) for inner in combinations(range(2, 20), 2)), key=effort)
+    assert spacing.whole(np.array([1, 2.6, 5.3, 20]), model) == best

@@ -4,6 +4,7 @@ With resolutions r_0 < ... < r_L, the model is: bias `weak * r_L**-alpha`, varia
 on level 0 and `strong * r_(l-1)**-beta` above it, and cost `r_l**gamma`.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from jmlmc.planning.ledger import Rates
 
 _MOST_LEVELS = 16
+_LEAST_RATIO = 1.25
 
 
 class Constants(NamedTuple):
@@ -54,3 +56,31 @@ def optimal(model: Constants, tol: float, coarsest: float) -> np.ndarray:
             break
         best, least = resolutions, work
     return best
+
+
+def whole(resolutions: np.ndarray, model: Constants) -> tuple[int, ...]:
+    """Rising whole numbers near `resolutions`, improved by a local search.
+
+    Low resolutions lie close together, so the search counts both sides of a difference in its
+    variance and its cost, where the model counts the larger one only.
+    """
+    _, beta, gamma = model.rates
+
+    def effort(candidate: list[int]) -> float:
+        r = np.array(candidate, float)
+        if (r[1:] < _LEAST_RATIO * r[:-1]).any():
+            return np.inf
+        return float(-np.diff(r ** (-beta / 2)) @ np.sqrt(r[1:] ** gamma + r[:-1] ** gamma))
+
+    best: list[int] = []
+    for wanted in np.round(resolutions):
+        best.append(max(int(wanted), math.ceil(_LEAST_RATIO * max(best, default=0))))
+    while True:
+        neighbours = [
+            [*best[:level], best[level] + sign * max(best[level] // 20, 1), *best[level + 1 :]]
+            for level in range(1, len(best) - 1)
+            for sign in (-1, 1)
+        ]
+        if (better := min([best, *neighbours], key=effort)) is best:
+            return tuple(best)
+        best = better
