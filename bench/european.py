@@ -24,8 +24,8 @@ def main() -> None:
     print("| way | RMSE asked | call, s | process, s | peak MB | error |\n| --- |" + " ---: |" * 5)
     cold = run("jmlmc, compilation counted", "jmlmc", RMSE, keys=3)
     peers = [run(f"QMCPy `{name}`", name, RMSE) for name in ("CubMLMC", "CubMLMCCont")]
-    one = run("jmlmc, compiled, one core", "jmlmc-warm", RMSE / 2, cores=1)
-    two = run("jmlmc, compiled, two cores", "jmlmc-warm", RMSE / 2)
+    one = run("jmlmc, compiled, one core", "jmlmc-warm", RMSE / 2, cores=1, keys=3)
+    two = run("jmlmc, compiled, two cores", "jmlmc-warm", RMSE / 2, keys=3)
     long = run("jmlmc, 100 times the samples", "jmlmc", RMSE / 10)
     print()
     for field, what in (("seconds", "the call"), ("process", "the process, imports counted")):

@@ -54,7 +54,7 @@ def _decay(panel: Axes, shown: Result | Diagnosis, field: str) -> None:
         if not (seen := sizes > 0).any():
             continue
         name, colour = f"axis {axis}: " * (len(lines) > 1), f"C{axis}"
-        bars = np.minimum(errors, 0.9 * sizes)[seen], errors[seen]
+        bars = np.array([np.minimum(errors, 0.9 * sizes), errors])[:, seen]
         panel.errorbar(levels[seen], sizes[seen], bars, fmt="o", color=colour, capsize=2)
         anchor = np.flatnonzero(seen & ((sizes > 3 * errors) | (sizes == sizes.max())))[-1]
         fitted = sizes[anchor] * 2.0 ** (-rate * (levels - levels[anchor]))
