@@ -35,7 +35,7 @@ def main() -> None:
     problem = jmlmc.problems.diffusion_3d()
     print(f"Work, largest grid and error at tol = {', '.join(map(str, TOLERANCES))}\n")
     print("| γ | method | work | slope (theory) | largest grid | slope (theory) | errors |")
-    print("| --- |" * 7)
+    print("|" + " --- |" * 7)
     for gamma in (1, 2):
         for name, method in METHODS.items():
             runs = [

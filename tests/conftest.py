@@ -1,7 +1,11 @@
+import threading
+
 import jax
 import matplotlib
 import pytest
 from hypothesis import settings
+
+from jmlmc.sampling import workers
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
@@ -23,6 +27,10 @@ def float64():
 @pytest.fixture
 def compilations():
     """A list that gains an entry for each program that XLA compiles."""
+    # An earlier run that was cut short may still be compiling. Wait until every worker is free.
+    together = threading.Barrier(workers.cores())
+    for task in [workers.submit(together.wait, 120) for _ in range(together.parties)]:
+        task.result()
     seen = []
 
     def listen(event, duration, **details):

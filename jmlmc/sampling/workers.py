@@ -25,10 +25,11 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 # These about halve the time to compile, and can double the time to run.
 _HASTY_OPTIONS = {
-    "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
+if jax.__version_info__ < (0, 11):  # later versions would refuse it, at the price of a second try
+    _HASTY_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 
 def cores() -> int:
