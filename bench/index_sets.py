@@ -4,6 +4,7 @@ Their solver's cost was the square of the unknowns (γ = 2) and ours is linear (
 method is planned and charged under both models. The rates per axis are w = 2 and s = 4.
 """
 
+import argparse
 import math
 from functools import partial
 from typing import Any
@@ -31,15 +32,19 @@ def theory(method: str, gamma: int) -> tuple[float, float]:
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--gammas", type=int, nargs="+", default=[1, 2])
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    given = parser.parse_args()
     machine()
     problem = jmlmc.problems.diffusion_3d()
     print(f"Work, largest grid and error at tol = {', '.join(map(str, TOLERANCES))}\n")
     print("| γ | method | work | slope (theory) | largest grid | slope (theory) | errors |")
     print("|" + " --- |" * 7)
-    for gamma in (1, 2):
-        for name, method in METHODS.items():
+    for gamma in given.gammas:
+        for name in given.methods:
             runs = [
-                method(
+                METHODS[name](
                     problem.sampler, tol=tol, min_level=0, cost=lambda i, g=gamma: unknowns(i) ** g
                 )
                 for tol in TOLERANCES

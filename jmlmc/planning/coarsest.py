@@ -33,6 +33,11 @@ def best_base(state: Assessment, settings: Settings, prices: Prices, charge: flo
                 continue
             missing = 0 if settings.exact else max(position + 2 - len(line), 0)
             variance = fine.variance[k] * (1 + np.sqrt(max(fine.kurtosis[k] - 1, 2) / fine.n))
+            # Few samples miss a heavy tail, but small differences cannot have removed it.
+            least = (
+                np.sqrt(table.variance[0, k]) - np.sqrt(state.variance[line[:position], k]).sum()
+            )
+            variance = max(variance, max(least, 0) ** 2)
             moved = np.sqrt(variance * prices.cost(Stencil.at(index, index)))
             moved += efforts[line[position:]].sum()
             moved += efforts[line[-1]] * sum(growth ** (j + 1) for j in range(missing))
