@@ -29,16 +29,33 @@ from jmlmc.samplers.inputs import Normal, Uniform
 from jmlmc.samplers.noise import brownian, normal
 from jmlmc.samplers.sde import sde
 from jmlmc.samplers.tracking import AtDates, Barrier, Maximum, Minimum, Running, TimeAverage
+from jmlmc.statistics.kinds import (
+    CDF,
+    CentralMoment,
+    Covariance,
+    CVaR,
+    Density,
+    Mean,
+    Parametric,
+    Quantile,
+    Skewness,
+    StandardDeviation,
+)
 from jmlmc_kernels.poisson import Dirichlet, Neumann
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "CDF",
     "AtDates",
     "Barrier",
+    "CVaR",
+    "CentralMoment",
     "CirculantEmbedding",
     "ConvergenceWarning",
     "CorrelatedNormal",
+    "Covariance",
+    "Density",
     "Diagnosis",
     "Dirichlet",
     "Exponential",
@@ -54,15 +71,20 @@ __all__ = [
     "LogNormal",
     "Matern",
     "Maximum",
+    "Mean",
     "Minimum",
     "Neumann",
     "Normal",
+    "Parametric",
     "Plan",
+    "Quantile",
     "Rates",
     "Result",
     "Running",
     "SampleError",
+    "Skewness",
     "Sobol",
+    "StandardDeviation",
     "TimeAverage",
     "TotalDegree",
     "Uniform",

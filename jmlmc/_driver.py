@@ -20,6 +20,7 @@ from jmlmc.results.result import Result
 from jmlmc.samplers.functions import as_sampler
 from jmlmc.sampling.pilot import Pilots
 from jmlmc.sampling.source import Source
+from jmlmc.statistics.estimand import Estimand
 
 Ending = tuple[Assessment, Reason]
 
@@ -30,7 +31,7 @@ def first_entry(index: Index) -> Level:
 
 class Driver:
     """One call of an estimator. Making it checks every argument, and draws nothing
-    but a pilot that the sampler asks for."""
+    but the pilots that the sampler and the statistic ask for."""
 
     def __init__(
         self,
@@ -51,22 +52,30 @@ class Driver:
         source = bind(options.args)
         # One axis may go as deep as all of them together may.
         last_level = sampler.last_level and sampler.last_level * axes
-        settings = options.settings(axes, last_level, source.layout, to_level)
-        settings = replace(settings, groups=sampler.groups)
+        estimand = Estimand.of(options.statistic, options.norm, sampler, source.layout)
+        layout = source.layout if estimand is None else estimand.layout
+        settings = options.settings(axes, last_level, layout, to_level)
+        settings = replace(settings, groups=sampler.groups, gradual=estimand is not None)
         pilots = Pilots(options.key, options.cost, options.batch_size)
         args = sampler.tune(to_level(base), tuple(options.args), pilots)
         if pilots.work:
             source.close()
             source = bind(args)
         self.source = source
+        self._doubts = tuple(sampler.doubts(to_level(base), tuple(args), pilots))
+        if estimand is not None:
+            estimand.prepare(
+                settings, lambda count: pilots(sampler, to_level(base), args)[1](count)
+            )
+            source.measure(estimand)
         self._progress = Progress(name, options.progress)
         deadline = self._started + (options.max_seconds or math.inf)
-        self.run = Run(
-            source, settings, Ledger(base, work=pilots.work), deadline, self._progress.report
-        )
+        ledger = Ledger(base, work=pilots.work)
+        self.run = Run(source, settings, ledger, deadline, self._progress.report, estimand=estimand)
 
     def _result(self, state: Assessment, reason: Reason) -> Result:
-        return assemble(self.run, self.source, state, reason, time.monotonic() - self._started)
+        result = assemble(self.run, self.source, state, reason, time.monotonic() - self._started)
+        return replace(result, warnings=(*self._doubts, *result.warnings))
 
     def _so_far(self) -> Result | None:
         if self.run.ledger.base not in self.run.ledger.summaries:

@@ -9,6 +9,7 @@ from jmlmc._options import Options, count_axes
 from jmlmc._single_level import on_one_level
 from jmlmc.results.result import Result
 from jmlmc.samplers.functions import as_sampler
+from jmlmc.statistics.kinds import MEAN
 
 
 def mlmc(
@@ -21,6 +22,8 @@ def mlmc(
     samples: int | Sequence[int] | None = None,
     key: Any = 0,
     args: Sequence[Any] = (),
+    statistic: Any = MEAN,
+    norm: Any = None,
     cost: Callable[[Level], float] | None = None,
     rates: Any = None,
     bias: Callable[[Level], Any] | None = None,
@@ -53,6 +56,12 @@ def mlmc(
         key: An int or a JAX key.
         args: Passed to the sampler. Arrays and numbers are traced, so new values do not
             compile again.
+        statistic: `Mean()`, `CentralMoment(p)`, `StandardDeviation()`, `Skewness()`,
+            `Covariance()`, `CDF(points)`, `Density(points)`, `Quantile(tau)`, `CVaR(tau)` or
+            `Parametric(phi, points)`. A tuple or dict of them shares one run, and the value and
+            the tolerances then have its structure.
+        norm: `"L2"`, `"H1"`, `"euclidean"` or a matrix. The tolerance then holds in this norm
+            of each array in the value, and not per component.
         cost: A function from level to the relative cost of one call of the sampler there. By
             default the model's own, or a count of the traced operations. A model with `cost`
             is taken to be expensive, and gets the smallest pilots.
@@ -100,6 +109,8 @@ def mc(
     samples: int | None = None,
     key: Any = 0,
     args: Sequence[Any] = (),
+    statistic: Any = MEAN,
+    norm: Any = None,
     level: int | str | None = None,
     interval: str = "normal",
     cost: Callable[[Level], float] | None = None,
@@ -148,6 +159,8 @@ def mimc(
     samples: int | Mapping[tuple[int, ...], int] | None = None,
     key: Any = 0,
     args: Sequence[Any] = (),
+    statistic: Any = MEAN,
+    norm: Any = None,
     index_set: Any = "adaptive",
     cost: Callable[[Level], float] | None = None,
     rates: Any = None,

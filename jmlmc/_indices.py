@@ -1,5 +1,6 @@
 """Indices, and the stencil whose signed sum is the mixed difference at an index."""
 
+from collections.abc import Sequence
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -13,6 +14,13 @@ Level = Any
 def shifted(index: Index, axis: int, by: int) -> Index:
     """`index` moved along one axis."""
     return (*index[:axis], index[axis] + by, *index[axis + 1 :])
+
+
+def mixed(corners: Sequence[Any]) -> Any:
+    """The mixed difference of the values on a stencil's corners."""
+    while len(corners) > 1:  # neighbours first: they cancel without rounding
+        corners = [a - b for a, b in zip(corners[::2], corners[1::2], strict=True)]
+    return corners[0]
 
 
 class Stencil(NamedTuple):

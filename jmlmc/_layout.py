@@ -1,6 +1,7 @@
 """The structure of a sampler's output, and its flat form: one vector of components."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,6 +19,14 @@ class Layout:
     shapes: tuple[tuple[int, ...], ...]
     epsilons: tuple[float, ...] = field(compare=False)
 
+    @classmethod
+    def nested(cls, outer: Any, layouts: Sequence["Layout"]) -> "Layout":
+        """That of a pytree with the structure `outer`, whose leaves have these `layouts`."""
+        tree = outer.unflatten(each.structure.unflatten(each.sizes) for each in layouts)
+        shapes = tuple(shape for each in layouts for shape in each.shapes)
+        epsilons = tuple(epsilon for each in layouts for epsilon in each.epsilons)
+        return cls(jax.tree.structure(tree), shapes, epsilons)
+
     @property
     def sizes(self) -> list[int]:
         return [math.prod(shape) for shape in self.shapes]
@@ -33,11 +42,19 @@ class Layout:
             part.reshape(shape)[()] for part, shape in zip(parts, self.shapes, strict=True)
         )
 
+    def _leaves(self, tree: Any) -> list[Any]:
+        """What `tree` holds for each leaf. One number may stand for a whole subtree."""
+        try:
+            return self.structure.flatten_up_to(tree)
+        except ValueError:
+            if any(map(np.ndim, jax.tree.leaves(tree))):
+                raise
+            return jax.tree.leaves(jax.tree.broadcast(tree, self.structure.unflatten(self.sizes)))
+
     def flatten(self, name: str, tree: Any) -> np.ndarray:
         """One number per component, from a number or from something shaped like the output."""
         try:
-            one = jax.tree_util.all_leaves([tree]) and np.ndim(tree) == 0
-            leaves = [tree] * len(self.shapes) if one else self.structure.flatten_up_to(tree)
+            leaves = self._leaves(tree)
             parts = [
                 np.broadcast_to(_checks.floats(name, leaf), shape).ravel()
                 for leaf, shape in zip(leaves, self.shapes, strict=True)

@@ -16,17 +16,21 @@ from jmlmc.planning.ledger import Ledger, Prices, Settings
 from jmlmc.planning.outlook import predicted_work
 from jmlmc.planning.stopping import Reason
 from jmlmc.planning.table import Table
+from jmlmc.sampling.reductions import Features
+from jmlmc.statistics.estimand import Estimand
 from jmlmc.statistics.moments import Summary
 
 _TOO_LONG_SECONDS = 86400.0
 _TIMED_SECONDS = 0.5  # sampling for less says little about the speed
-_MOST_BLOCKS = 256
+_MOST_BLOCKS, _MOST_BLOCK_MEANS = 256, 2**18
 
 
 class Draws(Prices, Protocol):
     """Where samples come from. See `sampling.source.Source`."""
 
     sampling_seconds: float
+
+    def measure(self, features: Features) -> None: ...
 
     def draw(
         self, ranges: Mapping[Stencil, range], stop: Callable[[], bool]
@@ -38,7 +42,8 @@ class Run:
     """A run's state, which is whole between any two summaries, so it may end at any time.
 
     `history` holds (work, value, error) after each round, and `blocks` the first (count, mean)
-    pairs that each stencil drew. `report(work done, work predicted)` shows progress.
+    pairs that each stencil drew. `report(work done, work predicted)` shows progress. With an
+    `estimand`, the ledger holds the moments of its columns, and not those of the output.
     """
 
     source: Draws
@@ -49,9 +54,14 @@ class Run:
     history: list[tuple[float, np.ndarray, np.ndarray]] = field(default_factory=list)
     blocks: dict[Stencil, list[tuple[int, np.ndarray]]] = field(default_factory=dict)
     predicted_work: float = 0.0
+    estimand: Estimand | None = None
 
     def assess(self) -> Assessment:
-        return assess(Table.of(self.ledger, self.source), self.settings)
+        if self.estimand is None:
+            return assess(Table.of(self.ledger, self.source), self.settings)
+        may_refit = self._can_start_again()
+        table, slack = self.estimand.read(self.ledger, self.source, self.settings, may_refit)
+        return assess(table, self.settings, slack)
 
     @property
     def predicted_seconds(self) -> float:
@@ -65,10 +75,13 @@ class Run:
             whole = self._draw(step)
             state = self.assess()
             self.history.append((self.ledger.work, state.value, state.error))
+            if whole and self._start_again():
+                step = continuation.opening(self.ledger.base, settings, self.source)
+                continue
             step = continuation.plan(state, self.ledger, settings, self.source)
             if settings.counts is None and step is not Reason.DONE:
                 self.predicted_work = predicted_work(state, settings)
-            elif whole or (settings.counts is None and self._has_pilot()):
+            elif step is Reason.DONE and (whole or self._has_pilot()):
                 break
             if self._late():
                 step = Reason.MAX_SECONDS
@@ -78,6 +91,20 @@ class Run:
                 step = Reason.TOO_LONG
         assert isinstance(step, Reason)
         return state, step
+
+    def _can_start_again(self) -> bool:
+        """Whether the limits leave room to draw twice the samples so far."""
+        in_time = time.monotonic() + 2 * self.source.sampling_seconds < self.deadline
+        return in_time and 3 * self.ledger.work < self.settings.max_work
+
+    def _start_again(self) -> bool:
+        """Drop the samples if the statistic has found that it needs other columns."""
+        if self.estimand is None or not self.estimand.refit():
+            return False
+        self.source.measure(self.estimand)
+        self.ledger.summaries.clear()
+        self.blocks.clear()
+        return True
 
     def _has_pilot(self) -> bool:
         pilot = continuation.opening(self.ledger.base, self.settings, self.source)
@@ -106,7 +133,8 @@ class Run:
         goal = min(max(ledger.work + work, self.predicted_work), self.settings.max_work)
         for stencil, summary in source.draw(ranges, self._late):
             ledger.add(stencil, summary, source)
-            if len(blocks := self.blocks.setdefault(stencil, [])) < _MOST_BLOCKS:
+            most = min(_MOST_BLOCKS, _MOST_BLOCK_MEANS // summary.difference.mean.size)
+            if len(blocks := self.blocks.setdefault(stencil, [])) < most:
                 blocks.append((summary.difference.n, summary.difference.mean))
             self.report(ledger.work, goal)
         return all(ledger.count(index) >= count for index, count in step.counts.items())

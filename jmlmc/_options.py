@@ -16,6 +16,7 @@ from jmlmc._layout import Layout
 from jmlmc.planning import index_sets
 from jmlmc.planning.accuracy import Accuracy
 from jmlmc.planning.ledger import Rates, Settings
+from jmlmc.statistics.kinds import MEAN
 
 _MOST_AXES = 6
 _DEEPEST = 40  # levels above the coarsest, when nothing else limits them
@@ -61,6 +62,8 @@ class Options:
     samples: Any = None
     key: Any = 0
     args: Any = ()
+    statistic: Any = MEAN
+    norm: Any = None
     cost: Callable[[Level], float] | None = None
     rates: Any = None
     bias: Callable[[Level], Any] | None = None

@@ -10,6 +10,7 @@ from jmlmc._single_level import on_one_level
 from jmlmc.points.rules import Rule
 from jmlmc.results.result import Result
 from jmlmc.samplers.randomised import Randomised
+from jmlmc.statistics.kinds import MEAN
 
 
 def mlqmc(
@@ -22,6 +23,8 @@ def mlqmc(
     samples: int | Sequence[int] | None = None,
     key: Any = 0,
     args: Sequence[Any] = (),
+    statistic: Any = MEAN,
+    norm: Any = None,
     points: str | Rule = "lattice",
     cost: Callable[[Level], float] | None = None,
     rates: Any = None,
@@ -75,6 +78,8 @@ def qmc(
     samples: int | None = None,
     key: Any = 0,
     args: Sequence[Any] = (),
+    statistic: Any = MEAN,
+    norm: Any = None,
     points: str | Rule = "lattice",
     level: int | str | None = None,
     cost: Callable[[Level], float] | None = None,
@@ -118,6 +123,8 @@ def miqmc(
     samples: int | Mapping[tuple[int, ...], int] | None = None,
     key: Any = 0,
     args: Sequence[Any] = (),
+    statistic: Any = MEAN,
+    norm: Any = None,
     points: str | Rule = "lattice",
     index_set: Any = "adaptive",
     cost: Callable[[Level], float] | None = None,

@@ -196,7 +196,7 @@ def test_device_programs_lower_for_accelerators(problem, points, platform):
     levels = tracing.level_array(source.sampler, [1, 0])
     program = jax.jit(source.fused_program(Stencil.at((1,), (0,))))
     exported = jax.export.export(program, platforms=[platform])(
-        np.zeros(2, np.uint32), np.int32(1), levels, jnp.ones((2, 1)), []
+        np.zeros(2, np.uint32), np.int32(1), levels, ([jnp.ones((2, 1))], ()), []
     )
     assert exported.out_avals[0].shape == (2, 6 + 32, 1)
     assert "callback" not in exported.mlir_module()

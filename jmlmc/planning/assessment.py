@@ -1,6 +1,7 @@
 """The estimate and its error, from the samples drawn so far."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,25 @@ from jmlmc.planning.ledger import Settings
 from jmlmc.planning.table import Table
 
 HEAVY_KURTOSIS = 9.0  # that of the exponential distribution
+
+
+class Slack(NamedTuple):
+    """What a statistic adds to the error of a mean, per component.
+
+    `bias` is the resolved error of interpolation, and `blur` is further error that shrinks with
+    the noise. The error is `unknown` while the statistic's range has not been found, and a
+    component is `abandoned` if its `bias` cannot be made small. A `bounded` one has no heavy tail.
+    `scale` is the size of an unseen event, or NaN where it is to be read from the samples.
+    """
+
+    value: np.ndarray
+    bias: np.ndarray
+    blur: np.ndarray
+    rounding: np.ndarray
+    scale: np.ndarray
+    unknown: np.ndarray
+    abandoned: np.ndarray
+    bounded: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -34,6 +54,7 @@ class Assessment:
     allowed: np.ndarray
     tail: np.ndarray
     rounding: np.ndarray
+    slack: Slack | None = None
 
     @property
     def error(self) -> np.ndarray:
@@ -56,9 +77,11 @@ class Assessment:
         return int(np.argmax(self.excess if self.allowed.any() else self.achieved))
 
 
-def assess(table: Table, settings: Settings) -> Assessment:
+def assess(table: Table, settings: Settings, slack: Slack | None = None) -> Assessment:
     """Estimate the value, its bias and its statistical error."""
     accuracy = settings.accuracy
+    if slack is not None and settings.scale is None:
+        settings = replace(settings, scale=slack.scale)
     blended, doubts, unseen, beta, scatter = estimated = variances.estimate(table, settings)
     forecast = look_ahead(table, estimated, settings)
     variance = np.maximum(blended, unseen)
@@ -73,6 +96,17 @@ def assess(table: Table, settings: Settings) -> Assessment:
     quantile = margin * accuracy.quantile(table.kurtosis[0], table.n[0])
     spread = margin if accuracy.rmse else quantile
     value, stderr = table.mean.sum(axis=0), np.sqrt(total)
+    rounding, allowed = settings.rounding * abs(value), accuracy.allowed(value)
+    if slack is not None:
+        value, rounding, allowed = slack.value, slack.rounding, accuracy.allowed(slack.value)
+        noisy = stderr > 0
+        bias = forecast.bias + slack.bias + slack.blur * ~noisy
+        share = np.minimum(forecast.bias, 1e300) / np.clip(bias, 1e-300, 1e300)
+        forecast = forecast._replace(bias=bias, doubt=forecast.doubt * share)
+        wider = slack.blur / np.where(noisy, stderr, np.inf)
+        quantile, spread = quantile + wider, spread + wider
+        # The other components are still worth their samples.
+        allowed = np.where(slack.abandoned, allowed + 4 * (slack.bias + spread * stderr), allowed)
     return Assessment(
         table,
         forecast,
@@ -84,7 +118,8 @@ def assess(table: Table, settings: Settings) -> Assessment:
         quantile,
         spread,
         achieved=accuracy.combine(forecast.bias, forecast.doubt, spread * stderr),
-        allowed=accuracy.allowed(value),
+        allowed=allowed,
         tail=tail,
-        rounding=settings.rounding * abs(value),
+        rounding=rounding,
+        slack=slack,
     )

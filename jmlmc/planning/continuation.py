@@ -14,6 +14,7 @@ from jmlmc._indices import Index, Stencil
 from jmlmc.planning import allocation, growth
 from jmlmc.planning.assessment import Assessment
 from jmlmc.planning.coarsest import best_base
+from jmlmc.planning.growth import FEWEST
 from jmlmc.planning.ledger import Ledger, Prices, Settings
 from jmlmc.planning.stopping import Reason, hopeless
 
@@ -22,7 +23,7 @@ _SHAKY_CAUTION = 3.0  # a shaky variance is sampled until it firms up or is this
 _LEAST_ROOM = 0.1  # the smallest share of the target that the statistical error is left
 _WORTHWHILE = 0.97  # further indices must bring the predicted work below this share
 _MOST_CHARGED = 4  # times the work, for all compilation: it keeps the work near the least
-_FEWEST = 8
+_DIVISORS, _FIRST_STEP = (4096, 512, 64, 8), 127
 _FREE_OPERATIONS = 2**20
 # While samples are nearly free, a run goes on until 50 large ones carry a heavy tail's variance.
 _FIRM, _FIRMING_OPERATIONS = 0.02, 2**26
@@ -47,7 +48,7 @@ class _Choice(NamedTuple):
 def least_samples(stencil: Stencil, base: Index, settings: Settings, prices: Prices) -> int:
     """The fewest samples that an index gets. It is more where they are nearly free."""
     depth = sum(stencil.top) - sum(base)
-    fewest = _FEWEST * (4 if depth == 0 else 2 if depth <= 2 else 1)
+    fewest = FEWEST * (4 if depth == 0 else 2 if depth <= 2 else 1)
     if settings.expensive:
         return fewest
     count = int(np.clip(_FREE_OPERATIONS / prices.operations(stencil), fewest, 1024))
@@ -59,10 +60,18 @@ def _with_least(base: Index, counts: dict[Index, int], settings: Settings, price
     return Round(base, {index: max(count, least[index]) for index, count in counts.items()})
 
 
+def _toward(counts: dict[Index, int], base: Index, drawn: int, settings: Settings) -> Round:
+    """The first step toward the given `counts` that passes the samples `drawn` on the base."""
+    for divisor in _DIVISORS if settings.gradual else ():
+        if counts[base] // divisor > max(drawn, _FIRST_STEP):
+            return Round(base, {i: max(n // divisor, min(n, FEWEST)) for i, n in counts.items()})
+    return Round(base, counts)
+
+
 def opening(base: Index, settings: Settings, prices: Prices) -> Round:
     """The first round: the given counts, or a pilot."""
     if settings.counts is not None:
-        return Round(base, settings.counts)
+        return _toward(settings.counts, base, 0, settings)
     return _with_least(
         base, dict.fromkeys(growth.first_indices(base, settings), 0), settings, prices
     )
@@ -80,7 +89,7 @@ def _reach(
     table, forecast = state.table, state.forecast
     variance = np.vstack([state.variance, forecast.variance[opened]])
     cost = np.append(table.cost, forecast.cost[opened])
-    least = np.append(table.n, np.full(len(opened), _FEWEST))
+    least = np.append(table.n, np.full(len(opened), FEWEST))
     variance = variance / np.maximum(stderr, 1e-140) ** 2
     if settings.groups == 1:
         counts = allocation.optimal(variance, cost, least)
@@ -162,8 +171,10 @@ def _at_ceiling(state: Assessment, settings: Settings, spread: np.ndarray) -> _C
 
 def plan(state: Assessment, ledger: Ledger, settings: Settings, prices: Prices) -> Round | Reason:
     """The next round, or the reason why there is none."""
-    if settings.counts is not None:
-        return Reason.DONE
+    if (given := settings.counts) is not None:
+        if all(ledger.count(index) >= count for index, count in given.items()):
+            return Reason.DONE
+        return _toward(given, ledger.base, ledger.count(ledger.base), settings)
     table, forecast, accuracy = state.table, state.forecast, settings.accuracy
     spread = state.spread * np.where(state.shaky, _SHAKY_CAUTION, 1)
     achieved = accuracy.combine(forecast.bias, forecast.doubt, spread * state.stderr)

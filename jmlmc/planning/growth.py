@@ -9,8 +9,10 @@ from jmlmc.planning.assessment import Assessment
 from jmlmc.planning.forecast import REACH
 from jmlmc.planning.ledger import Ledger, Settings
 
+FEWEST = 8
+"""The samples that an index gets at least."""
+
 _MOST_OPTIONS = 16
-_FIRST_SAMPLES = 8
 _COMPILE_OPERATIONS = 2**33
 _LEAST_WEIGHT = 0.25
 
@@ -60,7 +62,7 @@ def _by_profit(state: Assessment, charge: float) -> np.ndarray:
     efforts = np.sqrt((state.variance / scale**2).max(axis=1) * table.cost)
     effort = np.sqrt((forecast.variance / scale**2).max(axis=1) * forecast.cost)
     work_per_effort = table.n @ table.cost / max(efforts.sum(), 1e-150)
-    work = np.maximum(work_per_effort * effort, _FIRST_SAMPLES * forecast.cost) + charge
+    work = np.maximum(work_per_effort * effort, FEWEST * forecast.cost) + charge
     ranks: dict[Index, float] = {}
     own = np.log(work) - np.log(np.maximum(gain, 1e-300))
     for offset, rank in zip(map(tuple, forecast.offsets.tolist()), own, strict=True):

@@ -38,7 +38,8 @@ class Settings:
 
     `ceiling` is the finest index allowed, and `exact` says that it is the truth. `counts`, if
     given, replace the tolerance. `patient` means that the user has set a budget. `groups` is
-    the number of randomisations of quasi-Monte Carlo points, or 1.
+    the number of randomisations of quasi-Monte Carlo points, or 1. `gradual` approaches the
+    `counts` in steps, for a statistic that may have to start again.
     """
 
     accuracy: Accuracy
@@ -57,6 +58,13 @@ class Settings:
     max_work: float = np.inf
     patient: bool = False
     groups: int = 1
+    gradual: bool = False
+
+    def scale_or(self, default: np.ndarray) -> np.ndarray:
+        """The size of an unseen event: `scale`, and `default` where that is None or NaN."""
+        return (
+            default if self.scale is None else np.where(np.isnan(self.scale), default, self.scale)
+        )
 
 
 @dataclass

@@ -25,7 +25,7 @@ def variance_ratio(moments: Moments, settings: Settings) -> tuple[np.ndarray, np
     between = Moments.of(moments.groups.sums - moments.groups.n[:, None] * moments.mean)
     variance = np.where(varies, moments.variance, 1)
     # For an indicator, variance · (kurtosis + 3) is the square of its jump, whatever its chance.
-    jump = moments.kurtosis + 3 if settings.scale is None else settings.scale**2 / variance
+    jump = settings.scale_or(np.sqrt(variance * (moments.kurtosis + 3))) ** 2 / variance
     events = (math.log(settings.accuracy.risk) / settings.accuracy.normal_quantile) ** 2
     seen = between.variance * count / (moments.n * variance)
     # A level stops doubling when its variance happens to look small, on every level alike.

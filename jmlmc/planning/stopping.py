@@ -27,6 +27,7 @@ class Reason(Enum):
     HEAVY_TAIL = auto()
     ROUNDING = auto()
     TOO_LONG = auto()
+    UNRESOLVED = auto()
 
 
 def flat(table: Table, axis: int, span: int) -> np.ndarray:
@@ -58,6 +59,8 @@ def hopeless(state: Assessment, ledger: Ledger, settings: Settings) -> Reason | 
             return Reason.NO_DECAY
     if ledger.operations < _PATIENCE or table.n.sum() < _PATIENT_SAMPLES:
         return None
+    if state.slack is not None and state.slack.unknown.any():
+        return Reason.UNRESOLVED
     if (short & (state.rounding > state.allowed)).any():
         return Reason.ROUNDING
     if (short & ~table.variance.any(axis=0)).any():

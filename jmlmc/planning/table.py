@@ -9,6 +9,20 @@ from jmlmc.planning.ledger import Ledger, Prices
 from jmlmc.statistics.moments import Summary
 
 
+def supported(ledger: Ledger) -> dict[Index, list[int]]:
+    """The sampled indices, coarsest first, less any that an unfinished draw has left without
+    support. With each, the position of the index below it on every axis, or -1."""
+    rows: dict[Index, int] = {}
+    below = {}
+    for index in sorted(ledger.summaries, key=lambda index: (sum(index), index)):
+        lower = [shifted(index, axis, -1) for axis in range(len(index))]
+        inside = [index[axis] > first for axis, first in enumerate(ledger.base)]
+        if all(other in rows for other, needed in zip(lower, inside, strict=True) if needed):
+            below[index] = [rows.get(other, -1) for other in lower]
+            rows[index] = len(rows)
+    return below
+
+
 @dataclass(frozen=True)
 class Table:
     """A downward-closed set of indices, coarsest first.
@@ -29,24 +43,14 @@ class Table:
 
     @classmethod
     def of(cls, ledger: Ledger, prices: Prices) -> "Table":
-        """The sampled indices, less any that an unfinished draw has left without support."""
-        rows: dict[Index, int] = {}
-        below = []
-        for index in sorted(ledger.summaries, key=lambda index: (sum(index), index)):
-            lower = [
-                rows.get(shifted(index, axis, -1)) if index[axis] > first else -1
-                for axis, first in enumerate(ledger.base)
-            ]
-            if None not in lower:
-                rows[index] = len(rows)
-                below.append(lower)
+        rows = supported(ledger)
         summaries = [ledger.summaries[index] for index in rows]
         moments = [summary.difference for summary in summaries]
         return cls(
             list(rows),
             summaries,
             np.array(list(rows)) - ledger.base,
-            np.array(below),
+            np.array(list(rows.values())),
             np.array([m.n for m in moments], np.float64),
             np.array([prices.cost(ledger.stencil(index)) for index in rows]),
             np.array([m.mean for m in moments]),

@@ -56,11 +56,9 @@ def _unseen(table: Table, settings: Settings) -> np.ndarray:
     silent[1:] &= table.mean[1:] == 0
     if not silent.any():
         return np.zeros_like(table.variance)
-    scale = settings.scale
-    if scale is None:
-        fine = [summary.fine for summary in table.summaries]
-        spread = np.sqrt([m.kurtosis * m.variance for m in fine]).max(axis=0)
-        scale = np.where(spread > 0, spread, 1)
+    fine = [summary.fine for summary in table.summaries]
+    spread = np.sqrt([m.kurtosis * m.variance for m in fine]).max(axis=0)
+    scale = settings.scale_or(np.where(spread > 0, spread, 1))
     accuracy = settings.accuracy
     events = (math.log(accuracy.risk) / accuracy.normal_quantile) ** 2
     return silent * events * scale**2 / table.n[:, None]

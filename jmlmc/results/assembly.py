@@ -7,7 +7,7 @@ from jmlmc.planning.assessment import Assessment
 from jmlmc.planning.ledger import Rates
 from jmlmc.planning.stopping import Reason
 from jmlmc.results.diagnostics import Review, single_level_work
-from jmlmc.results.result import Plan, Record, Result, Row
+from jmlmc.results.result import Panel, Plan, Record, Result, Row
 from jmlmc.sampling.source import Source
 
 
@@ -33,11 +33,19 @@ def _effective_samples(state: Assessment) -> np.ndarray:
 def _scores(run: Run, state: Assessment) -> np.ndarray:
     """The means of the blocks in which samples were drawn, standardised."""
     table, k = state.table, state.worst
+    if run.estimand is not None and run.estimand.norm_name:  # a norm is not normal
+        return np.zeros(0)
     if run.settings.groups > 1:
         return _group_scores(state)
+
+    def deviation(row: int, mean: np.ndarray) -> float:
+        if run.estimand is None:
+            return float(mean[k] - table.mean[row, k])
+        return float(run.estimand.deviation(row, mean)[k])
+
     return np.array(
         [
-            (mean[k] - table.mean[row, k]) / np.sqrt(table.variance[row, k] * (1 / n - 1 / total))
+            deviation(row, mean) / np.sqrt(table.variance[row, k] * (1 / n - 1 / total))
             for row, (index, total) in enumerate(zip(table.indices, table.n, strict=True))
             for n, mean in run.blocks.get(run.ledger.stencil(index), [])
             if n < total and table.variance[row, k]
@@ -47,7 +55,9 @@ def _scores(run: Run, state: Assessment) -> np.ndarray:
 
 def assemble(run: Run, source: Source, state: Assessment, reason: Reason, seconds: float) -> Result:
     """The result of `run`, which ended for `reason`."""
-    table, k, tree = state.table, state.worst, source.layout.unflatten
+    estimand = run.estimand
+    layout = source.layout if estimand is None else estimand.layout
+    table, k, tree = state.table, state.worst, layout.unflatten
     levels = [source.to_level(index) or 0 for index in table.indices]
     rows = [
         Row(level, m.n, tree(m.mean), tree(m.variance), tree(m.kurtosis), float(cost))
@@ -59,15 +69,23 @@ def assemble(run: Run, source: Source, state: Assessment, reason: Reason, second
 
     unresolved = (state.rounding > state.allowed) & (run.settings.counts is None)
     rounding = state.rounding * unresolved
-    review = Review(run, source, state)
+    value, error, bias = tree(state.value), state.error + rounding, state.bias + rounding
+    if estimand is not None and (slack := state.slack) is not None:
+        unresolved |= slack.unknown | slack.abandoned
+        value, widened = estimand.final(np.where(slack.unknown, np.inf, error))
+        bias, error = np.where(widened > error, widened - state.error + state.bias, bias), widened
+    review = Review(run, source, state, layout)
     history = np.array([(work, value[k], error[k]) for work, value, error in run.history])
     record = Record(
-        source.layout, k, history, _scores(run, state), single_level_work(state, source)
+        layout, k, history, _scores(run, state), single_level_work(state, source), state.value
     )
+    if estimand is not None:
+        panels = tuple(Panel(*parts) for parts in estimand.panels(error))
+        record = record._replace(norm=estimand.norm_name, panels=panels)
     return Result(
-        value=tree(state.value),
-        error=tree(state.error + rounding),
-        bias=tree(state.bias + rounding),
+        value=value,
+        error=tree(error),
+        bias=tree(bias),
         stderr=tree(state.stderr),
         confidence=run.settings.accuracy.confidence,
         converged=reason is Reason.DONE and not unresolved.any(),

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jmlmc._indices import Level, Stencil
+from jmlmc._layout import Layout
 from jmlmc._loop import Run
 from jmlmc.planning.assessment import HEAVY_KURTOSIS, Assessment
 from jmlmc.planning.stopping import Reason, flat, may_be_zero
@@ -53,13 +54,14 @@ class Review:
     run: Run
     source: Source
     state: Assessment
+    layout: Layout
 
     def _level(self, row: int) -> Level:
         return self.source.to_level(self.state.table.indices[row]) or 0
 
     def _where(self, components: ArrayLike) -> tuple[int, str]:
         """The first of some components, and words that name it."""
-        k, layout = int(np.argmax(components)), self.source.layout
+        k, layout = int(np.argmax(components)), self.layout
         return k, "" if layout.size == 1 else f" in component {layout.names()[k]}"
 
     def ending(self, reason: Reason) -> Iterator[str]:
@@ -90,7 +92,7 @@ class Review:
                 f"The mean cannot be told from zero, so rtol may never be met: the run stopped"
                 f" {reached}.{needs} Add tol= as an absolute floor. {_INSIST}"
             )
-        elif reason is not Reason.DONE:
+        elif reason not in (Reason.DONE, Reason.UNRESOLVED):
             yield f"The run gave up {reached}.{needs} Loosen the tolerance. {_INSIST}"
 
     def findings(self) -> Iterator[str]:
@@ -101,6 +103,7 @@ class Review:
         yield from self._no_decay()
         yield from self._no_variation()
         yield from self._rounding()
+        yield from self._unresolved()
         if not uncoupled:
             yield from self._no_saving()
 
@@ -130,7 +133,8 @@ class Review:
 
     def _not_telescoping(self) -> Iterator[str]:
         table = self.state.table
-        if self.source.sampler.separable or len(table.n) == 1:
+        in_norm = self.run.estimand is not None and self.run.estimand.norm_name
+        if self.source.sampler.separable or len(table.n) == 1 or in_norm:
             return
         scores = inconsistency(table)
         z = -NormalDist().inv_cdf(_FALSE_ALARM / 2 / scores[1:].size)
@@ -153,7 +157,9 @@ class Review:
 
     def _heavy_tail(self) -> Iterator[str]:
         table = self.state.table
-        shaky = self.state.shaky
+        shaky, slack = self.state.shaky, self.state.slack
+        if slack is not None:
+            shaky = shaky & ~slack.bounded
         if self.run.settings.counts is None:
             # Rare jumps between the levels of a light-tailed quantity, such as a digital payoff,
             # are bounded by its range, and a run to a tolerance has left room for them.
@@ -191,7 +197,10 @@ class Review:
     def _no_variation(self) -> Iterator[str]:
         table, settings = self.state.table, self.run.settings
         fine = np.array([summary.fine.m2 for summary in table.summaries])
-        if (constant := ~fine.any(axis=0)).any() and settings.scale is None:
+        constant, slack = ~fine.any(axis=0), self.state.slack
+        if slack is not None:
+            constant &= np.isnan(slack.scale)
+        if constant.any() and settings.scale is None:
             yield (
                 f"The samples show no variation{self._where(constant)[1]} after"
                 f" {int(table.n.sum()):,} draws, and a constant looks the same as a rare event."
@@ -209,6 +218,24 @@ class Review:
                 f"The tolerance {state.allowed[k]:.2g}{where} is below what"
                 f" {'float32' if single else 'float64'} can resolve in a value of"
                 f" {state.value[k]:.6g}, about {state.rounding[k]:.2g}. Loosen it{remedy}."
+            )
+
+    def _unresolved(self) -> Iterator[str]:
+        if (slack := self.state.slack) is None:
+            return
+        if slack.unknown.any():
+            yield (
+                f"The samples do not pin the statistic down{self._where(slack.unknown)[1]}, so its"
+                " error is unknown. Either too few of them reach it, or the distribution has a gap"
+                " at that quantile. Draw more samples, or ask for another tau."
+            )
+        if (stuck := slack.abandoned & ~slack.unknown).any():
+            k, where = self._where(stuck)
+            yield (
+                f"The error of interpolation{where} is still about {slack.bias[k]:.2g}, and the"
+                " grid could not be refined further within the limits. The distribution may have an"
+                " atom there, or its density or phi a jump. Leave that point out, or ask for the"
+                " CDF."
             )
 
     def _no_saving(self) -> Iterator[str]:

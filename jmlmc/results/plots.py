@@ -20,7 +20,7 @@ def _figure(rows: int, columns: int, shown: Result | Diagnosis) -> tuple[Figure,
     figure = plt.figure(figsize=(4 * columns, 3.2 * rows + 0.3), layout="constrained")
     record = shown._record
     name = f"{record.layout.names()[record.component]} = " * (record.layout.size > 1)
-    figure.suptitle(name + with_error(record.pick(shown.value), record.pick(shown.error)))
+    figure.suptitle(name + with_error(record.value, record.pick(shown.error)))
     # A notebook would show an open figure, and then show it again as the cell's value.
     if "inline" in plt.get_backend():
         plt.close(figure)
@@ -91,7 +91,7 @@ def _index_set(panel: Axes, result: Result, across: int, up: int) -> None:
 
 def _course(panel: Axes, result: Result) -> None:
     record = result._record
-    last = (result.work, record.pick(result.value), record.pick(result.error))
+    last = (result.work, record.value, record.pick(result.error))
     work, value, error = np.vstack([record.history.reshape(-1, 3), last]).T
     error = np.where(np.isfinite(error), error, np.nan)
     panel.fill_between(work, value - error, value + error, alpha=0.25, linewidth=0)

@@ -37,11 +37,23 @@ class Plan:
     samples: tuple[int, ...]
 
 
+class Panel(NamedTuple):
+    """Part of a result to draw. `kind` is a statistic's name, or "field". `at` holds its points,
+    its τ, or the sides of the field's box."""
+
+    kind: str
+    label: str
+    at: np.ndarray
+    value: np.ndarray
+    error: np.ndarray
+
+
 class Record(NamedTuple):
     """What tables and plots need beyond the public fields.
 
     They show one `component` of the flat output. `history` has a row (work, value, error) per
-    round, and `scores` are the standardised means of blocks of samples.
+    round, and `scores` are the standardised means of blocks of samples. With a `norm`, `layout`
+    has one component for each array of the value, and `values` holds their norms.
     """
 
     layout: Layout
@@ -49,10 +61,18 @@ class Record(NamedTuple):
     history: np.ndarray
     scores: np.ndarray
     single_level_work: float
+    values: np.ndarray
+    norm: str | None = None
+    panels: tuple[Panel, ...] = ()
 
     def pick(self, tree: Any) -> float:
         """The shown component of a pytree like the output."""
         return float(self.layout.flatten("value", tree)[self.component])
+
+    @property
+    def value(self) -> float:
+        """The shown component of the value."""
+        return float(self.values[self.component])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,7 +82,8 @@ class Result:
     Attributes:
         value: The estimate.
         error: `bias + quantile * stderr`: the half-width of the interval, in which all
-            components lie together with probability `confidence`.
+            components lie together with probability `confidence`. With `norm=`, it is one number
+            for each array, and bounds the norm of its error.
         bias: The estimated size of the discretisation error.
         stderr: The standard deviation of the sampling error.
         confidence: The probability with which the interval holds.

@@ -80,9 +80,10 @@ def _shown(record: "Record") -> list[str]:
 def of_result(result: "Result") -> Page:
     record = result._record
     layout, pick = record.layout, record.pick
-    values, errors = layout.flatten("value", result.value), layout.flatten("error", result.error)
+    values, errors = record.values, layout.flatten("error", result.error)
     status = f"{100 * result.confidence:g}% confidence"
     status += "" if result.converged else ", NOT CONVERGED"
+    status += f", in the {record.norm} norm" if record.norm else ""
     if layout.size == 1:
         above = [f"{with_error(values[0], errors[0])}  ({status})"]
     else:

@@ -1,6 +1,6 @@
 """What the engine needs of a sampler."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -60,6 +60,12 @@ class Sampler:
     weighted: bool = False
     """Its values carry importance weights."""
 
+    only_mean: str | None = None
+    """Why no statistic but the mean makes sense for it, if that is so."""
+
+    extent: tuple[float, ...] | None = None
+    """The sides of the box on which the arrays that it returns are fields."""
+
     @property
     def owner(self) -> object:
         """The object with which compiled programs are kept and freed."""
@@ -103,6 +109,10 @@ class Sampler:
     def tune(self, level: Level, args: tuple[Any, ...], pilot: Pilot) -> tuple[Any, ...]:
         """The `args` for a run that starts on `level`, with anything that is fitted beforehand."""
         return args
+
+    def doubts(self, level: Level, args: tuple[Any, ...], pilot: Pilot) -> Iterable[str]:
+        """Warnings for the result of a run that starts on `level`."""
+        return ()
 
     def check(self, level: Level, args: tuple[Any, ...]) -> None:
         """Raise if the sampler cannot run with this kind of level and these concrete `args`."""

@@ -5,14 +5,18 @@ can neither fail nor count.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jmlmc.sampling.addresses import keys_after
+from jmlmc.sampling.reductions import Reduction
 from jmlmc.sampling.tracing import Batched
+
+Tuning = tuple[Sequence[Array], Any]
+"""The scales of each block, and the reduction's knobs."""
 
 
 class _Sums(NamedTuple):
@@ -28,12 +32,15 @@ class _Sums(NamedTuple):
 
     shift: Array
     sums: Array
+    products: Array | None
     grouped: Array | None
 
     @classmethod
-    def empty(cls, series: int, lanes: int, components: int, groups: int) -> "_Sums":
+    def empty(cls, series: int, components: int, lanes: int, groups: int, crossed: bool) -> "_Sums":
         shift, sums = jnp.zeros((series, 1, components)), jnp.zeros((series, 5, lanes, components))
-        return cls(shift, sums, jnp.zeros((series, groups, components)) if lanes % groups else None)
+        products = jnp.zeros((series, series, lanes, components)) if crossed else None
+        grouped = jnp.zeros((series, groups, components)) if lanes % groups else None
+        return cls(shift, sums, products, grouped)
 
     def add(self, values: Array, valid: Array, batch: Array | int, scales: Array) -> "_Sums":
         shift = jnp.where(batch == 0, values[:, :1], self.shift)
@@ -42,11 +49,15 @@ class _Sums(NamedTuple):
         odd = jnp.where(row == 4, abs(x), jnp.where(row % 2, square, x))
         if (grouped := self.grouped) is not None:
             grouped += jnp.roll(_fold(x[:, 0], grouped.shape[1]), batch * len(valid), axis=1)
-        return _Sums(shift, self.sums + odd * jnp.where(row // 2 == 1, square, 1), grouped)
+        products = None if self.products is None else self.products + x * x[:, 0]
+        return _Sums(
+            shift, self.sums + odd * jnp.where(row // 2 == 1, square, 1), products, grouped
+        )
 
     def total(self, groups: int) -> Array:
-        """Per series, six rows: the shift and the five sums. Then each of several groups' sums."""
-        rows = [self.shift, self.sums.sum(axis=2)]
+        """Per series, six rows: the shift and the five sums. Then the sums of its products with
+        each series, if they are kept, and then the sums in each of several groups."""
+        rows = [self.shift, *(s.sum(axis=2) for s in (self.sums, self.products) if s is not None)]
         if groups > 1:
             rows.append(_fold(self.sums[:, 0], groups) if self.grouped is None else self.grouped)
         return jnp.concatenate(rows, axis=1)
@@ -58,34 +69,48 @@ def _fold(values: Array, groups: int) -> Array:
     return padded.reshape(series, -1, groups, components).sum(axis=1)
 
 
-def _series(corners: Sequence[Array], signs: Sequence[int]) -> Array:
-    """The difference and, unless it is the same thing, the finest corner."""
-    terms = [value if sign > 0 else -value for value, sign in zip(corners, signs, strict=True)]
-    while len(terms) > 1:  # neighbours first: they cancel without rounding
-        terms = [a + b for a, b in zip(terms[::2], terms[1::2], strict=True)]
-    return jnp.stack(terms if len(corners) == 1 else [terms[0], corners[0]])
-
-
 def _batch(first: Array, count: Array, number: Array, lanes: int) -> tuple[Array, Array]:
     """The keys of one batch, and which of its lanes count."""
     offsets = number * lanes + lax.iota(jnp.int32, lanes)
     return keys_after(first, jnp.minimum(offsets, count - 1)), offsets < count
 
 
+def _trips(count: Array, lanes: int) -> Array:
+    return lax.div(count + (lanes - 1), jnp.int32(lanes))
+
+
+def _totals(
+    corners: Callable[[Array], tuple[Sequence[Array], Array]],
+    trips: Array | None,
+    reduction: Reduction,
+    tuning: Tuning,
+    lanes: int,
+    groups: int,
+) -> list[Array]:
+    """Reduce `trips` batches, or just one. `corners(number)` gives a batch and its valid lanes."""
+    scales, knobs = tuning
+
+    def batch(number: Any, sums: list[_Sums]) -> list[_Sums]:
+        values, valid = corners(number)
+        blocks = zip(sums, reduction.blocks(values, knobs), scales, strict=True)
+        return [own.add(block, valid, number, scale) for own, block, scale in blocks]
+
+    sums = [_Sums.empty(*shape, lanes, groups, reduction.crossed) for shape in reduction.shapes]
+    sums = batch(0, sums) if trips is None else lax.fori_loop(0, trips, batch, sums)
+    return [own.total(groups) for own in sums]
+
+
 def summarising(
-    pieces: Sequence[Batched], signs: Sequence[int], lanes: int, components: int, groups: int
-) -> Callable[..., Array]:
+    pieces: Sequence[Batched], reduction: Reduction, lanes: int, groups: int
+) -> Callable[..., list[Array]]:
     """A program that evaluates every corner and reduces the difference, in one loop."""
 
-    def program(first: Array, count: Array, levels: Array, scales: Array, args: list) -> Array:
-        def batch(number: Array, sums: _Sums) -> _Sums:
+    def program(first: Array, count: Array, levels: Array, tuning: Tuning, args: list) -> list:
+        def corners(number: Array) -> tuple[list[Array], Array]:
             keys, valid = _batch(first, count, number, lanes)
-            corners = [values for piece in pieces for values in piece(keys, levels, args)]
-            return sums.add(_series(corners, signs), valid, number, scales)
+            return [values for piece in pieces for values in piece(keys, levels, args)], valid
 
-        trips = lax.div(count + (lanes - 1), jnp.int32(lanes))
-        empty = _Sums.empty(len(scales), lanes, components, groups)
-        return lax.fori_loop(0, trips, batch, empty).total(groups)
+        return _totals(corners, _trips(count, lanes), reduction, tuning, lanes, groups)
 
     return program
 
@@ -99,20 +124,22 @@ def storing(piece: Batched, lanes: int, capacity: int, components: int) -> Calla
             return lax.dynamic_update_slice_in_dim(stored, values, number * lanes, axis=0)
 
         room = jnp.zeros((capacity + lanes, components))
-        trips = lax.div(count + (lanes - 1), jnp.int32(lanes))
-        return lax.fori_loop(0, trips, batch, room)[:capacity]
+        return lax.fori_loop(0, _trips(count, lanes), batch, room)[:capacity]
 
     return program
 
 
-def reducing(signs: Sequence[int], groups: int) -> Callable[..., Array]:
-    """A program that reduces the difference of corners stored by `storing`."""
+def reducing(reduction: Reduction, lanes: int, groups: int) -> Callable[..., list[Array]]:
+    """A program that reduces the difference of corners stored by `storing`, `lanes` at a time."""
 
-    def program(corners: list[Array], count: Array, scales: Array) -> Array:
-        values = _series(corners, signs)
-        valid = lax.iota(jnp.int32, values.shape[1]) < count
-        series, lanes, components = values.shape
-        empty = _Sums.empty(series, lanes, components, groups)
-        return empty.add(values, valid, 0, scales).total(groups)
+    def program(stored: list[Array], count: Array, tuning: Tuning) -> list[Array]:
+        padded = [jnp.pad(values, ((0, -len(values) % lanes), (0, 0))) for values in stored]
+
+        def corners(number: Array) -> tuple[list[Array], Array]:
+            values = [lax.dynamic_slice_in_dim(each, number * lanes, lanes) for each in padded]
+            return values, number * lanes + lax.iota(jnp.int32, lanes) < count
+
+        trips = _trips(count, lanes) if lanes < len(stored[0]) else None
+        return _totals(corners, trips, reduction, tuning, lanes, groups)
 
     return program

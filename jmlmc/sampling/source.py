@@ -18,7 +18,8 @@ from jmlmc.samplers.protocol import Sampler
 from jmlmc.sampling import addresses, batching, programs, tracing, workers
 from jmlmc.sampling.arguments import Arguments
 from jmlmc.sampling.cache import Cache
-from jmlmc.sampling.jobs import Failure, Job
+from jmlmc.sampling.jobs import Failure, Job, Scales
+from jmlmc.sampling.reductions import Features, Reduction
 from jmlmc.statistics.moments import Summary
 
 _LEAST_OPERATIONS = 64.0  # the engine's own work per sample
@@ -52,6 +53,7 @@ class Source:
         self._arguments = Arguments(args)
         sampler.check(to_level(first), self._arguments.given)
         self._cache = Cache(sampler, self._arguments)
+        self._features: Features | None = None
         self._jobs: dict[Stencil, Job] = {}
         self._counted: dict[Stencil, tuple[float, float]] = {}
         self._compiling: list[Future[Any]] = []
@@ -61,6 +63,11 @@ class Source:
 
     def close(self) -> None:
         self._cache.close()
+
+    def measure(self, features: Features) -> None:
+        """From now on, summarise `features` with their present knobs in place of the output."""
+        self._features = features
+        self._jobs.clear()
 
     def cost(self, stencil: Stencil) -> float:
         """The relative cost of one sample of the difference."""
@@ -108,9 +115,11 @@ class Source:
             self._counted[stencil] = cost, operations
         return self._counted[stencil]
 
-    def _lanes(self, pieces: Sequence[Sequence[Level]]) -> int:
+    def _lanes(self, pieces: Sequence[Sequence[Level]], accumulators: int = 0) -> int:
         size = sum(self._trace(levels).bytes for levels in pieces)
-        size += _ACCUMULATORS * self.layout.size * jnp.result_type(float).itemsize
+        size += (
+            max(accumulators, _ACCUMULATORS * self.layout.size) * jnp.result_type(float).itemsize
+        )
         operations = sum(map(self._operations, pieces))
         return self._batch_size or batching.lanes(operations, size, self.sampler.fused)
 
@@ -132,14 +141,15 @@ class Source:
         self._compiling.append(future)
         return future
 
-    def fused_program(self, stencil: Stencil) -> Callable[..., jax.Array]:
+    def fused_program(self, stencil: Stencil) -> Callable[..., list[jax.Array]]:
         """The program that draws and reduces all corners of `stencil` in one loop."""
-        pieces = self._pieces(stencil)
-        lanes = self._lanes(pieces)
+        pieces, reduction = self._pieces(stencil), self._reduction(stencil)
+        lanes = self._lanes(pieces, reduction.accumulators)
         batched = [self._batched(levels, lanes) for levels in pieces]
-        return programs.summarising(
-            batched, stencil.signs, lanes, self.layout.size, self.sampler.groups
-        )
+        return programs.summarising(batched, reduction, lanes, self.sampler.groups)
+
+    def _reduction(self, stencil: Stencil) -> Reduction:
+        return Reduction(stencil, self.layout.size, self._features)
 
     def _address(self, stencil: Stencil, sample: int) -> np.ndarray:
         return addresses.address(self._root, stencil.top, sample, self.sampler.groups > 1)
@@ -162,7 +172,8 @@ class Source:
     def _job(self, stencil: Stencil) -> Job:
         pieces, size, arrays = self._pieces(stencil), self.layout.size, self._arguments.arrays
         levels = tracing.level_array(self.sampler, self._levels(stencil))
-        scales = np.ones((min(len(stencil.offsets), 2), size), jnp.result_type(float))
+        reduction = self._reduction(stencil)
+        scales, knobs = reduction.unit_scales(), reduction.knobs
 
         def head(start: int, count: int) -> tuple[Any, ...]:
             return self._address(stencil, start), np.int32(count), levels
@@ -170,16 +181,21 @@ class Source:
         # A multi-index run meets dozens of programs, and most of them get few samples.
         many = len(stencil.top) > 1
         if not ((many or self.sampler.compiles_slowly) and self.sampler.separable):
-            lanes = self._lanes(pieces)
-            name = ("summarise", *map(self._name, pieces), lanes)
+            lanes = self._lanes(pieces, reduction.accumulators)
+            name = ("summarise", *map(self._name, pieces), lanes, reduction.name)
             whole = self._compiled(
-                name, lambda: self.fused_program(stencil), *head(0, 1), scales, arrays, hasty=many
+                name,
+                lambda: self.fused_program(stencil),
+                *head(0, 1),
+                (scales, knobs),
+                arrays,
+                hasty=many,
             )
 
-            def run(start: int, count: int, scales: np.ndarray) -> np.ndarray:
-                return np.asarray(whole.result()(*head(start, count), scales, arrays), np.float64)
+            def run(start: int, count: int, scales: Scales) -> Any:
+                return whole.result()(*head(start, count), (scales, knobs), arrays)
 
-            return Job(run, batching.per_call(self.operations(stencil), lanes), scales)
+            return Job(run, batching.per_call(self.operations(stencil), lanes), reduction, scales)
 
         # Neighbouring stencils share corners, so each corner gets a program of its own.
         capacity = batching.capacity(size)
@@ -195,21 +211,22 @@ class Source:
             )
 
         corners = [corner(piece) for piece in pieces]
-        stored = [jax.ShapeDtypeStruct((capacity, size), scales.dtype)] * len(pieces)
+        stored = [jax.ShapeDtypeStruct((capacity, size), scales[0].dtype)] * len(pieces)
+        width = min(self._lanes([], reduction.accumulators), capacity) if knobs else capacity
         reduce = self._compiled(
-            ("reduce", stencil.signs),
-            lambda: programs.reducing(stencil.signs, self.sampler.groups),
+            ("reduce", reduction.name, width),
+            lambda: programs.reducing(reduction, width, self.sampler.groups),
             stored,
             np.int32(1),
-            scales,
+            (scales, knobs),
         )
 
-        def run_apart(start: int, count: int, scales: np.ndarray) -> np.ndarray:
+        def run_apart(start: int, count: int, scales: Scales) -> Any:
             values = [program.result()(*head(start, count), arrays) for program in corners]
-            return np.asarray(reduce.result()(values, np.int32(count), scales), np.float64)
+            return reduce.result()(values, np.int32(count), (scales, knobs))
 
         per_call = batching.per_call(self.operations(stencil), self._lanes(pieces[:1]))
-        return Job(run_apart, min(per_call, capacity), scales)
+        return Job(run_apart, min(per_call, capacity), reduction, scales)
 
     def draw(
         self, ranges: Mapping[Stencil, range], stop: Callable[[], bool]

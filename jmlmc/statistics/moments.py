@@ -1,5 +1,6 @@
 """Centred moments in float64, merged pairwise."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +16,32 @@ class Groups(NamedTuple):
         return Groups(self.n + other.n, self.sums + other.sums)
 
 
+class Cross(NamedTuple):
+    """Centred products within blocks of columns. A block of shape (series, components) has sums of
+    shape (series, series, components). Both the columns and the `sums` are laid end to end."""
+
+    shapes: np.ndarray
+    sums: np.ndarray
+
+    def split(self, columns: np.ndarray) -> list[np.ndarray]:
+        """The last axis of `columns`, cut into the blocks."""
+        parts = np.split(columns, np.cumsum(self.shapes.prod(axis=1))[:-1], axis=-1)
+        return [p.reshape(*p.shape[:-1], *s) for p, s in zip(parts, self.shapes, strict=True)]
+
+    def matrices(self) -> list[np.ndarray]:
+        parts = np.split(self.sums, np.cumsum(self.shapes.prod(axis=1) * self.shapes[:, 0])[:-1])
+        return [p.reshape(s[0], *s) for p, s in zip(parts, self.shapes, strict=True)]
+
+    def merge(self, other: "Cross", gap: np.ndarray, weight: float) -> "Cross":
+        between = np.concatenate([(d[:, None] * d).ravel() for d in self.split(gap)])
+        return Cross(self.shapes, self.sums + other.sums + weight * between)
+
+
 class Moments(NamedTuple):
     """The count, the mean and the sums of centred powers, for each component of an output.
 
-    Samples that depend on each other, as quasi-Monte Carlo points do, also have `groups`.
+    Samples that depend on each other, as quasi-Monte Carlo points do, also have `groups`. The
+    columns that make up a statistic also have `cross`.
     """
 
     n: int
@@ -27,6 +50,7 @@ class Moments(NamedTuple):
     m3: np.ndarray
     m4: np.ndarray
     groups: Groups | None = None
+    cross: Cross | None = None
 
     @classmethod
     def from_sums(cls, n: int, shift: np.ndarray, scale: np.ndarray, sums: np.ndarray) -> "Moments":
@@ -45,6 +69,22 @@ class Moments(NamedTuple):
         sums = np.array([(residual**power).sum(axis=0) for power in (1, 2, 3, 4)])
         return cls.from_sums(len(values), values[0], np.ones(values.shape[1]), sums)
 
+    @classmethod
+    def join(cls, blocks: Sequence["Moments"]) -> "Moments":
+        """The blocks of the same samples, laid end to end."""
+        fields = zip(*((b.mean, b.m2, b.m3, b.m4) for b in blocks), strict=True)
+        mean, m2, m3, m4 = (np.concatenate(field, axis=None) for field in fields)
+        cross = Cross(*map(np.concatenate, zip(*(b.cross for b in blocks if b.cross), strict=True)))
+        if groups := blocks[0].groups:
+            sums = [b.groups.sums.reshape(len(groups.n), -1) for b in blocks if b.groups]
+            groups = Groups(groups.n, np.hstack(sums))
+        return cls(blocks[0].n, mean, m2, m3, m4, groups, cross)
+
+    def series(self, k: int) -> "Moments":
+        """One row of a block."""
+        groups = self.groups and Groups(self.groups.n, self.groups.sums[:, k])
+        return Moments(self.n, self.mean[k], self.m2[k], self.m3[k], self.m4[k], groups)
+
     def merge(self, other: "Moments") -> "Moments":
         """The moments of both sets of samples together."""
         n = self.n + other.n
@@ -55,7 +95,8 @@ class Moments(NamedTuple):
         m4 = self.m4 + other.m4 + 4 * d * (p * other.m3 - q * self.m3)
         m4 += d * d * (between * (1 - 3 * p * q) + 6 * (p * p * other.m2 + q * q * self.m2))
         groups = self.groups and other.groups and self.groups.merge(other.groups)
-        return Moments(n, self.mean + q * d, self.m2 + other.m2 + between, m3, m4, groups)
+        cross = self.cross and other.cross and self.cross.merge(other.cross, d, n * p * q)
+        return Moments(n, self.mean + q * d, self.m2 + other.m2 + between, m3, m4, groups, cross)
 
     @property
     def variance(self) -> np.ndarray:

@@ -95,7 +95,8 @@ def test_fourth_moments_survive_any_unit_in_float32(unit):
 def test_device_programs_lower_for_accelerators(sampler, level, platform):
     source, stencil = source_of(sampler, 2**16), Stencil.at((level,), (0,))
     levels = tracing.level_array(source.sampler, [corner[0] for corner in stencil.corners])
-    inputs = np.zeros(2, np.uint32), np.int32(1), levels, jnp.ones((len(stencil.corners), 1)), []
+    tuning = [jnp.ones((len(stencil.corners), 1))], ()
+    inputs = np.zeros(2, np.uint32), np.int32(1), levels, tuning, []
     exported = jax.export.export(jax.jit(source.fused_program(stencil)), platforms=[platform])(
         *inputs
     )

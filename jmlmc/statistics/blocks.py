@@ -1,0 +1,93 @@
+"""The moments of a statistic's columns, and those of any weighted sum of them.
+
+Weights have shape (..., series, components).
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jmlmc._indices import Stencil
+from jmlmc.statistics.moments import Groups, Moments
+
+
+class Block(NamedTuple):
+    """One block of columns on one stencil. `epsilon` is the rounding unit of its sums."""
+
+    n: int
+    mean: np.ndarray
+    covariance: np.ndarray
+    kurtosis: np.ndarray
+    groups: Groups | None
+    epsilon: float
+
+    @classmethod
+    def all_of(cls, moments: Moments, epsilon: float) -> list["Block"]:
+        cross, groups, n = moments.cross, moments.groups, moments.n
+        assert cross is not None
+        means, kurtoses = cross.split(moments.mean), cross.split(moments.kurtosis)
+        sums: list[Any] = [None] * len(means) if groups is None else cross.split(groups.sums)
+        return [
+            cls(
+                n, mean, matrix / max(n - 1, 1), kurtosis, groups and Groups(groups.n, own), epsilon
+            )
+            for mean, matrix, kurtosis, own in zip(
+                means, cross.matrices(), kurtoses, sums, strict=True
+            )
+        ]
+
+    def average(self, weights: np.ndarray) -> np.ndarray:
+        return (weights * self.mean).sum(axis=-2)
+
+    def _parts(self, weights: np.ndarray) -> np.ndarray:
+        return weights**2 * np.maximum(np.einsum("kkc->kc", self.covariance), 0)
+
+    def variance(self, weights: np.ndarray) -> np.ndarray:
+        """The variance of one sample, raised by what rounding may have cancelled."""
+        exact = (np.einsum("...kc,klc->...lc", weights, self.covariance) * weights).sum(axis=-2)
+        return np.maximum(exact, 0) + self.epsilon * self._parts(weights).sum(axis=-2)
+
+    def deviations(self, weights: np.ndarray) -> np.ndarray:
+        """Each group's sum less what the mean gives it, shaped (..., groups, components)."""
+        assert self.groups is not None
+        centred = self.groups.sums - self.groups.n[:, None, None] * self.mean
+        return np.einsum("...kc,gkc->...gc", weights, centred)
+
+    def noise(self, weights: np.ndarray) -> np.ndarray:
+        """The variance of the average."""
+        plain = self.variance(weights) / self.n
+        if self.groups is None or self.n <= (count := len(self.groups.n)):
+            return plain
+        between = (self.deviations(weights) ** 2).sum(axis=-2) * count / (count - 1) / self.n**2
+        return between + plain / self.n
+
+    def moments(self, weights: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> Moments:
+        """The moments of the weighted sum, with the given `mean` and `variance`.
+
+        Its kurtosis is taken from those of its columns, each by its share of the variance.
+        """
+        parts = self._parts(weights)
+        kurtosis = (parts * self.kurtosis).sum(axis=0) / np.maximum(parts.sum(axis=0), 1e-300)
+        m2, groups = variance * max(self.n - 1, 1), self.groups
+        if groups is not None:
+            groups = Groups(groups.n, self.deviations(weights) + groups.n[:, None] * mean)
+        return Moments(self.n, mean, m2, 0 * m2, np.maximum(kurtosis, 1) * m2 * m2 / self.n, groups)
+
+
+class Rows(NamedTuple):
+    """One statistic's blocks for the `differences` on `stencils`, and for their finest corners."""
+
+    stencils: list[Stencil]
+    cost: np.ndarray
+    differences: list[Block]
+    fine: list[Block]
+
+    def total(self, weights: np.ndarray) -> np.ndarray:
+        """The multilevel estimate of a weighted sum."""
+        return np.sum([block.average(weights) for block in self.differences], axis=0)
+
+    def stderr(self, weights: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.sum([block.noise(weights) for block in self.differences], axis=0))
+
+    def variances(self, weights: np.ndarray) -> np.ndarray:
+        return np.array([block.variance(weights) for block in self.differences])

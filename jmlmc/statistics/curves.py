@@ -1,0 +1,160 @@
+"""The CDF and the density, as derivatives of Φ(θ) = E[(Q - θ)₊] (Krumscheid and Nobile).
+
+Each point has its own grid of θ, with five nodes a rung and their interpolating quartic. So a
+kink or an atom refines the grid only where it lies. The columns are divided differences of
+(Q - θ)₊ in closed form, which cancel nothing in float32.
+"""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jmlmc._indices import Stencil
+from jmlmc._layout import Layout
+from jmlmc.statistics import ladder
+from jmlmc.statistics.blocks import Rows
+from jmlmc.statistics.meter import Goal, Meter, Reading, representable, slack_of
+
+_PILOT = {False: 256, True: 16}
+_SPACINGS = 0.5 ** np.arange(5)
+_NARROWING, _MOST_NARROWINGS = 8, 3
+
+
+def step(t: Array) -> Array:
+    """1 plus the first difference of (Q - θ)₊ over θ ± w, at t = (Q - θ) / w."""
+    return jnp.clip(0.5 - 0.5 * t, 0, 1)
+
+
+def hat(t: Array) -> Array:
+    """w times the second difference."""
+    return jnp.maximum(1 - abs(t), 0)
+
+
+def _smoothed(t: Array) -> Array:
+    """The smoothed indicator of Giles, Nagapetyan and Ritter that has order 4."""
+    t = jnp.clip(t, -1, 1)
+    return 0.5 + t * (5 * t * t - 9) / 8
+
+
+def positive(width: np.ndarray, *fallbacks: Any) -> np.ndarray:
+    """`width`, or where it is zero the first of the `fallbacks` that is not."""
+    for fallback in (*fallbacks, 1.0):
+        width = np.where(width > 0, width, fallback)
+    return width
+
+
+def _quieten(reading: Reading) -> Reading:
+    """Far in a tail no sample of a fine level comes near a point. Its variance there is taken to
+    fall from the base's as that of the busiest point does."""
+    base, *rest = reading.differences
+    terms = [base]
+    for term in rest:
+        busiest, own = term.variance.argmax(), base.variance
+        share = (own + 1e-6 * own.max()) / max(own[busiest], 1e-300)
+        guess = np.minimum(share, 1) * term.variance[busiest]
+        terms.append(term._replace(variance=np.where(term.variance > 0, term.variance, guess)))
+    return reading._replace(differences=terms)
+
+
+class _Curve(Meter):
+    pointwise = False
+
+    def __init__(self, statistic: Any, output: Layout) -> None:
+        super().__init__(statistic, output, statistic.points)
+
+    def prepare(self, pilot: Callable[[int], np.ndarray], expensive: bool) -> None:
+        """A point's widest spacing follows its distance from the nearest third of the pilot."""
+        values, points = self.spread(pilot(_PILOT[expensive])), self.tiled()
+        near = 1.5 * np.quantile(abs(values - points), 0.3, axis=0)
+        width = positive(near, abs(values - points).mean(axis=0), abs(points))
+        self.state = {"width": width, "narrowings": np.zeros(len(points), int)}
+
+    def knobs(self, stencil: Stencil) -> tuple[np.ndarray, np.ndarray]:
+        return self.tiled(), 1 / self.state["width"]
+
+
+class Cumulative(_Curve):
+    """Its last rung is the plain indicator, which is right at an atom too."""
+
+    @property
+    def signature(self) -> Hashable:
+        return super().signature, self.statistic.method
+
+    def features(self, q: Array, knobs: Any) -> list[Array]:
+        points, inverse = knobs
+        t = (self.spread(q) - points) * inverse
+        if self.statistic.method == "smoothed":
+            rungs = [_smoothed(t * (0.5 / h)) for h in _SPACINGS.tolist()]
+        else:
+            rungs = [(4 * step(t / h) - step(t / (2 * h))) / 3 for h in _SPACINGS.tolist()]
+        return [*rungs, (self.spread(q) <= points).astype(t.dtype)]
+
+    def read(self, rows: Rows, goal: Goal) -> Reading:
+        weights = np.eye(len(_SPACINGS) + 1)[..., None] * np.ones(self.layout.size)
+        choice = ladder.choose(rows, goal, rows.total(weights), weights, exact=True)
+        rounding = self.epsilon * (1 + abs(self.tiled()) / self.state["width"] / 4)
+        slack = slack_of(
+            choice.value,
+            bias=choice.bias,
+            blur=choice.blur,
+            rounding=rounding,
+            scale=1.0,
+            bounded=True,
+        )
+        return _quieten(ladder.reading(rows, weights, choice, slack)).inherited(rows)
+
+    def final(self, value: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        order = np.argsort(self.at, kind="stable")
+        old, half = (x.reshape(-1, len(order))[:, order] for x in (value, error))
+
+        def rising(x: np.ndarray) -> np.ndarray:
+            return np.maximum.accumulate(x, axis=1)
+
+        def falling(x: np.ndarray) -> np.ndarray:
+            return np.minimum.accumulate(x[:, ::-1], axis=1)[:, ::-1]
+
+        # A monotone function within the bands lies between these two.
+        low, high = np.clip(rising(old - half), 0, 1), np.clip(falling(old + half), 0, 1)
+        new = np.clip((rising(old) + falling(old)) / 2, 0, 1)
+        half = np.where(new == old, half, np.maximum(half, np.maximum(new - low, high - new)))
+        return new[:, np.argsort(order)].ravel(), half[:, np.argsort(order)].ravel()
+
+
+class Derivative(_Curve):
+    """The density. Its last column measures a jump at the point, which symmetric rungs miss."""
+
+    def features(self, q: Array, knobs: Any) -> list[Array]:
+        points, inverse = knobs
+        t = (self.spread(q) - points) * inverse
+        rungs = [(8 * hat(t / h) - hat(t / (2 * h))) / (6 * h) for h in _SPACINGS.tolist()]
+        h = float(_SPACINGS[-1])
+        return [*rungs, jnp.sign(t) * (4 * hat(t / h) - hat(t / (2 * h))) / h]
+
+    def read(self, rows: Rows, goal: Goal) -> Reading:
+        width, narrowings = self.state["width"], self.state["narrowings"]
+        points = self.tiled()
+        *rungs, jump = np.eye(len(_SPACINGS) + 1)[..., None] * representable(1 / width)
+        weights = np.array(rungs)
+        bias = np.maximum(abs(rows.total(jump)) - (goal.z + 1) * rows.stderr(jump), 0) / 2
+        choice = ladder.choose(rows, goal, rows.total(weights), weights, bias=bias)
+        spacing = width * _SPACINGS[choice.rung]
+        room = (narrowings < _MOST_NARROWINGS) & (width > 1e3 * self.epsilon * abs(points))
+        narrow = choice.failed & room & goal.may_refit
+        slack = slack_of(
+            choice.value,
+            bias=choice.bias,
+            blur=choice.blur,
+            rounding=self.epsilon * abs(choice.value) * (1 + abs(points) / width),
+            scale=1 / spacing,
+            abandoned=choice.failed & ~narrow,
+            bounded=True,
+        )
+        better = {"width": width / _NARROWING**narrow, "narrowings": narrowings + narrow}
+        reading = _quieten(ladder.reading(rows, weights, choice, slack)).inherited(rows)
+        return reading._replace(better=better if narrow.any() else None)
+
+    def final(self, value: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.maximum(value, 0), error

@@ -1,0 +1,106 @@
+"""The choice among estimates on ever finer grids of θ, and the error of interpolation.
+
+All rungs share the samples, so a run moves to a finer one without drawing again. Arrays have shape
+(rungs, components), widest first, and the widest only serves to check the next.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jmlmc.planning.assessment import Slack
+from jmlmc.statistics.blocks import Rows
+from jmlmc.statistics.meter import MOST_INTERPOLATION, Goal, Reading
+
+_RESOLVED = 2.0  # standard errors, beyond which a change between rungs is not put down to noise
+_EXACT_HANDICAP = 8.0  # an indicator's variance hides on fine levels, so it is the last resort
+
+
+class Choice(NamedTuple):
+    """Per component. `failed` says that no rung leaves enough of the tolerance."""
+
+    rung: np.ndarray
+    value: np.ndarray
+    bias: np.ndarray
+    blur: np.ndarray
+    stderr: np.ndarray
+    allowed: np.ndarray
+    failed: np.ndarray
+
+
+def _errors(
+    rows: Rows, values: np.ndarray, weights: np.ndarray, valid: np.ndarray, z: float, exact: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each rung's error of interpolation, and the part of it that cannot be noise."""
+    gaps = abs(values[:, None] - values) * (valid[:, None] & valid)
+    noise = rows.stderr(weights[:, None] - weights)
+    rungs = np.arange(len(values))
+    last, before = np.maximum(rungs - 1, 0), np.maximum(rungs - 2, 0)
+    step, step_noise = gaps[rungs, last], noise[rungs, last]
+    earlier, earlier_noise = gaps[last, before], noise[last, before]
+    # The formulas have order 4, but are credited with 2, and with 1 unless the steps show more.
+    factor = np.where(earlier > 4 * step, 1 / 3, 1)
+    bound = factor * np.maximum(step + step_noise / 2, earlier / 16)
+    sure = np.maximum(step - _RESOLVED * step_noise, (earlier - _RESOLVED * earlier_noise) / 16)
+    # A finer rung that disagrees overrules them (Lepski's rule).
+    refuted = (gaps - (z + 1) * noise) * (rungs[:, None] < rungs)[..., None]
+    bound = np.maximum(bound, (gaps * (refuted > 0)).max(axis=1))
+    sure = np.maximum(factor * sure, refuted.max(axis=1))
+    if exact:
+        bound[-1] = sure[-1] = 0
+    return bound, sure
+
+
+def choose(
+    rows: Rows,
+    goal: Goal,
+    values: np.ndarray,
+    weights: np.ndarray,
+    *,
+    valid: np.ndarray | bool = True,
+    bias: np.ndarray | float = 0.0,
+    blur: np.ndarray | float = 0.0,
+    exact: bool = False,
+) -> Choice:
+    """The rung that reaches the tolerance for the least work.
+
+    `bias` and `blur` add to the error of each rung. If `exact`, the last one interpolates nothing.
+    """
+    valid = np.broadcast_to(valid, values.shape)
+    bound, sure = _errors(rows, values, weights, valid, goal.z, exact)
+    bias, blur, stderr = sure + bias, bound - sure + blur, rows.stderr(weights)
+    allowed = goal.allowed(values, stderr)
+    usable = valid & np.roll(valid, 1, axis=0)
+    usable[0] = False
+    if goal.progress is None:
+        effort = np.tensordot(np.sqrt(rows.cost), np.sqrt(_guarded(rows, weights)), 1)
+        effort *= 1 + blur / np.maximum(goal.z * stderr, 1e-150)
+        price = effort / np.maximum(1 - bias / np.maximum(allowed, bias), 1e-3)
+    else:
+        price = bias + blur * np.sqrt(goal.progress) + allowed
+    if exact:
+        alone = len(rows.cost) == 1 and rows.differences[0].groups is None
+        price[-1] = -1 if alone else price[-1] * _EXACT_HANDICAP
+    fits = usable & (bias <= MOST_INTERPOLATION * allowed)
+    failed = ~fits.any(axis=0)
+    fallback = np.where(usable, bias + blur + goal.z * stderr, np.inf)
+    rung = np.where(failed, fallback, np.where(fits, price, np.inf)).argmin(axis=0)
+    chosen = (x[rung, np.arange(len(rung))] for x in (values, bias, blur, stderr, allowed))
+    return Choice(rung, *chosen, failed)  # type: ignore[call-arg]
+
+
+def _guarded(rows: Rows, weights: np.ndarray) -> np.ndarray:
+    """Variances (rows, rungs, components). A narrow rung sees few of a fine level's samples, so
+    its variance there is taken to be no less than a wider rung's."""
+    variances = rows.variances(weights)
+    variances[1:] = np.maximum.accumulate(variances[1:], axis=1)
+    return variances
+
+
+def reading(rows: Rows, weights: np.ndarray, choice: Choice, slack: Slack) -> Reading:
+    """The `Reading` on the chosen rungs."""
+    components = np.arange(len(choice.rung))
+    read = Reading.linear(rows, weights[choice.rung, :, components].T, slack)
+    variances = _guarded(rows, weights)[:, choice.rung, components]
+    pairs = zip(read.differences, variances, strict=True)
+    return read._replace(differences=[term._replace(variance=own) for term, own in pairs])
