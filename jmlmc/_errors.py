@@ -9,12 +9,12 @@ class ConvergenceWarning(UserWarning):
 
 
 class SampleError(RuntimeError):
-    """A sample gave a NaN or an infinity, or its solve failed.
+    """A sample gave a NaN or an infinity, its solve failed, or an outside function raised.
 
     Attributes:
         level: The level or multi-index whose difference was being sampled.
         sample: The sample's number on that level.
-        key: The JAX key that the sampler got.
+        key: The JAX key that the sampler got, or the seed or the inputs of an outside function.
         result: The `Result` of the samples drawn before, or None if there were none.
     """
 

@@ -1,6 +1,7 @@
 """The public estimators. Each picks the parts that the one loop runs with."""
 
 from collections.abc import Callable, Mapping, Sequence
+from os import PathLike
 from typing import Any
 
 from jmlmc._driver import Driver
@@ -35,6 +36,8 @@ def mlmc(
     max_work: float | None = None,
     max_seconds: float | None = None,
     batch_size: int | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    resume: Result | None = None,
     progress: bool | None = None,
 ) -> Result:
     """The mean of a sampler's limit, by multilevel Monte Carlo.
@@ -43,8 +46,8 @@ def mlmc(
     terms and few of the dear fine ones. The same call with the same key gives the same result.
 
     Args:
-        sampler: A function `f(key, level, *args)`, or the result of `sde`, `coupled` or
-            `from_inputs`. It returns a scalar, an array or a pytree.
+        sampler: A function `f(key, level, *args)`, or the result of `sde`, `coupled`,
+            `from_inputs` or `external`. It returns a scalar, an array or a pytree.
         tol: With probability `confidence`, the true error, bias included, is at most
             `max(tol, rtol * abs(value))` in all components at once. A number, or shaped like
             the output.
@@ -75,8 +78,11 @@ def mlmc(
         max_level: The finest level allowed.
         finest: The hierarchy ends here and this level is the truth, so no bias is estimated.
         max_work: A limit on the result's `work`.
-        max_seconds: A limit on the wall time.
+        max_seconds: A limit on the wall time of this call.
         batch_size: Samples in flight at once. It changes a result only by rounding.
+        checkpoint: The path of a file that the run keeps up to date. The same call again goes on
+            where the last one stopped, and one with a tighter tolerance goes on from there.
+        resume: An earlier result of the same problem, whose samples are kept.
         progress: Show a progress bar. By default a long run does, on a terminal or in a notebook.
 
     Returns:
@@ -124,6 +130,8 @@ def mc(
     max_work: float | None = None,
     max_seconds: float | None = None,
     batch_size: int | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    resume: Result | None = None,
     progress: bool | None = None,
 ) -> Result:
     """The mean of a sampler, by plain Monte Carlo. The other keywords are those of `mlmc`.
@@ -172,6 +180,8 @@ def mimc(
     max_work: float | None = None,
     max_seconds: float | None = None,
     batch_size: int | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    resume: Result | None = None,
     progress: bool | None = None,
 ) -> Result:
     """The mean of a sampler's limit, by multi-index Monte Carlo.

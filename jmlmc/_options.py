@@ -77,6 +77,8 @@ class Options:
     max_work: float | None = None
     max_seconds: float | None = None
     batch_size: int | None = None
+    checkpoint: Any = None
+    resume: Any = None
     progress: bool | None = None
 
     def __post_init__(self) -> None:
@@ -88,6 +90,8 @@ class Options:
             raise ValueError(f"Give one kind of accuracy, not both {given[0]} and {given[-1]}.")
         for name in ("tol", "rtol", "rmse", "scale"):
             _sizes(name, getattr(self, name))
+        if self.samples is None and not any(map(np.any, jax.tree.leaves(self._tolerances))):
+            raise self._not_positive()
         self.confidence = _checks.number("confidence", self.confidence)
         if not 0 < self.confidence < 1:
             raise ValueError(
@@ -106,6 +110,19 @@ class Options:
             self.batch_size = _checks.integer("batch_size", self.batch_size, 1)
         if self.bias is not None and self.finest is not None:
             raise ValueError("With finest there is no bias, so leave out bias or finest.")
+
+    @property
+    def _tolerances(self) -> dict[str, Any]:
+        return {n: x for n in ("tol", "rmse", "rtol") if (x := getattr(self, n)) is not None}
+
+    def _not_positive(self) -> ValueError:
+        return ValueError(f"{' or '.join(self._tolerances)} must be positive in every component.")
+
+    def check(self, axes: int, last_level: int | None) -> None:
+        """Check what can be checked without knowing the output, which may take a sample."""
+        self._counts(self.base(axes), self.ceiling(axes, last_level))
+        self._rates(axes)
+        index_sets.parse(self.index_set, axes)
 
     def base(self, axes: int) -> Index:
         return as_index("min_level", 0 if self.min_level is None else self.min_level, axes)
@@ -183,8 +200,7 @@ class Options:
             for n in (name, "rtol")
         )
         if self.samples is None and not (tol + rtol).all():
-            given = [n for n in (name, "rtol") if getattr(self, n) is not None]
-            raise ValueError(f"{' or '.join(given)} must be positive in every component.")
+            raise self._not_positive()
         return Accuracy(tol, rtol, self.confidence, self.rmse is not None, self.interval)
 
     def settings(

@@ -1,6 +1,7 @@
 """The quasi-Monte Carlo estimators: the plain ones, with other points."""
 
 from collections.abc import Callable, Mapping, Sequence
+from os import PathLike
 from typing import Any
 
 from jmlmc._driver import Driver
@@ -37,6 +38,8 @@ def mlqmc(
     max_work: float | None = None,
     max_seconds: float | None = None,
     batch_size: int | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    resume: Result | None = None,
     progress: bool | None = None,
 ) -> Result:
     """The mean of a sampler's limit, by multilevel quasi-Monte Carlo.
@@ -93,6 +96,8 @@ def qmc(
     max_work: float | None = None,
     max_seconds: float | None = None,
     batch_size: int | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    resume: Result | None = None,
     progress: bool | None = None,
 ) -> Result:
     """The mean of a sampler, by randomised quasi-Monte Carlo.
@@ -137,6 +142,8 @@ def miqmc(
     max_work: float | None = None,
     max_seconds: float | None = None,
     batch_size: int | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    resume: Result | None = None,
     progress: bool | None = None,
 ) -> Result:
     """The mean of a sampler's limit, by multi-index quasi-Monte Carlo.

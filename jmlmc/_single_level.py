@@ -12,9 +12,12 @@ from jmlmc._driver import Driver, Ending
 from jmlmc._indices import Index, Stencil
 from jmlmc._loop import Run
 from jmlmc._options import Options
+from jmlmc.planning.accuracy import Accuracy
 from jmlmc.planning.assessment import Assessment
 from jmlmc.planning.stopping import Reason
 from jmlmc.samplers.protocol import Sampler
+from jmlmc.statistics.moments import Summary
+from jmlmc.storage.state import Holdings
 
 _MOST_BIAS = 0.75  # of the tolerance
 
@@ -34,34 +37,55 @@ def _choose(run: Run, state: Assessment) -> tuple[Index, np.ndarray]:
     return best
 
 
-def _finish(run: Run, samples: int | None) -> tuple[Assessment, Reason]:
-    """Learn the bias of each level from a multilevel run, then sample one level alone.
+def _tolerance(run: Run, samples: int, accuracy: Accuracy) -> np.ndarray:
+    """The statistical error that `samples` leave, from a small pilot."""
+    settings, levels = run.settings, range(run.ledger.base[0], run.settings.ceiling[0] + 1)
+    run.settings = replace(settings, counts={(level,): 64 for level in levels[:3]})
+    state, reason = run.finish()
+    if reason is not Reason.DONE:
+        run.freeze()
+    run.settings = settings
+    spread = np.sqrt(state.table.summaries[-1].fine.variance / samples)
+    tol = np.where(spread > 0, accuracy.normal_quantile * spread, np.inf)
+    return np.minimum(tol, state.error + abs(state.value) + 1)
+
+
+def _find_level(run: Run, samples: int | None) -> Reason | None:
+    """Note the level and its bias, and keep its samples alone. Returns any reason to give up.
 
     With a given number of `samples`, the tolerance is the statistical error that they leave.
     """
-    asked = run.settings
-    run.settings = replace(asked, counts=None, accuracy=replace(asked.accuracy, interval="normal"))
+    accuracy = replace(run.settings.accuracy, interval="normal")
+    run.settings = replace(run.settings, counts=None, accuracy=accuracy)
     if samples is not None:
-        pilot: dict[Index, int] = {
-            (level,): 64 for level in range(asked.base[0], asked.ceiling[0] + 1)[:3]
-        }
-        run.settings = replace(run.settings, counts=pilot)
-        state, _ = run.finish()
-        spread = np.sqrt(state.table.summaries[-1].fine.variance / samples)
-        tol = np.where(spread > 0, asked.accuracy.normal_quantile * spread, np.inf)
-        tol = np.minimum(tol, state.error + abs(state.value) + 1)
-        run.settings = replace(
-            run.settings, counts=None, accuracy=replace(run.settings.accuracy, tol=tol)
-        )
+        if "tol" not in run.notes:
+            run.notes["tol"] = _tolerance(run, samples, accuracy)
+        run.settings = replace(run.settings, accuracy=replace(accuracy, tol=run.notes["tol"]))
     state, reason = run.finish()
+    if gave_up := reason not in (Reason.DONE, Reason.MAX_LEVEL):
+        run.freeze()
     index, bias = _choose(run, state)
 
-    run.ledger.move_base(index)
-    kept = run.ledger.summaries[index]
-    gave_up = reason not in (Reason.DONE, Reason.MAX_LEVEL)
-    run.ledger.summaries = {index: kept} if samples is None or gave_up else {}
+    multilevel = run.holdings()
+    fine = multilevel.summaries[index].fine
+    kept = {index: Summary(fine, fine)} if samples is None or gave_up else {}
+    single = Holdings(index, kept, multilevel.states)
+    # A call with a looser tolerance may have sampled this very level.
+    earlier = run.notes.get("single")
+    if earlier and earlier.base == index and earlier.summaries:
+        more = earlier.summaries[index].fine.n > fine.n
+        single = earlier if more or not kept else single
     run.history.clear()
     run.blocks.clear()
+    run.hold(single, {"multilevel": multilevel, "level": (index, bias)})
+    return reason if gave_up else None
+
+
+def _finish(run: Run, samples: int | None) -> Ending:
+    """Learn the bias of each level from a multilevel run, then sample one level alone."""
+    asked = run.settings
+    gave_up = None if "level" in run.notes else _find_level(run, samples)
+    index, bias = run.notes["level"]
     run.settings = replace(
         asked,
         base=index,
@@ -71,7 +95,7 @@ def _finish(run: Run, samples: int | None) -> tuple[Assessment, Reason]:
         counts=None if samples is None else {index: samples},
         bias=lambda _: bias,
     )
-    return (run.assess(), reason) if gave_up else run.finish()
+    return (run.assess(), gave_up) if gave_up else run.finish()
 
 
 def on_one_level(
@@ -87,7 +111,7 @@ def on_one_level(
     if isinstance(level, str) or (level is None and (sampler.is_hierarchy or finest is not None)):
         _checks.choice("level", level or "auto", ["auto"])
         if finest is None:
-            return Driver(name, sampler, options), partial(_finish, samples=samples)
+            return Driver(name, sampler, options, phased=True), partial(_finish, samples=samples)
         level = options.ceiling(1, sampler.last_level)[0]
     if options.bias is not None:
         raise ValueError('bias needs level="auto": any other level is taken as the truth.')

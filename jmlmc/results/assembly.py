@@ -47,7 +47,7 @@ def _scores(run: Run, state: Assessment) -> np.ndarray:
         [
             deviation(row, mean) / np.sqrt(table.variance[row, k] * (1 / n - 1 / total))
             for row, (index, total) in enumerate(zip(table.indices, table.n, strict=True))
-            for n, mean in run.blocks.get(run.ledger.stencil(index), [])
+            for _, n, mean in run.blocks.get(run.ledger.stencil(index), [])
             if n < total and table.variance[row, k]
         ]
     )

@@ -1,6 +1,7 @@
 """What an estimator returns."""
 
 from dataclasses import dataclass, field
+from os import PathLike
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jmlmc._layout import Layout
 from jmlmc.planning.ledger import Rates
 from jmlmc.results import text
+from jmlmc.storage import files
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -90,12 +92,13 @@ class Result:
         converged: Whether the asked accuracy was reached.
         levels: One `Row` per level or index in use.
         work: The sum of `n * cost` over every sample drawn, discarded ones included.
-        seconds: The wall time, compilation included.
+        seconds: The wall time, with compilation and any calls that this one went on from.
         rates: The fitted `Rates` of the component that is nearest to its tolerance.
         warnings: What the run found doubtful. Each was also raised as a `ConvergenceWarning`.
         plan: The indices and their sample counts.
         effective_samples: With `importance_sampling`, (Σ wQ)² / Σ (wQ)² on the coarsest level:
             how many of its samples carry the value. Otherwise None.
+        skipped: The failed samples that an `external` sampler with `skip_failed` left out.
     """
 
     value: Any
@@ -112,6 +115,8 @@ class Result:
     plan: Plan
     _record: Record = field(repr=False)
     effective_samples: Any = None
+    skipped: int = 0
+    _state: Any = field(default=None, repr=False)
 
     @property
     def interval(self) -> tuple[Any, Any]:
@@ -126,6 +131,10 @@ class Result:
         from jmlmc.results.plots import plot_result
 
         return plot_result(self)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the result to a file, atomically and without pickle. `jmlmc.load` reads it."""
+        files.write(files.as_path("path", path), self)
 
     def __repr__(self) -> str:
         return text.of_result(self).plain()

@@ -15,6 +15,9 @@ from jax import Array
 
 from jmlmc._indices import Index
 
+PILOT = (-1,)
+"""The index of pilots. No run has it, so none shares a sample with them."""
+
 
 def root(key: Any) -> tuple[int, ...]:
     """The words of a user's key. The int `n` is `jax.random.key(n)`."""
@@ -38,6 +41,19 @@ def address(words: tuple[int, ...], index: Index, sample: int, aligned: bool = F
     if aligned:
         origin -= origin % 2**32
     return np.array(divmod((origin + sample) % 2**64, 2**32), np.uint32)
+
+
+def seeds(words: tuple[int, ...], index: Index, samples: range) -> np.ndarray:
+    """A seed below 2⁶³ for each of `samples`.
+
+    An outside solver's generator may not be built for consecutive seeds, or may take only their
+    low bits, so the addresses pass through the output function of SplitMix64.
+    """
+    high, low = address(words, index, samples.start).tolist()
+    z = np.uint64(high << 32 | low) + np.arange(len(samples), dtype=np.uint64)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        z = (z ^ z >> shift) * np.uint64(factor)
+    return (z ^ z >> 31) >> 1
 
 
 def keys_after(first: Array, offsets: Array) -> Array:

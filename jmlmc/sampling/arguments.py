@@ -8,6 +8,15 @@ import numpy as np
 from jax import Array
 
 
+def as_tuple(args: Any) -> tuple[Any, ...]:
+    """The `args` keyword."""
+    if not isinstance(args, tuple | list):
+        raise TypeError(
+            f"args must be a tuple, not a {type(args).__name__}. Write args=(value,) for one."
+        )
+    return tuple(args)
+
+
 def _as_array(leaf: Any) -> Any:
     """The leaf as an array with a firm type, so that 0.2 and np.float32(0.2) share a program."""
     if isinstance(leaf, jax.core.Tracer):
@@ -51,11 +60,7 @@ class Arguments:
     """`arrays` are traced. Calls with equal `signature` can share compiled programs."""
 
     def __init__(self, args: Any) -> None:
-        if not isinstance(args, tuple | list):
-            raise TypeError(
-                f"args must be a tuple, not a {type(args).__name__}. Write args=(value,) for one."
-            )
-        self.given = tuple(args)
+        self.given = as_tuple(args)
         self._structure: Any
         leaves, self._structure = jax.tree.flatten(self.given)
         converted = [_as_array(leaf) for leaf in leaves]

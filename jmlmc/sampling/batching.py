@@ -5,7 +5,8 @@ from jmlmc.sampling.workers import device
 
 _CPU_BYTES = 2**22
 _ACCELERATOR_LANES = 2**18
-_ACCELERATOR_BYTES = 2**30
+_ACCELERATOR_BYTES = 2**30  # for one that does not tell its memory
+_MEMORY_SHARE = 4  # two calls are under way, and the trace does not show every buffer
 _ACCELERATOR_SPEEDUP = 64
 
 # A pilot pays for a whole batch, and Ctrl-C and `max_seconds` wait for no more than one call.
@@ -20,6 +21,12 @@ def _speedup() -> int:
     return 1 if device().platform == "cpu" else _ACCELERATOR_SPEEDUP
 
 
+def _accelerator_bytes() -> int:
+    """The memory for one batch. It follows the limit and not what is free, which would vary."""
+    limit = (device().memory_stats() or {}).get("bytes_limit")
+    return limit // _MEMORY_SHARE if limit else _ACCELERATOR_BYTES
+
+
 def lanes(operations: float, size: float, one_program: bool) -> int:
     """The batch size for samples that take `operations` and `size` bytes each.
 
@@ -27,7 +34,7 @@ def lanes(operations: float, size: float, one_program: bool) -> int:
     only very deep levels get one.
     """
     on_cpu = device().platform == "cpu"
-    most, memory = (CPU_LANES, _CPU_BYTES) if on_cpu else (_ACCELERATOR_LANES, _ACCELERATOR_BYTES)
+    most, memory = (CPU_LANES, _CPU_BYTES) if on_cpu else (_ACCELERATOR_LANES, _accelerator_bytes())
     width = 2 ** (max(int(min(most, memory / max(size, 1))), 1).bit_length() - 1)
     budget, factor = (_BATCH_OPERATIONS * 8, 16) if one_program else (_BATCH_OPERATIONS, 2)
     while width > 1 and width * operations > budget * _speedup():
@@ -44,3 +51,9 @@ def per_call(operations: float, width: int) -> int:
 def capacity(components: int) -> int:
     """The most samples whose values one call stores, when corners are compiled apart."""
     return max(_MOST_STORED * _speedup() // components, 16)
+
+
+def shares(samples: range, parts: int, width: int) -> list[range]:
+    """`samples` cut into `parts` runs of whole batches. The last ones may be short or empty."""
+    size = width * -(-len(samples) // (width * parts))
+    return [samples[k * size : (k + 1) * size] for k in range(parts)]

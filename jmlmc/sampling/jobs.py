@@ -1,10 +1,15 @@
 """Draw a range of samples of one stencil with a compiled program, and summarise them."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import is_not
+from typing import Any
 
 import numpy as np
 
+from jmlmc.sampling import batching
 from jmlmc.sampling.reductions import Reduction
 from jmlmc.statistics.moments import Cross, Groups, Moments, Summary
 
@@ -12,10 +17,10 @@ Scales = list[np.ndarray]
 
 
 class Failure(Exception):
-    """Sample number `sample` is not finite."""
+    """Sample number `sample` of `stencil` is not finite."""
 
-    def __init__(self, sample: int) -> None:
-        self.sample = sample
+    def __init__(self, sample: int, stencil: Any = None) -> None:
+        self.sample, self.stencil = sample, stencil
 
 
 def _moments(start: int, count: int, rows: np.ndarray, scale: np.ndarray, crossed: bool) -> Moments:
@@ -46,45 +51,65 @@ def _rescaled(rows: np.ndarray, scales: np.ndarray) -> np.ndarray:
     return np.where(unsafe, scales * size, scales).astype(scales.dtype)
 
 
-def _is_sound(blocks: Sequence[np.ndarray]) -> bool:
-    return all(np.isfinite(rows[:, 5]).all() for rows in blocks)
+def _is_sound(sums: dict[range, list[np.ndarray]]) -> bool:
+    return all(np.isfinite(rows[:, 5]).all() for blocks in sums.values() for rows in blocks)
 
 
 @dataclass
 class Job:
-    """`run(start, count, scales)` gives, per block, the rows of `programs._Sums.total`."""
+    """`run(shares, scales)` draws a range of samples on each of the `devices`. It gives, per block,
+    the rows of `programs._Sums.total`, device after device.
 
-    run: Callable[[int, int, Scales], Sequence[np.ndarray]]
+    A call draws at most `per_call` samples on all devices together, `lanes` at a time on each.
+    """
+
+    run: Callable[[list[range], Scales], Sequence[np.ndarray]]
     per_call: int
     reduction: Reduction
     scales: Scales
+    lanes: int = 1
+    devices: int = 1
 
-    def _sums(self, start: int, count: int, scales: Scales) -> list[np.ndarray]:
-        return [np.asarray(rows, np.float64) for rows in self.run(start, count, scales)]
+    def _sums(self, samples: range, scales: Scales) -> dict[range, list[np.ndarray]]:
+        """The blocks of each device that had samples."""
+        width = math.gcd(self.lanes, self.per_call // self.devices)
+        shares = batching.shares(samples, self.devices, width)
+        blocks = [
+            np.asarray(rows, np.float64).reshape(self.devices, -1, *rows.shape[1:])
+            for rows in self.run(shares, scales)
+        ]
+        return {share: [rows[k] for rows in blocks] for k, share in enumerate(shares) if share}
 
-    def draw(self, start: int, count: int, scales: Scales) -> tuple[Summary, Scales]:
-        """The summary of `count` samples from number `start` on, and the scales that served."""
-        blocks = self._sums(start, count, scales)
-        if not _is_sound(blocks):
-            raise Failure(self._first_failure(start, count, scales))
+    def draw(self, samples: range, scales: Scales) -> tuple[Summary, Scales]:
+        """The summary of `samples`, and the scales that served."""
+        summaries = []
+        for first in range(0, len(samples), self.per_call):
+            sums, scales = self._sound_sums(samples[first : first + self.per_call], scales)
+            for share, blocks in sums.items():
+                moments = [
+                    _moments(share.start, len(share), rows, scale, self.reduction.crossed)
+                    for rows, scale in zip(blocks, scales, strict=True)
+                ]
+                summaries.append(self.reduction.summary(moments))
+        return reduce(Summary.merge, summaries), scales
+
+    def _sound_sums(
+        self, samples: range, scales: Scales
+    ) -> tuple[dict[range, list[np.ndarray]], Scales]:
+        sums = self._sums(samples, scales)
+        if not _is_sound(sums):
+            raise Failure(self._first_failure(samples, scales))
         # A quantity in unusual units takes another run, once: later calls start from its scale.
         for _ in range(2):
-            better = list(map(_rescaled, blocks, scales))
-            if all(new is old for new, old in zip(better, scales, strict=True)):
+            offers = (list(map(_rescaled, blocks, scales)) for blocks in sums.values())
+            if not (better := next((o for o in offers if any(map(is_not, o, scales))), None)):
                 break
-            blocks, scales = self._sums(start, count, better), better
-        moments = [
-            _moments(start, count, rows, scale, self.reduction.crossed)
-            for rows, scale in zip(blocks, scales, strict=True)
-        ]
-        return self.reduction.summary(moments), scales
+            sums, scales = self._sums(samples, better), better
+        return sums, scales
 
-    def _first_failure(self, start: int, count: int, scales: Scales) -> int:
+    def _first_failure(self, samples: range, scales: Scales) -> int:
         # Bisection after the fact, so that sound samples pay nothing for it.
-        while count > 1:
-            half = count // 2
-            if _is_sound(self._sums(start, half, scales)):
-                start, count = start + half, count - half
-            else:
-                count = half
-        return start
+        while half := len(samples) // 2:
+            is_later = _is_sound(self._sums(samples[:half], scales))
+            samples = samples[half:] if is_later else samples[:half]
+        return samples.start

@@ -9,31 +9,36 @@ import numpy as np
 from jmlmc._indices import Level, Stencil
 from jmlmc._layout import Layout
 from jmlmc.samplers.protocol import Sampler
+from jmlmc.sampling.addresses import PILOT
 from jmlmc.sampling.source import Source
-
-_INDEX = (-1,)  # no run has this index, so none shares a sample with the pilot
 
 
 @dataclass
 class Pilots:
-    """A `Pilot` with a run's `key`, `cost` and `batch_size`, which counts its `work`."""
+    """A `Pilot` with a run's `key`, `cost` and `batch_size`, which counts its `work`.
+
+    An outside sampler's pilots come from the run's own `source`, whose checkpoint keeps them.
+    """
 
     key: Any
     cost: Callable[[Level], float] | None
     batch_size: int | None
     work: float = 0.0
+    source: Source | None = None
 
     def __call__(
         self, sampler: Sampler, level: Level, args: tuple[Any, ...]
     ) -> tuple[Layout, Callable[[int], np.ndarray]]:
-        source = Source(
-            sampler, lambda index: level, _INDEX, self.key, args, self.cost, self.batch_size
-        )
-        source.close()
-        stencil = Stencil.at(_INDEX, _INDEX)
+        if (source := self.source) is None:
+            source = Source(
+                sampler, lambda index: level, PILOT, self.key, args, self.cost, self.batch_size
+            )
+            source.close()
+        stencil = Stencil.at(PILOT, PILOT)
 
         def draw(count: int) -> np.ndarray:
+            values = source.values(stencil, count)
             self.work += count * source.cost(stencil)
-            return source.values(stencil, count)
+            return values
 
         return source.layout, draw

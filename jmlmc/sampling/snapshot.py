@@ -35,7 +35,7 @@ def _global_names(code: types.CodeType) -> tuple[str, ...]:
     return tuple(dict.fromkeys(names))
 
 
-def _is_library(module: str | None) -> bool:
+def is_library(module: str | None) -> bool:
     """Whether a module is one that users do not edit as they work."""
     if module is None or module.partition(".")[0] in ("builtins", "jmlmc", "jmlmc_kernels"):
         return True
@@ -53,7 +53,7 @@ def _parts(value: Any) -> Iterator[tuple[Any, Any]]:
                 yield name, cell.cell_contents
             except ValueError:  # not assigned yet
                 continue
-        if not _is_library(value.__globals__.get("__name__", "__main__")):
+        if not is_library(value.__globals__.get("__name__", "__main__")):
             names = _global_names(value.__code__)
             yield from ((n, value.__globals__[n]) for n in names if n in value.__globals__)
             yield "defaults", (value.__defaults__, value.__kwdefaults__)
@@ -66,7 +66,7 @@ def _parts(value: Any) -> Iterator[tuple[Any, Any]]:
     elif isinstance(value, list | tuple):
         yield from enumerate(value)
     elif isinstance(value, type | types.ModuleType):
-        if not _is_library(value.__module__ if isinstance(value, type) else value.__name__):
+        if not is_library(value.__module__ if isinstance(value, type) else value.__name__):
             members = vars(value).items()
             yield from ((k, v) for k, v in members if k == "__call__" or not k.startswith("__"))
     else:
@@ -97,17 +97,20 @@ class _Held:
         return isinstance(other, _Held) and other.array is self.array
 
 
-def take(root: Any) -> Snapshot:
-    """A token for each value that `root` can reach, by its path, the nearest first."""
-    snapshot: Snapshot = {}
+def walk(root: Any) -> Iterator[tuple[tuple[Any, ...], Any]]:
+    """The values that `root` can reach, with their paths, the nearest first."""
     queue: list[tuple[tuple[Any, ...], Any]] = [((), root)]
     seen = set()
     for path, value in islice(queue, _MOST_VALUES):
-        snapshot[path] = _token(value)
+        yield path, value
         if id(value) not in seen and not isinstance(value, jax.Array | int | float | str):
             seen.add(id(value))
             queue += [((*path, name), part) for name, part in islice(_parts(value), _MOST_ITEMS)]
-    return snapshot
+
+
+def take(root: Any) -> Snapshot:
+    """A token for each value that `root` can reach, by its path."""
+    return {path: _token(value) for path, value in walk(root)}
 
 
 def common(before: Snapshot, after: Snapshot) -> Snapshot:

@@ -50,7 +50,7 @@ def _global_generators() -> tuple[Any, ...]:
     return np.asarray(words).tobytes(), position, random.getstate()
 
 
-def _describe(level: Level) -> str:
+def describe(level: Level) -> str:
     return "" if level is None else f" on level {level}"
 
 
@@ -79,7 +79,7 @@ def require_same(layout: Layout, other: Layout, level: Level) -> None:
     if other != layout:
         raise ValueError(
             f"sampler must return the same shapes on every level, but returned {layout} first"
-            f" and {other}{_describe(level)}. Evaluate it at fixed points, or interpolate to one"
+            f" and {other}{describe(level)}. Evaluate it at fixed points, or interpolate to one"
             " grid."
         )
 
@@ -88,7 +88,7 @@ def _trace(
     sampler: Sampler, levels: Sequence[Level], arguments: Arguments, leading: tuple[int, ...]
 ) -> tuple[Any, Layout]:
     layouts: list[Layout] = []
-    where = _describe(levels[0])
+    where = describe(levels[0])
 
     def program(key: Array, traced_levels: Array, *arrays: Array) -> list[Array]:
         given = list(traced_levels) if sampler.fused else levels

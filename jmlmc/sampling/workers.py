@@ -37,10 +37,20 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def is_confined() -> bool:
+    """Whether the user has named one device, with `jax.default_device`."""
+    return not isinstance(jax.config.jax_default_device, str | None)  # type: ignore[attr-defined]
+
+
+def devices() -> list[Any]:
+    """The devices of this process that a run uses."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return [chosen] if is_confined() else jax.local_devices(backend=chosen)
+
+
 def device() -> Any:
     """The device on which JAX runs by default."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+    return devices()[0]
 
 
 def in_flight() -> int:
@@ -50,7 +60,9 @@ def in_flight() -> int:
 
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(cores(), thread_name_prefix="jmlmc")
+    # An accelerator needs its next call dispatched while one runs, even by a host with one core.
+    threads = cores() if device().platform == "cpu" else max(cores(), in_flight())
+    return ThreadPoolExecutor(threads, thread_name_prefix="jmlmc")
 
 
 def submit(task: Callable[..., T], *args: Any) -> Future[T]:

@@ -126,7 +126,8 @@ def test_a_scans_body_counts_once_per_trip():
 
 def test_a_large_sample_gets_a_small_batch():
     def lanes(size):
-        return source_of(lambda key, level: jnp.sort(jmlmc.normal(key, size))[0])._lanes([[0]])
+        source = source_of(lambda key, level: jnp.sort(jmlmc.normal(key, size))[0])
+        return source.builder.lanes([[0]])
 
     assert lanes(2**22) == 1 < lanes(2**10) < lanes(2)
 

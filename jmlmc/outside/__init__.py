@@ -1,0 +1,1 @@
+"""Samplers that JAX does not trace: ordinary Python on an executor, UM-Bridge, a batch queue."""

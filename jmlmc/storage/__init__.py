@@ -1,0 +1,1 @@
+"""Files: one format for results and checkpoints. `docs/storage.md` describes it."""

@@ -1,0 +1,56 @@
+"""What a sampling run keeps, so that another call can go on with it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jmlmc._indices import Index, Stencil
+from jmlmc.planning.continuation import Round
+from jmlmc.statistics.moments import Summary
+
+
+class Holdings(NamedTuple):
+    """A ledger's summaries, with the `states` of the statistics under which they were made."""
+
+    base: Index
+    summaries: dict[Index, Summary]
+    states: list[dict[str, np.ndarray]] | None
+
+
+class Standing(NamedTuple):
+    """Where the loop stands. The fields are those of a `Run`."""
+
+    holdings: Holdings
+    step: Round | None
+    targets: dict[Index, int] | None
+    drawn: dict[Stencil, int]
+    history: list[tuple[float, np.ndarray, np.ndarray]]
+    blocks: dict[Stencil, list[tuple[int, int, np.ndarray]]]
+    notes: dict[str, Any]
+
+
+class State(NamedTuple):
+    """Attributes:
+    problem: By name, what a call must share with this run to use its samples.
+    fitted: What the sampler fitted to a pilot, which must agree up to rounding.
+    model: What the source of the samples needs to recognise the model, and has in hand.
+    goal: A digest of the accuracy and of what else shapes the rounds, but for `max_work`.
+    standing: None until the pilots are drawn.
+    """
+
+    problem: dict[str, Any]
+    fitted: list[np.ndarray]
+    model: dict[str, Any]
+    goal: str
+    max_work: float
+    standing: Standing | None
+    seconds: float
+    sampling_seconds: float
+
+
+class Exchange(NamedTuple):
+    """A run by ask and tell: its `Result` or `State`, and the answers that it has yet to use."""
+
+    kept: Any
+    ids: list[str]
+    values: np.ndarray

@@ -1,0 +1,145 @@
+"""Values as a JSON tree beside the bytes of their arrays. Reading one imports and runs nothing."""
+
+import dataclasses
+import keyword
+import math
+import sys
+from collections import OrderedDict, namedtuple
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+
+Fields = Callable[[Any], dict[str, Any]]
+
+_NAMES: dict[type, tuple[str, Fields]] = {}
+_CLASSES: dict[str, type] = {}
+_STRUCTURE = jax.tree_util.PyTreeDef
+
+
+class Unknown(Exception):
+    """A tree holds a record, or a field of one, that this version does not have."""
+
+
+def _own_fields(record: Any) -> dict[str, Any]:
+    if isinstance(record, tuple):
+        return dict(zip(record._fields, record, strict=True))  # type: ignore[attr-defined]
+    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+
+
+def register(name: str, cls: type, fields: Fields = _own_fields) -> None:
+    """Store instances of `cls` as the record `name`, and read them as `cls(**fields(instance))`.
+
+    By default `cls` is a dataclass or a named tuple. The name and the fields are part of the
+    format. A field that is added later needs a default, which older files then get.
+    """
+    _NAMES[cls], _CLASSES[name] = (name, fields), cls
+
+
+def encode(value: Any, data: bytearray) -> Any:
+    """The JSON form of `value`, whose arrays are appended to `data`."""
+    kind = type(value)
+    if value is None or kind in (bool, int, str):
+        return value
+    if kind is float:
+        return value if math.isfinite(value) else {"float": repr(value)}
+    if kind in _NAMES:
+        name, fields = _NAMES[kind]
+        return {"record": name, "fields": {k: encode(v, data) for k, v in fields(value).items()}}
+    if isinstance(value, np.ndarray | np.generic | jax.Array) and value.dtype.kind in "biuf":
+        array, at = np.asarray(value, value.dtype.newbyteorder("<")), len(data)
+        data += array.tobytes()
+        shape = None if isinstance(value, np.generic) else array.shape
+        return {"array": array.dtype.str, "shape": shape, "at": at}
+    if kind in (list, tuple):
+        items = [encode(item, data) for item in value]
+        return items if kind is list else {"tuple": items}
+    if kind in (dict, OrderedDict) and all(map(_is_plain, value)):
+        pairs = [[encode(k, data), encode(v, data)] for k, v in value.items()]
+        return {"dict" if kind is dict else "ordered": pairs}
+    if kind is _STRUCTURE:
+        return {"structure": encode(value.unflatten(range(value.num_leaves)), data)}
+    return _encode_node(value, data)
+
+
+def _is_plain(key: Any) -> bool:
+    if type(key) is tuple:
+        return all(map(_is_plain, key))
+    return key is None or type(key) in (bool, int, float, str) or type(key) in _NAMES
+
+
+def _encode_node(node: Any, data: bytearray) -> Any:
+    """Any other node of a pytree, as a container that keeps its children in their order."""
+    kind = type(node)
+    if jax.tree_util.all_leaves([node]):
+        raise TypeError(f"A {kind.__qualname__} cannot be stored: it is no array and no pytree.")
+    inside = iter([False])  # only the node itself is opened
+    found, _ = jax.tree.flatten_with_path(node, is_leaf=lambda _: next(inside, True))
+    keys, children = [key for (key,), _ in found], [encode(child, data) for _, child in found]
+    if all(isinstance(key, jax.tree_util.GetAttrKey) and _is_name(key.name) for key in keys):
+        fields = {key.name: child for key, child in zip(keys, children, strict=True)}
+        return {"named": kind.__qualname__, "module": kind.__module__, "fields": fields}
+    if all(
+        isinstance(k, jax.tree_util.SequenceKey | jax.tree_util.FlattenedIndexKey) for k in keys
+    ):
+        return {"tuple": children}
+    names = [getattr(key, "key", getattr(key, "name", key)) for key in keys]
+    names = [encode(name if _is_plain(name) else str(name), data) for name in names]
+    return {"ordered": [list(pair) for pair in zip(names, children, strict=True)]}
+
+
+def _is_name(name: str) -> bool:
+    return name.isidentifier() and not keyword.iskeyword(name) and not name.startswith("_")
+
+
+@cache
+def _stand_in(name: str, fields: tuple[str, ...]) -> Any:
+    return namedtuple(name if _is_name(name) else "Node", fields)
+
+
+def _named(module: str, name: str, fields: dict[str, Any]) -> Any:
+    """An instance of the named tuple itself if it is already imported, or else of a like one."""
+    cls: Any = sys.modules.get(module)
+    for part in name.split("."):
+        cls = getattr(cls, "__dict__", {}).get(part)
+    is_tuple = isinstance(cls, type) and issubclass(cls, tuple)
+    if not is_tuple or getattr(cls, "_fields", None) != tuple(fields):
+        cls = _stand_in(name.rpartition(".")[2], tuple(fields))
+    return tuple.__new__(cls, fields.values())
+
+
+def decode(tree: Any, data: bytes) -> Any:
+    """The value that `encode` turned into `tree` and `data`."""
+
+    def each(fields: dict[str, Any]) -> dict[str, Any]:
+        return {name: decode(field, data) for name, field in fields.items()}
+
+    match tree:
+        case list():
+            return [decode(item, data) for item in tree]
+        case {"array": name, "shape": shape, "at": at} if np.dtype(name).kind in "biuf":
+            array = np.frombuffer(data, name, math.prod(shape or ()), at)
+            return array[0] if shape is None else array.reshape(shape).copy()
+        case {"tuple": items}:
+            return tuple(decode(items, data))
+        case {"dict": pairs}:
+            return dict(decode(pairs, data))
+        case {"ordered": pairs}:
+            return OrderedDict(decode(pairs, data))
+        case {"float": text}:
+            return float(text)
+        case {"structure": example}:
+            return jax.tree.structure(decode(example, data))
+        case {"named": name, "module": module, "fields": fields}:
+            return _named(module, name, each(fields))
+        case {"record": name, "fields": fields}:
+            fields = each(fields)
+            try:
+                return _CLASSES[name](**fields)
+            except (KeyError, TypeError):
+                raise Unknown(f"a record {name!r} with the fields {', '.join(fields)}") from None
+        case dict():
+            raise Unknown(f"an entry with the keys {', '.join(tree)}")
+    return tree
