@@ -78,6 +78,9 @@ class _Asking(Scheduler):
     def _has_room(self, track: Track) -> bool:
         return True
 
+    def _size(self, track: Track) -> int:
+        return 1
+
     def _ids(self, task: Task, attempt: int) -> list[str]:
         index = "pilot" if task.track.index == PILOT else _joined(task.track.index)
         sample = f"{index}-{task.samples.start}" + f"r{attempt}" * bool(attempt)

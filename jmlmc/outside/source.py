@@ -101,6 +101,10 @@ class OutsideSource:
         assert self._scheduler.layout is not None
         return self._scheduler.layout
 
+    @cached_property
+    def _capacity(self) -> int:
+        return batching.capacity(self.layout.size)
+
     @property
     def arrivals(self) -> int:
         return self._scheduler.arrivals
@@ -168,7 +172,7 @@ class OutsideSource:
 
     def _block(self, samples: range, ready: int, whatever: bool) -> range:
         """The first block of `samples` if it is `ready`, or else `whatever` part of it is."""
-        most = min(samples.stop // _BLOCKS, samples.start, batching.capacity(self.layout.size))
+        most = min(samples.stop // _BLOCKS, samples.start, self._capacity)
         size = 2 ** (max(most, 1).bit_length() - 1)
         end = min((samples.start // size + 1) * size, samples.stop)
         return range(samples.start, min(end, ready) if whatever or end <= ready else 0)

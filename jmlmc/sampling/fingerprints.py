@@ -30,7 +30,7 @@ class _Texts:
     """A text for each value. An object that is neither data nor a program shows only its type."""
 
     def __init__(self) -> None:
-        self._programs: dict[int, str] = {}
+        self._programs: dict[Any, str] = {}
         self._open: list[int] = []
 
     def __call__(self, value: Any) -> str:
@@ -40,7 +40,8 @@ class _Texts:
             return repr(value)
         if isinstance(value, np.dtype | enum.Enum | os.PathLike | range):
             return str(value)
-        if hasattr(value, "__array__") and not isinstance(value, type):
+        is_constant = type(value).__module__.startswith("jax") and hasattr(type(value), "__array__")
+        if is_constant or isinstance(value, np.ndarray | jax.Array):
             return _array(value)
         if id(value) in self._open or len(self._open) > _DEEPEST:
             return "..."
@@ -69,8 +70,8 @@ class _Texts:
         return type(value).__name__ + self(parts)
 
     def _program(self, jaxpr: Any) -> str:
-        if id(jaxpr) in self._programs:
-            return self._programs[id(jaxpr)]
+        if jaxpr in self._programs:
+            return self._programs[jaxpr]
         numbers: dict[Any, str] = {}
 
         def atom(a: Any) -> str:
@@ -87,7 +88,7 @@ class _Texts:
             lines += [equation.primitive.name, *map(atom, (*equation.invars, *equation.outvars))]
             lines += [self(p) for name, p in sorted(equation.params.items()) if name != "name"]
         self._open = outer
-        text = self._programs[id(jaxpr)] = _hashed(" ".join([*lines, *map(atom, jaxpr.outvars)]))
+        text = self._programs[jaxpr] = _hashed(" ".join([*lines, *map(atom, jaxpr.outvars)]))
         return text
 
 

@@ -45,6 +45,11 @@ def is_library(module: str | None) -> bool:
     )
 
 
+def _items(mapping: Any) -> list[tuple[Any, Any]]:
+    """Taken in one step, since another thread may be changing the mapping."""
+    return list(islice(mapping.items(), _MOST_ITEMS))
+
+
 def _parts(value: Any) -> Iterator[tuple[Any, Any]]:
     """The named values that `value` refers to."""
     if isinstance(value, types.FunctionType):
@@ -62,7 +67,7 @@ def _parts(value: Any) -> Iterator[tuple[Any, Any]]:
     elif isinstance(value, partial):
         yield from enumerate((value.func, value.args, value.keywords))
     elif isinstance(value, dict):
-        yield from value.items()
+        yield from _items(value)
     elif isinstance(value, list | tuple):
         yield from enumerate(value)
     elif isinstance(value, type | types.ModuleType):
@@ -70,7 +75,7 @@ def _parts(value: Any) -> Iterator[tuple[Any, Any]]:
             members = vars(value).items()
             yield from ((k, v) for k, v in members if k == "__call__" or not k.startswith("__"))
     else:
-        yield from getattr(value, "__dict__", {}).items()
+        yield from _items(getattr(value, "__dict__", {}))
         yield "type", type(value)
 
 

@@ -67,7 +67,8 @@ def encode(value: Any, data: bytearray) -> Any:
 def _is_plain(key: Any) -> bool:
     if type(key) is tuple:
         return all(map(_is_plain, key))
-    return key is None or type(key) in (bool, int, float, str) or type(key) in _NAMES
+    is_number = isinstance(key, np.integer | np.floating) or type(key) in (bool, int, float)
+    return is_number or key is None or type(key) is str or type(key) in _NAMES
 
 
 def _encode_node(node: Any, data: bytearray) -> Any:

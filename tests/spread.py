@@ -1,0 +1,86 @@
+"""The same runs on any devices and processes."""
+
+import os
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jmlmc
+from jmlmc.sampling.jobs import Job
+from models import CALL, doubling, geometric_of, quietly
+
+DECLARED = jmlmc.from_inputs(geometric_of, jmlmc.Normal(n=2))
+
+
+def rooted(key, shift):
+    return jnp.sqrt(jmlmc.normal(key) + shift)
+
+
+def figures(result):
+    numbers = [result.value, result.error, *(row.variance for row in result.levels)]
+    return {"samples": list(result.plan.samples), "numbers": np.hstack(numbers).tolist()}
+
+
+def results():
+    """One of each kind of program: fused, with groups, and corners apart with a statistic."""
+    with pytest.raises(jmlmc.SampleError) as caught:
+        jmlmc.mc(rooted, samples=10**6, args=(4.0,))
+    deviation = jmlmc.StandardDeviation()
+    runs = {
+        "sde": jmlmc.mlmc(CALL.sampler, tol=0.05),
+        "points": jmlmc.qmc(DECLARED, level=0, samples=10_001, args=(jnp.array(3.0),)),
+        "apart": jmlmc.mimc(
+            DECLARED, axes=2, samples=5000, finest=(0, 1), statistic=deviation, cost=doubling
+        ),
+        "padded": jmlmc.mc(rooted, samples=2, args=(4.0,)),
+    }
+    return {"failed": caught.value.sample, **{name: figures(r) for name, r in runs.items()}}
+
+
+def counting():
+    """From now on, count the samples that each device of this process draws."""
+    drawn, sums = [0] * jax.local_device_count(), Job._sums
+
+    def counted(job, samples, scales):
+        found = sums(job, samples, scales)
+        for k, share in enumerate(found):
+            drawn[k] += len(share)
+        return found
+
+    Job._sums = counted
+    return drawn
+
+
+def on_devices(count):
+    jax.config.update("jax_num_cpu_devices", count)
+    drawn = counting()
+    return {"results": results(), "drawn": drawn}
+
+
+def as_process(rank, port, folder):
+    from jaxlib import _jax
+
+    # Gloo would listen at the address of the host's name, and JAX has no setting for that.
+    _jax.make_gloo_tcp_collectives = partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(
+        address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate"
+    )
+    drawn = counting()
+    found = {"results": results(), "drawn": list(drawn)}
+
+    # The second process has another clock and another disk.
+    path = os.path.join(folder, f"run{rank}")
+    hurried = quietly(jmlmc.mlmc, CALL.sampler, tol=1e-4, max_seconds=(0.3, 1e3)[rank])
+    found["hurried"] = {**figures(hurried), "warnings": hurried.warnings}
+    jmlmc.mlmc(CALL.sampler, tol=0.2, checkpoint=path)
+    found["resumed"] = figures(jmlmc.mlmc(CALL.sampler, tol=0.1, checkpoint=path))
+    found["wrote"] = os.path.exists(path)
+    with pytest.raises(ValueError, match="another key"):
+        jmlmc.mlmc(CALL.sampler, tol=0.1, checkpoint=path, key=1)
+    with pytest.raises(ValueError, match="processes differ in their key"):
+        jmlmc.mlmc(CALL.sampler, tol=0.1, key=rank)
+    return found
