@@ -17,15 +17,15 @@ def burn(seed: int, level: int) -> float:
     end = time.process_time() + 0.01
     while time.process_time() < end:
         pass
-    return seed / 2**63 * (1 + 4.0**-level)
+    return seed / 2**63 * (1 + 4.0**-level / 8)
 
 
 def cheap(seed: int, level: int) -> float:
-    return seed / 2**63 * (1 + 4.0**-level)
+    return seed / 2**63 * (1 + 4.0**-level / 8)
 
 
 def cheap_inputs(y: Any, level: int) -> Any:
-    return y[..., 0] * (1 + 4.0**-level)
+    return y[..., 0] * (1 + 4.0**-level / 8)
 
 
 def cost(level: int) -> float:
@@ -49,7 +49,7 @@ def main() -> None:
         return 2 * sum(result.plan.samples) - result.plan.samples[0]
 
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        accuracy = {"samples": [8, 4, 2]} if quick else {"tol": 0.1}
+        accuracy = {"samples": [8, 4, 2]} if quick else {"tol": 0.04}
         seconds, result = timed(jmlmc.external(burn, pool), **accuracy)
         started = time.perf_counter()
         for seed in range(calls(result)):
@@ -66,7 +66,7 @@ def main() -> None:
             "inputs, vectorised": jmlmc.external(cheap_inputs, inputs=uniform, vectorised=True),
         }
         for name, sampler in forms.items():
-            seconds, result = timed(sampler, tol=0.05 if quick else 0.003)
+            seconds, result = timed(sampler, tol=0.05 if quick else 0.0012)
             samples = sum(result.plan.samples)
             verdict(
                 f"{name}: µs for each of {samples:,} samples, with the model",

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from jmlmc.outside.sampler import External
 
 # A chunk is long beside an executor's delay, and short beside a user's patience.
-_SHORTEST_CHUNK, _CHUNK_SECONDS, _SECONDS_PER_WORKER = 0.005, 0.1, 0.002
+_CHUNK_SECONDS, _SECONDS_PER_WORKER, _SHRINKING = 0.1, 0.002, 8
 _CHUNK_NUMBERS, _MOST_WAITING_NUMBERS = 2**16, 2**23
 _MANY_WORKERS = 16
 _SUSPECT_DEATHS, _FATAL_DEATHS = 2, 5
@@ -174,7 +174,7 @@ class Scheduler:
         seconds = max(_CHUNK_SECONDS, _SECONDS_PER_WORKER * self.workers)
         if not self._sampler.pool.is_inline:
             left = sum(count * self.seconds(each) for each, count in self._left.items() if count)
-            seconds = min(seconds, max(left / (4 * self.workers), _SHORTEST_CHUNK))
+            seconds = min(seconds, max(left / (4 * self.workers), seconds / _SHRINKING))
         most = _CHUNK_NUMBERS // max(self._width(track), self._inputs // 16)
         return max(min(int(seconds / self.seconds(track)), 4 * timed, most), 1)
 

@@ -34,7 +34,6 @@ def assert_identical(result, unbroken):
     assert (result.plan, result.work) == (unbroken.plan, unbroken.work)
     assert (result.converged, len(result.warnings)) == (unbroken.converged, len(unbroken.warnings))
     np.testing.assert_equal((result.value, result.error), (unbroken.value, unbroken.error))
-    np.testing.assert_equal(result._record.history, unbroken._record.history)
 
 
 OUTSIDE = jmlmc.external(solvers.geometric)
@@ -45,10 +44,10 @@ RUNS = {
     "auto with samples": partial(jmlmc.mc, CALL.sampler, samples=20_000),
     "budget": partial(quietly, jmlmc.mlmc, CALL.sampler, tol=0.001, max_work=2e7),
     "outside": partial(jmlmc.mlmc, OUTSIDE, tol=0.15, cost=doubling),
-    "outside mimc": partial(jmlmc.mimc, DECLARED, axes=2, tol=0.3, cost=doubling),
+    "outside mimc": partial(jmlmc.mimc, DECLARED, axes=2, tol=0.3, finest=1, cost=doubling),
     "outside points": partial(jmlmc.mlqmc, DECLARED, tol=0.02, cost=doubling),
     "quantile": partial(
-        jmlmc.mlmc, DECLARED, tol=0.1, cost=doubling, statistic=jmlmc.Quantile(0.9)
+        jmlmc.mlmc, DECLARED, tol=0.2, cost=doubling, statistic=jmlmc.Quantile(0.9)
     ),
 }
 
@@ -64,7 +63,8 @@ def test_every_checkpoint_of_a_run_leads_to_its_result(name, path, always_due, m
     assert len(contents) > 5
     for k in np.unique(np.linspace(0, len(contents) - 1, 7).astype(int)):
         path.write_bytes(contents[k])
-        assert_identical(RUNS[name](checkpoint=path), unbroken)
+        assert_identical(resumed := RUNS[name](checkpoint=path), unbroken)
+        np.testing.assert_equal(resumed._record.history, unbroken._record.history)
 
 
 def test_a_run_that_is_killed_twice_gives_the_unbroken_result(path):
@@ -143,7 +143,7 @@ def test_samples_behind_one_that_is_still_running_are_saved(path, always_due):
                 runs = (
                     [r for rs in held.state.model["shelves"].values() for r in rs] if held else []
                 )
-                if sum(len(rows) for _, rows in runs) >= 30:
+                if sum(len(rows) for _, rows in runs) >= 27:  # all but a first chunk
                     raise KeyboardInterrupt
                 time.sleep(0.02)
         return solvers.geometric(seed, 0)
@@ -153,7 +153,7 @@ def test_samples_behind_one_that_is_still_running_are_saved(path, always_due):
         jmlmc.mc(jmlmc.external(stuck, threads), samples=32, checkpoint=path)
     calls = itertools.count(2)
     resumed = jmlmc.mc(jmlmc.external(stuck), samples=32, checkpoint=path)
-    assert next(calls) - 2 <= 4  # the lost sample, and witnesses
+    assert next(calls) - 2 <= 4 + 3  # that chunk, and the witnesses
     assert resumed.value == jmlmc.mc(OUTSIDE, level=0, samples=32).value
 
 
@@ -217,7 +217,7 @@ def test_other_points_or_control_means_are_another_problem():
         jmlmc.qmc(DECLARED, level=0, samples=64, points="sobol", resume=earlier)
 
     def pair(key):
-        return jnp.exp(z := jmlmc.normal(key)), z
+        return jnp.sin(z := jmlmc.normal(key, 2)).sum(), z[0]
 
     controlled = jmlmc.control_variates(pair, 0.0)
     earlier = jmlmc.mc(controlled, samples=64)
