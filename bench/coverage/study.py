@@ -36,7 +36,8 @@ class Instance(NamedTuple):
 
 @dataclass(frozen=True)
 class Case:
-    """A sampler at a loose and a tight tolerance. `instance` may draw a new problem per key."""
+    """A sampler at a loose and a tight tolerance. `instance` may draw a new problem per key, and
+    `norm` measures the error of a field."""
 
     name: str
     sampler: Any
@@ -48,6 +49,7 @@ class Case:
     confidences: tuple[float, ...] = (0.95,)
     keys: int = CHEAP
     hard: bool = False
+    norm: Callable[[np.ndarray], Any] = abs
 
 
 class Cell(NamedTuple):
@@ -114,7 +116,7 @@ def run_cell(case: Case, tolerance: float, confidence: float, keys: int) -> Cell
             allowed = tolerance * (abs(value) if case.accuracy == "rtol" else 1)
             converged += 1
             covered += bool(
-                ((abs(value - _flat(instance.value)) <= error) & (error <= allowed)).all()
+                ((case.norm(value - _flat(instance.value)) <= error) & (error <= allowed)).all()
             )
             warned += bool(result.warnings)
         if oracle:

@@ -12,19 +12,29 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jmlmc.results.diagnosis import Diagnosis
+from jmlmc.results.panels import pictures
 from jmlmc.results.result import Record, Result
 from jmlmc.results.text import with_error
 
 
 def _figure(rows: int, columns: int, shown: Result | Diagnosis) -> tuple[Figure, list[Axes]]:
-    figure = plt.figure(figsize=(4 * columns, 3.2 * rows + 0.3), layout="constrained")
+    """A figure with the pictures of any statistics on top, and empty panels below them."""
     record = shown._record
+    above = pictures(record.panels)
+    extra = -(-len(above) // columns)
+    figure = plt.figure(figsize=(4 * columns, 3.2 * (rows + extra) + 0.3), layout="constrained")
     name = f"{record.layout.names()[record.component]} = " * (record.layout.size > 1)
+    name = f"{record.norm} norm {name or '= '}" if record.norm else name
     figure.suptitle(name + with_error(record.value, record.pick(shown.error)))
     # A notebook would show an open figure, and then show it again as the cell's value.
     if "inline" in plt.get_backend():
         plt.close(figure)
-    return figure, list(np.ravel(figure.subplots(rows, columns)))
+    if not above:
+        return figure, list(np.ravel(figure.subplots(rows, columns)))
+    top, bottom = figure.subfigures(2, height_ratios=[extra, rows])
+    for number, draw in enumerate(above, start=1):
+        draw(top.add_subplot(extra, -(-len(above) // extra), number))
+    return figure, list(np.ravel(bottom.subplots(rows, columns)))
 
 
 def _by_level(panel: Axes, title: str, label: str = "level") -> None:
