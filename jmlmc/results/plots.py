@@ -31,7 +31,8 @@ def _figure(rows: int, columns: int, shown: Result | Diagnosis) -> tuple[Figure,
         plt.close(figure)
     if not above:
         return figure, list(np.ravel(figure.subplots(rows, columns)))
-    top, bottom = figure.subfigures(2, height_ratios=[extra, rows])
+    halves = figure.add_gridspec(2, height_ratios=[extra, rows])
+    top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     for number, draw in enumerate(above, start=1):
         draw(top.add_subplot(extra, -(-len(above) // extra), number))
     return figure, list(np.ravel(bottom.subplots(rows, columns)))

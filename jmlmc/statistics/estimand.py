@@ -165,7 +165,7 @@ class Estimand:
         self, ledger: Ledger, prices: Prices, settings: Settings, may_refit: bool
     ) -> tuple[Table, Slack]:
         """The statistics by row. `refit`, `final`, `deviation` and `panels` refer to this."""
-        indices, epsilon = list(supported(ledger)), float(jnp.finfo(float).eps)
+        indices, epsilon = list(supported(ledger)), float(jnp.finfo(jnp.result_type(float)).eps)
         stencils = [ledger.stencil(index) for index in indices]
         cost = np.array([prices.cost(stencil) for stencil in stencils])
         differences, fine = (

@@ -199,22 +199,20 @@ class Root(_Window):
         return ladder.reading(rows, weights, choice, slack).inherited(rows)._replace(better=better)
 
 
-def _gap(nodes: np.ndarray, heights: np.ndarray) -> np.ndarray:
-    """How far a convex function with these `heights` can dip below the least of them.
+def _floor(nodes: np.ndarray, heights: np.ndarray, steepest: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The least value that a convex function with these `heights` can have, and where.
 
-    Between two nodes it lies above the lines through the cells on either side.
+    Between two nodes it lies above the lines through the cells on either side. Beyond the ends,
+    its slopes are taken to be the two `steepest` that it can have.
     """
     lengths = np.diff(nodes)[:, None]
-    slopes = np.maximum.accumulate(np.diff(heights, axis=0) / lengths, axis=0)
-    steep = np.full_like(slopes[:1], 1e30)
-    left = np.maximum(-np.concatenate([-steep, slopes[:-1]]), 0)
-    right = np.maximum(np.concatenate([slopes[1:], steep]), 0)
-    dips = lengths * (left + slopes) * (right - slopes) / np.maximum(left + right, 1e-300)
-    meet = lengths * (right - slopes) / np.maximum(left + right, 1e-300)
-    lowest = heights[:-1] + slopes * meet - dips
-    return np.maximum(
-        heights.min(axis=0) - np.where(left * right > 0, lowest, np.inf).min(axis=0), 0
-    )
+    slopes = np.vstack([steepest[0], np.diff(heights, axis=0) / lengths, steepest[1]])
+    slopes = np.clip(np.maximum.accumulate(slopes, axis=0), *steepest)
+    left, own, right = slopes[:-2], slopes[1:-1], slopes[2:]
+    meet = lengths * (right - own) / np.maximum(right - left, 1e-300)
+    lowest = np.where((left <= 0) & (right >= 0), heights[:-1] + left * meet, np.inf)
+    cell = lowest.argmin(axis=0)
+    return np.minimum(_each(lowest, cell), heights.min(axis=0)), nodes[cell] + _each(meet, cell)
 
 
 class Minimum(_Window):
@@ -235,7 +233,8 @@ class Minimum(_Window):
         search = self._search(rows, cells, offset=1.0)
         unit /= 1 - self.tau
         heights = nodes[:, None] * width + rows.total(unit)
-        gap, best = _gap(nodes, heights), heights.argmin(axis=0)
+        floor, kink = _floor(nodes, heights, (-width * self.tau / (1 - self.tau), width))
+        gap, best = heights.min(axis=0) - floor, heights.argmin(axis=0)
 
         # The parabola through the three lowest nodes, unless convexity rules its minimum out.
         three = np.clip(best, 1, len(nodes) - 2) + np.arange(-1, 2)[:, None]
@@ -263,7 +262,10 @@ class Minimum(_Window):
         # With the root in an outer cell, one side may never be sure.
         wanted |= ~search.found & ((search.low >= 0) | (search.high <= 0))
         shrink = np.where(search.found, shrink, 1)
-        better, stuck = self._refit(goal, search, wanted, search.root, width * shrink)
+        # An atom, or a distribution far narrower than the window, bends Φ in one place only.
+        bends = np.diff(rows.total(slopes), axis=0)
+        root = np.where(bends.min(axis=0) < 0.03 * bends.max(axis=0), kink, search.root)
+        better, stuck = self._refit(goal, search, wanted, root, width * shrink)
         sure = np.where(coarse & ~stuck, 0, np.maximum(gap - noise, 0)) * search.found
         slack = slack_of(
             value,
