@@ -61,17 +61,22 @@ class Block(NamedTuple):
         between = (self.deviations(weights) ** 2).sum(axis=-2) * count / (count - 1) / self.n**2
         return between + plain / self.n
 
-    def moments(self, weights: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> Moments:
+    def moments(
+        self, weights: np.ndarray, mean: np.ndarray, variance: np.ndarray, least: float
+    ) -> Moments:
         """The moments of the weighted sum, with the given `mean` and `variance`.
 
-        Its kurtosis is taken from those of its columns, each by its share of the variance.
+        Its kurtosis is taken from those of its columns, each by its share of the variance, and is
+        no less than `least`.
         """
         parts = self._parts(weights)
         kurtosis = (parts * self.kurtosis).sum(axis=0) / np.maximum(parts.sum(axis=0), 1e-300)
         m2, groups = variance * max(self.n - 1, 1), self.groups
         if groups is not None:
             groups = Groups(groups.n, self.deviations(weights) + groups.n[:, None] * mean)
-        return Moments(self.n, mean, m2, 0 * m2, np.maximum(kurtosis, 1) * m2 * m2 / self.n, groups)
+        return Moments(
+            self.n, mean, m2, 0 * m2, np.maximum(kurtosis, least) * m2 * m2 / self.n, groups
+        )
 
 
 class Rows(NamedTuple):

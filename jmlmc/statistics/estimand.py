@@ -157,7 +157,7 @@ class Estimand:
                 later = term.weights[:, second]
                 weights = np.concatenate([later - term.weights[:, first], later])
                 change = term.mean[second] - term.mean[first]
-                own.append(block.moments(weights, change, block.variance(weights)))
+                own.append(block.moments(weights, change, block.variance(weights), term.kurtosis))
             parts.append(self._norms[k].moments(own) if self._norms else own[0])
         return _side_by_side(parts)
 

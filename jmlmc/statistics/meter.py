@@ -22,11 +22,12 @@ State = dict[str, np.ndarray]
 
 class Term(NamedTuple):
     """One row's part in a statistic: its `mean`, and the `weights` and `variance` of the sum of
-    columns that varies as that does."""
+    columns that varies as that does. Its `kurtosis` is at least the one given."""
 
     weights: np.ndarray
     mean: np.ndarray
     variance: np.ndarray
+    kurtosis: float = 1.0
 
     @classmethod
     def linear(cls, block: Block, weights: np.ndarray, offset: Any = 0.0) -> "Term":

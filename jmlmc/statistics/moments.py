@@ -1,5 +1,6 @@
 """Centred moments in float64, merged pairwise."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,6 +17,14 @@ class Groups(NamedTuple):
         return Groups(self.n + other.n, self.sums + other.sums)
 
 
+def _cut(flat: np.ndarray, shapes: Sequence[Sequence[int]]) -> list[np.ndarray]:
+    parts, end = [], 0
+    for shape in shapes:
+        start, end = end, end + math.prod(shape)
+        parts.append(flat[..., start:end].reshape(*flat.shape[:-1], *shape))
+    return parts
+
+
 class Cross(NamedTuple):
     """Centred products within blocks of columns. A block of shape (series, components) has sums of
     shape (series, series, components). Both the columns and the `sums` are laid end to end."""
@@ -25,12 +34,10 @@ class Cross(NamedTuple):
 
     def split(self, columns: np.ndarray) -> list[np.ndarray]:
         """The last axis of `columns`, cut into the blocks."""
-        parts = np.split(columns, np.cumsum(self.shapes.prod(axis=1))[:-1], axis=-1)
-        return [p.reshape(*p.shape[:-1], *s) for p, s in zip(parts, self.shapes, strict=True)]
+        return _cut(columns, self.shapes.tolist())
 
     def matrices(self) -> list[np.ndarray]:
-        parts = np.split(self.sums, np.cumsum(self.shapes.prod(axis=1) * self.shapes[:, 0])[:-1])
-        return [p.reshape(s[0], *s) for p, s in zip(parts, self.shapes, strict=True)]
+        return _cut(self.sums, [[shape[0], *shape] for shape in self.shapes.tolist()])
 
     def merge(self, other: "Cross", gap: np.ndarray, weight: float) -> "Cross":
         between = np.concatenate([(d[:, None] * d).ravel() for d in self.split(gap)])

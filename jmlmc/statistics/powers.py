@@ -22,6 +22,9 @@ from jmlmc.statistics.meter import Goal, Meter, Reading, State, Term, representa
 _PILOT = {False: 64, True: 8}
 _MOST_CANCELLED = 1e-4  # of a corner's variance, by powers about a centre that is far from its mean
 _MOST_OUTPUTS = 256
+# That of a normal quantity's influence on each moment, which a small sample never shows.
+_KURTOSIS = {2: 15.0, 3: 93.0, 4: 639.0}
+_REFUTING = 20  # samples per unit of kurtosis, after which their own kurtosis takes over
 
 
 def _partial_differences(corners: Sequence[Any]) -> list[Any]:
@@ -138,7 +141,7 @@ class Powers(Meter):
         offset = value - (gradient * totals).sum(axis=0)
 
         def combined(block: Block, terms: list[Term], offset: Any) -> Term:
-            weights, means, missed = map(np.array, zip(*terms, strict=True))
+            weights, means, missed, _ = map(np.array, zip(*terms, strict=True))
             weights = (gradient[:, None] * weights).sum(axis=0)
             variance = block.variance(weights) + (gradient**2 * missed).sum(axis=0)
             few = block.n / max(block.n - self.least_samples + 1, 1)
@@ -146,6 +149,9 @@ class Powers(Meter):
 
         pairs = list(zip(rows.differences, parts, strict=True))
         terms = [combined(*pair, offset * (not row)) for row, pair in enumerate(pairs)]
+        usual = _KURTOSIS[max(self.orders)]
+        fading = min(_REFUTING * usual / rows.differences[0].n, 1) ** 2
+        terms[0] = terms[0]._replace(kurtosis=max(usual * fading, 1))
         fine = [combined(b, [self._term(p, b, 1) for p in self.orders], offset) for b in rows.fine]
         blur, unknown = 0 * value, np.full(value.shape, rows.differences[0].n < self.least_samples)
         if self.curvature():

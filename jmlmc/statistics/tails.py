@@ -255,7 +255,8 @@ class Minimum(_Window):
         noise = rows.stderr(slopes)[1:-1].max(axis=0)
         bend = np.maximum((rows.total(slopes[-1] - slopes[0])) / 4, 1e-300)
         shrink = np.clip(np.sqrt(0.05 * allowed / (0.3 * bend)), 1 / 8, 1)
-        coarse = search.found & (gap - noise > MOST_INTERPOLATION * allowed)
+        likely = np.maximum(gap - noise, np.minimum(gap, 0.3 * bend))
+        coarse = search.found & (likely > MOST_INTERPOLATION * allowed)
         shrink = np.where(coarse & (shrink > 0.5) & (abs(search.root) < 1), 0.5, shrink)
         late = goal.z * stderr < _EARLY * allowed
         wanted = coarse & (late | (noise < 0.7 * shrink * bend))
