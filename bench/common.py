@@ -1,17 +1,26 @@
 """What the benchmarks share: pinning, timing, fresh processes and the report's lines."""
 
+import argparse
 import json
 import os
 import platform
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+OUT = Path(__file__).with_name("out")
+
+
+def command_line(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--quick", action="store_true", help="toy sizes, to see that it runs")
+    return parser
 
 
 def pin(cores: int) -> None:
@@ -45,12 +54,36 @@ def slope(tolerances: Any, works: Any) -> float:
     return float(np.polyfit(np.log(tolerances), np.log(works), 1)[0])
 
 
-def machine(*packages: str) -> None:
+def description(*packages: str) -> str:
+    """The hardware, and the versions of JAX and of these `packages`."""
+    import jax
+
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     name = next((line.split(": ")[1] for line in lines if "model name" in line), platform.machine())
     versions = ", ".join(f"{package} {version(package)}" for package in ("jax", *packages))
-    print(f"{name}, {os.cpu_count()} cores; Python {platform.python_version()}, {versions}\n")
+    devices = jax.devices()
+    other = f", {len(devices)} × {devices[0].device_kind}" * (devices[0].platform != "cpu")
+    return f"{name}, {os.cpu_count()} cores{other}; Python {platform.python_version()}, {versions}"
+
+
+def machine(*packages: str) -> None:
+    print(f"{description(*packages)}\n")
+
+
+def plot_work(name: str, curves: Mapping[str, tuple[Any, Any]]) -> None:
+    """Write bench/out/`name`.png, from a pair (tolerances, works) for each label."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6, 4), layout="constrained")
+    axes = figure.subplots()
+    for label, (tolerances, works) in curves.items():
+        axes.loglog(tolerances, works, "o-", label=f"{label}: slope {slope(tolerances, works):.2f}")
+    axes.set(xlabel="tolerance", ylabel="work")
+    axes.set_title(description(), fontsize="small")
+    axes.legend()
+    OUT.mkdir(exist_ok=True)
+    figure.savefig(OUT / f"{name}.png")
 
 
 def verdict(what: str, value: float, low: float = -np.inf, high: float = np.inf) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 import jmlmc
-from bench.common import machine, slope, verdict
+from bench.common import command_line, machine, plot_work, slope, verdict
 from bench.coverage.oracle import measured
 
 TOLERANCES = np.geomspace(0.2, 0.002, 5)
@@ -12,13 +12,17 @@ MOST_PLAIN_WORK = 2e9
 
 
 def main() -> None:
+    quick = command_line(__doc__).parse_args().quick
+    tolerances = TOLERANCES[:2] if quick else TOLERANCES
     machine()
     call = jmlmc.problems.european_call()
-    bias, _, variance, cost = map(np.ravel, measured(call.sampler, alpha=1, beta=1, n=10**7))
+    bias, _, variance, cost = map(
+        np.ravel, measured(call.sampler, alpha=1, beta=1, n=10**4 if quick else 10**7)
+    )
     print("| tol | mlmc work | RMS error | mc work, predicted | mc work, run | error |")
     print("|" + " ---: |" * 6)
     multilevel, plain = [], []
-    for tol in TOLERANCES:
+    for tol in tolerances:
         runs = [jmlmc.mlmc(call.sampler, tol=tol, key=key) for key in range(KEYS)]
         error = np.sqrt(np.mean([(run.value - call.value) ** 2 for run in runs]))
         multilevel.append(np.median([run.work for run in runs]))
@@ -30,8 +34,9 @@ def main() -> None:
             ran = f"{single.work:.2e} | {single.value - call.value:+.1e}"
         print(f"| {tol:.2g} | {multilevel[-1]:.2e} | {error:.1e} | {plain[-1]:.2e} | {ran} |")
     print()
-    verdict("slope of mlmc", slope(TOLERANCES, multilevel), -2.45, -2)
-    verdict("slope of plain Monte Carlo", slope(TOLERANCES, plain), -3.2, -2.8)
+    plot_work("complexity", {"mlmc": (tolerances, multilevel), "mc": (tolerances, plain)})
+    verdict("slope of mlmc", slope(tolerances, multilevel), -2.45, -2)
+    verdict("slope of plain Monte Carlo", slope(tolerances, plain), -3.2, -2.8)
 
 
 if __name__ == "__main__":

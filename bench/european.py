@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from bench.common import fresh, machine, verdict
+from bench.common import command_line, fresh, machine, verdict
 
 RMSE = 0.002
 
@@ -20,8 +20,13 @@ def run(name: str, way: str, rmse: float, cores: int = 2, keys: int = 1) -> dict
 
 
 def main() -> None:
+    quick = command_line(__doc__).parse_args().quick
     machine("qmcpy")
     print("| way | RMSE asked | call, s | process, s | peak MB | error |\n| --- |" + " ---: |" * 5)
+    if quick:
+        run("jmlmc", "jmlmc", 100 * RMSE)
+        run("QMCPy", "CubMLMC", 100 * RMSE)
+        return
     cold = run("jmlmc, compilation counted", "jmlmc", RMSE, keys=3)
     peers = [run(f"QMCPy `{name}`", name, RMSE) for name in ("CubMLMC", "CubMLMCCont")]
     one = run("jmlmc, compiled, one core", "jmlmc-warm", RMSE / 2, cores=1, keys=3)

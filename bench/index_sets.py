@@ -4,7 +4,6 @@ Their solver's cost was the square of the unknowns (γ = 2) and ours is linear (
 method is planned and charged under both models. The rates per axis are w = 2 and s = 4.
 """
 
-import argparse
 import math
 from functools import partial
 from typing import Any
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 
 import jmlmc
-from bench.common import machine, slope
+from bench.common import command_line, machine, plot_work, slope
 
 TOLERANCES = (0.04, 0.02, 0.01, 0.005)
 METHODS = {
@@ -32,34 +31,41 @@ def theory(method: str, gamma: int) -> tuple[float, float]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = command_line(__doc__)
     parser.add_argument("--gammas", type=int, nargs="+", default=[1, 2])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-    given = parser.parse_args()
+    given, curves = parser.parse_args(), {}
+    tolerances, limits = ((0.2, 0.1), {"finest": 0}) if given.quick else (TOLERANCES, {})
     machine()
     problem = jmlmc.problems.diffusion_3d()
-    print(f"Work, largest grid and error at tol = {', '.join(map(str, TOLERANCES))}\n")
+    print(f"Work, largest grid and error at tol = {', '.join(map(str, tolerances))}\n")
     print("| γ | method | work | slope (theory) | largest grid | slope (theory) | errors |")
     print("|" + " --- |" * 7)
     for gamma in given.gammas:
         for name in given.methods:
             runs = [
                 METHODS[name](
-                    problem.sampler, tol=tol, min_level=0, cost=lambda i, g=gamma: unknowns(i) ** g
+                    problem.sampler,
+                    tol=tol,
+                    min_level=0,
+                    cost=lambda i, g=gamma: unknowns(i) ** g,
+                    **limits,
                 )
-                for tol in TOLERANCES
+                for tol in tolerances
             ]
             works = [run.work for run in runs]
             grids = [max(map(unknowns, run.plan.indices)) for run in runs]
+            curves[f"{name}, γ = {gamma}"] = tolerances, works
             expected = theory(name, gamma)
             print(
                 f"| {gamma} | {name} | {', '.join(f'{work:.1e}' for work in works)}"
-                f" | {slope(TOLERANCES, works):.2f} ({expected[0]:g})"
+                f" | {slope(tolerances, works):.2f} ({expected[0]:g})"
                 f" | {', '.join(map(str, grids))}"
-                f" | {slope(TOLERANCES, grids):.2f} ({expected[1]:g})"
+                f" | {slope(tolerances, grids):.2f} ({expected[1]:g})"
                 f" | {', '.join(f'{run.value - problem.value:+.0e}' for run in runs)} |",
                 flush=True,
             )
+    plot_work("index_sets", curves)
     print(f"\nrates of the last run: {runs[-1].rates}")
 
 

@@ -1,11 +1,9 @@
 """Kuramoto oscillators: `mimc` against `mlmc` in wall time, and its work against tolerance."""
 
-import argparse
-
 import numpy as np
 
 import jmlmc
-from bench.common import machine, slope, verdict
+from bench.common import command_line, machine, plot_work, slope, verdict
 
 
 def plain_work(result: jmlmc.Result, tol: float) -> float:
@@ -20,9 +18,10 @@ def plain_work(result: jmlmc.Result, tol: float) -> float:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = command_line(__doc__)
     parser.add_argument("--tol", type=float, default=2e-4, help="the tightest tolerance")
-    tolerances = parser.parse_args().tol * 2.0 ** np.arange(6)
+    given = parser.parse_args()
+    tolerances = np.array([0.05, 0.1]) if given.quick else given.tol * 2.0 ** np.arange(6)
     machine()
     problem = jmlmc.problems.kuramoto()
     print("| method | tol | seconds | work | indices | error |\n| --- |" + " ---: |" * 5)
@@ -44,6 +43,8 @@ def main() -> None:
     print(f"slope of mimc: {slope(tolerances, [run.work for run in runs]):.2f}")
     print(f"slope of tol^-2 log² over this range: {expected:.2f}")
     plain = [plain_work(runs[0], tol) for tol in tolerances]
+    works = [run.work for run in runs]
+    plot_work("kuramoto", {"mimc": (tolerances, works), "mc": (tolerances, plain)})
     print(
         f"plain Monte Carlo, predicted: slope {slope(tolerances, plain):.0f}, work {plain[0]:.1e}"
     )

@@ -6,7 +6,6 @@ fastest configuration, and PyAMG stops at a looser accuracy than we do. Errors a
 maximum norm, against a direct solve. All run on one core.
 """
 
-import argparse
 import math
 import time
 from collections.abc import Callable
@@ -19,7 +18,8 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import jmlmc
-from bench.common import machine, pin, verdict
+from bench.common import command_line, machine, pin, verdict
+from bench.stiffness import assemble
 from jmlmc_kernels import poisson
 from jmlmc_kernels.grid import Grid
 
@@ -46,21 +46,6 @@ def fastest(solve: Callable[[], Any]) -> Timing:
         solution = jax.block_until_ready(solve())
         times.append(time.perf_counter() - started)
     return Timing(min(times), solution)
-
-
-def assemble(a: np.ndarray) -> Any:
-    """The matrix of the same scheme on the inner nodes, as a sum of GᵀKG over the axes."""
-    terms = []
-    for axis, n in enumerate(a.shape):
-        links, gradient = a * n**2, scipy.sparse.eye(1)
-        for other, m in enumerate(a.shape):
-            factor = scipy.sparse.eye(m, m - 1) - scipy.sparse.eye(m, m - 1, -1)
-            if other != axis:
-                links = (np.delete(links, 0, other) + np.delete(links, -1, other)) / 2
-                factor = scipy.sparse.eye(m - 1)
-            gradient = scipy.sparse.kron(gradient, factor, format="csr")
-        terms.append(gradient.T @ scipy.sparse.diags(links.ravel()) @ gradient)
-    return sum(terms[1:], terms[0]).tocsr()
 
 
 def time_splu(matrix: Any, load: np.ndarray) -> Timing:
@@ -126,9 +111,10 @@ def measure(name: str) -> dict[str, tuple[float, float]]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m bench.poisson", description=__doc__)
+    parser = command_line(__doc__)
     parser.add_argument("grids", nargs="*", default=GRIDS, help="cells per axis, such as 64x64")
-    names = parser.parse_args().grids
+    given = parser.parse_args()
+    names = ["8x8"] if given.quick else given.grids
     pin(1)
     machine("scipy", "pyamg")
     print(

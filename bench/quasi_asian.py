@@ -6,13 +6,14 @@ Work is counted in time steps, so it is the same on any machine: `python -m benc
 import numpy as np
 
 import jmlmc
-from bench.common import machine, verdict
+from bench.common import command_line, machine, verdict
 
 TOLERANCES, KEYS = (1e-2, 1e-3), 5
 LEAST_GAIN = 20  # at the tightest tolerance, with the default points
 
 
 def main() -> None:
+    quick = command_line(__doc__).parse_args().quick
     machine()
     call = jmlmc.problems.asian_call("milstein")
     methods = {
@@ -23,7 +24,7 @@ def main() -> None:
     print(f"| method | tol | median work of {KEYS} keys | gain | largest error |")
     print("| --- |" + " ---: |" * 4)
     works = {}
-    for tol in TOLERANCES:
+    for tol in (0.1,) if quick else TOLERANCES:
         for name, (estimator, options) in methods.items():
             results = [
                 estimator(call.sampler, tol=tol, key=key, progress=False, **options)

@@ -6,14 +6,13 @@ Work counts grid cells, so it is the same on any machine. The slope is that of l
 log tolerance: -2 for Monte Carlo at its best, and -1 for QMC. Run: `python -m bench.quasi_darcy`.
 """
 
-import argparse
 import time
 from dataclasses import replace
 
 import numpy as np
 
 import jmlmc
-from bench.common import machine, slope, verdict
+from bench.common import command_line, machine, plot_work, slope, verdict
 
 FIELDS = {
     "smooth": (jmlmc.Matern(smoothness=2.5, length=1.0), 16),
@@ -24,39 +23,45 @@ METHODS = {"mlmc": jmlmc.mlmc, "mimc": jmlmc.mimc, "mlqmc": jmlmc.mlqmc, "miqmc"
 STEEPEST_SLOPE = -1.4  # of miqmc on the smooth problem
 
 
-def compare(name: str, methods: list[str], keys: int) -> None:
+def compare(name: str, methods: list[str], keys: int, quick: bool) -> None:
     covariance, terms = FIELDS[name]
     field, tolerances = jmlmc.KarhunenLoeve(covariance, dim=2, terms=terms), TOLERANCES[name]
+    tolerances, limits = (tolerances[:2], {"finest": 0}) if quick else (tolerances, {})
     sampler = replace(jmlmc.problems.darcy(field).sampler, quantity=lambda u: u.flux(0, "high"))
     print(f"{name}: {field}. Mean work over {keys} keys, by tolerance.\n")
     header = ["method", *(f"{tol:g}" for tol in tolerances), "slope", "last value", "seconds"]
     print(f"| {' | '.join(header)} |\n| --- |" + " ---: |" * (len(header) - 1))
-    slopes = {}
+    slopes, curves = {}, {}
     for method in methods:
         started = time.process_time()
         results = [
-            [METHODS[method](sampler, tol=tol, key=key, progress=False) for key in range(keys)]
+            [
+                METHODS[method](sampler, tol=tol, key=key, progress=False, **limits)
+                for key in range(keys)
+            ]
             for tol in tolerances
         ]
         works = np.mean([[result.work for result in row] for row in results], axis=1)
         slopes[method] = slope(tolerances, works)
+        curves[method] = tolerances, works
         value = np.mean([result.value for result in results[-1]])
         cells = [method, *(f"{w:.1e}" for w in works), f"{slopes[method]:.2f}", f"{value:.4f}"]
         print(f"| {' | '.join(cells)} | {time.process_time() - started:.0f} |", flush=True)
     print()
+    plot_work(f"darcy_{name}", curves)
     if name == "smooth" and "miqmc" in slopes:
         verdict("slope of miqmc", slopes["miqmc"], low=STEEPEST_SLOPE)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = command_line(__doc__)
     parser.add_argument("--fields", nargs="+", choices=FIELDS, default=list(FIELDS))
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--keys", type=int, default=2)
     given = parser.parse_args()
     machine()
-    for name in given.fields:
-        compare(name, given.methods, given.keys)
+    for name in given.fields[: 1 if given.quick else None]:
+        compare(name, given.methods, given.keys, given.quick)
 
 
 if __name__ == "__main__":

@@ -7,24 +7,22 @@ tracing and compilation.
 The peer's runs are kept in bench/out/, so an interrupted search goes on where it stopped.
 """
 
-import argparse
 import json
 import math
 import signal
 import time
 from collections.abc import Iterator
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import jmlmc
-from bench.common import fresh, machine, pin, verdict
+from bench.common import OUT, command_line, fresh, machine, pin, verdict
 
 RMSE, SLACK, KEYS, LEAST_SPEEDUP = 1e-3, 1.4, 20, 5
 CALL = jmlmc.problems.european_call("euler")
-KEPT = Path(__file__).with_name("out") / "quasi_peer.json"
+KEPT = OUT / "quasi_peer.json"
 
 # Method, points, order of the path and randomisations. The likeliest winners come first, since
 # the best time so far cuts the others short.
@@ -130,12 +128,16 @@ def search(peer: tuple[Any, ...], best: float) -> float:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m bench.quasi_peer", description=__doc__)
+    parser = command_line(__doc__)
     parser.add_argument("--only", choices=["ours", "theirs"], help="run one side")
     parser.add_argument("--first", type=int, help=argparse.SUPPRESS)
     given = parser.parse_args()
     if given.first is not None:
         print(json.dumps({"seconds": ours(range(given.first, given.first + 1))[0][1]}))
+        return
+
+    if given.quick:
+        print(ours(range(1)), theirs(PEERS[0], 100 * RMSE, 0, patience=30))
         return
 
     pin(1)

@@ -1,6 +1,5 @@
 """The variance and the CVaR at 0.95 of a share price, with Milstein: work, and time per sample."""
 
-import argparse
 from functools import partial
 from statistics import NormalDist
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import jmlmc
-from bench.common import best_time, machine, slope, verdict
+from bench.common import best_time, command_line, machine, plot_work, slope, verdict
 from bench.coverage.statistics import PRICE, SHARE, truth
 
 TIGHTEST = {jmlmc.CentralMoment(2): 0.25, jmlmc.CVaR(0.95): 0.03}
@@ -33,9 +32,7 @@ def variance_of(statistic: Any) -> float:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true")
-    looser = 10 if parser.parse_args().quick else 1
+    looser, curves = 10 if command_line(__doc__).parse_args().quick else 1, {}
     machine()
     for statistic, tightest in TIGHTEST.items():
         tolerances = looser * tightest * 3.0 ** np.arange(4)[::-1]
@@ -50,10 +47,13 @@ def main() -> None:
         for tol, work, row, single in zip(tolerances, works, runs, plain, strict=True):
             errors = np.array([run.value for run in row]) - truth(statistic, PRICE)
             print(f"| {tol:g} | {work:.1e} | {np.sqrt((errors**2).mean()):.1e} | {single:.1e} |")
-        verdict("\nslope", slope(tolerances, works), low=-2.3, high=-1.7)
+        curves |= {f"{statistic}": (tolerances, works), f"{statistic}, mc": (tolerances, plain)}
+        print()
+        verdict(f"slope for {statistic}", slope(tolerances, works), low=-2.3, high=-1.7)
         verdict("plain Monte Carlo's work over ours", plain[-1] / works[-1], low=10)
         print()
 
+    plot_work("statistics", curves)
     plan = runs[-1][0].plan
     run = partial(jmlmc.mlmc, SHARE, samples=plan.samples, min_level=plan.coarsest)
     (mean, _), (cvar, _) = best_time(run), best_time(partial(run, statistic=statistic))

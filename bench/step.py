@@ -13,7 +13,7 @@ import numba
 import numpy as np
 
 import jmlmc
-from bench.common import best_time, machine, pin, verdict
+from bench.common import best_time, command_line, machine, pin, verdict
 
 LEVEL = 8
 STEPS = 2**LEVEL
@@ -99,17 +99,20 @@ def measure(name: str, run: Contender, paths: int) -> float:
 
 
 def main() -> None:
+    quick = command_line(__doc__).parse_args().quick
+    few = 2**8 if quick else 1
+    batches = (16,) if quick else (8, 16, 32, 64, 256, 4096)
     pin(1)
     machine("numba", "diffrax")
     print("| way | ns per fine step | error | standard error |\n| --- | ---: | ---: | ---: |")
-    single = measure("jmlmc, float32", ours(), 2**20)
+    single = measure("jmlmc, float32", ours(), 2**20 // few)
     with jax.enable_x64(True):
-        double = measure("jmlmc, float64 state", ours(), 2**20)
-    plain = min(
-        measure(f"plain JAX, batch {b}", plain_jax(b), 2**16) for b in (8, 16, 32, 64, 256, 4096)
+        double = measure("jmlmc, float64 state", ours(), 2**20 // few)
+    plain = min(measure(f"plain JAX, batch {b}", plain_jax(b), 2**16 // few) for b in batches)
+    loop = measure(
+        "numba, float64", lambda n: _scalar_loop(np.random.default_rng(0), n), 2**18 // few
     )
-    loop = measure("numba, float64", lambda n: _scalar_loop(np.random.default_rng(0), n), 2**18)
-    tree = measure("diffrax, Brownian tree", brownian_tree(), 2**12)
+    tree = measure("diffrax, Brownian tree", brownian_tree(), 2**12 // few)
     print()
     verdict("times faster than plain JAX", plain / single, low=2.5)
     verdict("times faster than numba", loop / single, low=2)

@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 
+from bench.stiffness import assemble
 from jmlmc_kernels.grid import Grid
 from jmlmc_kernels.poisson import Dirichlet, Neumann, Status, faces, solve
 
@@ -34,16 +35,7 @@ def rough(cells, std=1.0):
 
 def direct(a):
     """The inner nodes for a unit source, from a matrix built as GᵀKG."""
-    matrix = 0
-    for axis, n in enumerate(a.shape):
-        links, gradient = a * n**2, scipy.sparse.eye(1)
-        for other, m in enumerate(a.shape):
-            factor = scipy.sparse.eye(m, m - 1) - scipy.sparse.eye(m, m - 1, -1)
-            if other != axis:
-                links = (np.delete(links, 0, other) + np.delete(links, -1, other)) / 2
-                factor = scipy.sparse.eye(m - 1)
-            gradient = scipy.sparse.kron(gradient, factor, format="csr")
-        matrix = matrix + gradient.T @ scipy.sparse.diags(links.ravel()) @ gradient
+    matrix = assemble(a)
     values = scipy.sparse.linalg.spsolve(matrix.tocsc(), np.ones(matrix.shape[0]))
     return values.reshape([n - 1 for n in a.shape])
 
