@@ -7,6 +7,7 @@ tracing and compilation.
 The peer's runs are kept in bench/out/, so an interrupted search goes on where it stopped.
 """
 
+import argparse
 import json
 import math
 import signal

@@ -1,0 +1,43 @@
+site_name: jmlmc
+theme: readthedocs
+strict: true
+validation:
+  omitted_files: warn
+  anchors: warn
+nav:
+  - index.md
+  - Using it:
+      - samplers.md
+      - estimators.md
+      - error-bars.md
+      - statistics.md
+      - precision.md
+  - Models:
+      - sdes.md
+      - pdes.md
+  - Methods:
+      - multi-index.md
+      - qmc.md
+      - variance-reduction.md
+  - Background:
+      - mathematics.md
+      - migrating.md
+      - benchmarks.md
+      - architecture.md
+  - reference.md
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [., kernels]
+          options:
+            preload_modules: [jmlmc_kernels]
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            separate_signature: true
+            filters: ["!^_"]
