@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogFormatter, MaxNLocator
 
 from jmlmc.results.diagnosis import Diagnosis
 from jmlmc.results.panels import pictures
@@ -112,6 +112,7 @@ def _course(panel: Axes, result: Result) -> None:
         panel.set_ylim(value[-1] - 25 * error[-1], value[-1] + 25 * error[-1])
     panel.set(title=f"estimate and {100 * result.confidence:g}% interval", xlabel="work")
     panel.set_xscale("log")
+    panel.xaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.2)))
     panel.grid(alpha=0.25)
 
 
@@ -122,7 +123,8 @@ def _quantiles(panel: Axes, record: Record) -> None:
     panel.axline((0, 0), slope=1, color="grey", linewidth=1)
     panel.plot(normal, scores, "o", markersize=3)
     if not len(scores):
-        panel.text(0.05, 0.9, "too few blocks of samples", transform=panel.transAxes)
+        why = "none for a norm" if record.norm else "too few blocks of samples"
+        panel.text(0.05, 0.9, why, transform=panel.transAxes)
     panel.set(title="normal QQ plot", xlabel="normal quantile", ylabel="standardised block mean")
     panel.grid(alpha=0.25)
 

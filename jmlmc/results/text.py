@@ -80,16 +80,19 @@ def _shown(record: "Record") -> list[str]:
 def of_result(result: "Result") -> Page:
     record = result._record
     layout, pick = record.layout, record.pick
-    values, errors = record.values, layout.flatten("error", result.error)
+    values = record.values if record.norm else layout.flatten("value", result.value)
+    errors = layout.flatten("error", result.error)
     status = f"{100 * result.confidence:g}% confidence"
     status += "" if result.converged else ", NOT CONVERGED"
     status += f", in the {record.norm} norm" if record.norm else ""
     if layout.size == 1:
         above = [f"{with_error(values[0], errors[0])}  ({status})"]
     else:
-        parts = list(zip(layout.names(), values, errors, strict=True))[:_MOST_COMPONENTS]
+        # The first components of every array, so that a long one does not hide the others.
+        places = np.concatenate([np.arange(size) for size in layout.sizes])
+        shown, names = np.sort(np.argsort(places, kind="stable")[:_MOST_COMPONENTS]), layout.names()
         above = [f"{layout.size} components (jointly at {status})"]
-        above += [f"{name} = {with_error(value, error)}" for name, value, error in parts]
+        above += [f"{names[k]} = {with_error(values[k], errors[k])}" for k in shown]
         above += ["..."] * (layout.size > _MOST_COMPONENTS)
     above += [
         f"bias {pick(result.bias):.2g}, standard error {pick(result.stderr):.2g},"
