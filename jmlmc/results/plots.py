@@ -9,22 +9,33 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogFormatter, MaxNLocator
 
 from jmlmc.results.diagnosis import Diagnosis
+from jmlmc.results.panels import pictures
 from jmlmc.results.result import Record, Result
 from jmlmc.results.text import with_error
 
 
 def _figure(rows: int, columns: int, shown: Result | Diagnosis) -> tuple[Figure, list[Axes]]:
-    figure = plt.figure(figsize=(4 * columns, 3.2 * rows + 0.3), layout="constrained")
+    """A figure with the pictures of any statistics on top, and empty panels below them."""
     record = shown._record
+    above = pictures(record.panels)
+    extra = -(-len(above) // columns)
+    figure = plt.figure(figsize=(4 * columns, 3.2 * (rows + extra) + 0.3), layout="constrained")
     name = f"{record.layout.names()[record.component]} = " * (record.layout.size > 1)
+    name = f"{record.norm} norm {name or '= '}" if record.norm else name
     figure.suptitle(name + with_error(record.value, record.pick(shown.error)))
     # A notebook would show an open figure, and then show it again as the cell's value.
     if "inline" in plt.get_backend():
         plt.close(figure)
-    return figure, list(np.ravel(figure.subplots(rows, columns)))
+    if not above:
+        return figure, list(np.ravel(figure.subplots(rows, columns)))
+    halves = figure.add_gridspec(2, height_ratios=[extra, rows])
+    top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
+    for number, draw in enumerate(above, start=1):
+        draw(top.add_subplot(extra, -(-len(above) // extra), number))
+    return figure, list(np.ravel(bottom.subplots(rows, columns)))
 
 
 def _by_level(panel: Axes, title: str, label: str = "level") -> None:
@@ -101,6 +112,7 @@ def _course(panel: Axes, result: Result) -> None:
         panel.set_ylim(value[-1] - 25 * error[-1], value[-1] + 25 * error[-1])
     panel.set(title=f"estimate and {100 * result.confidence:g}% interval", xlabel="work")
     panel.set_xscale("log")
+    panel.xaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.2)))
     panel.grid(alpha=0.25)
 
 
@@ -111,7 +123,8 @@ def _quantiles(panel: Axes, record: Record) -> None:
     panel.axline((0, 0), slope=1, color="grey", linewidth=1)
     panel.plot(normal, scores, "o", markersize=3)
     if not len(scores):
-        panel.text(0.05, 0.9, "too few blocks of samples", transform=panel.transAxes)
+        why = "none for a norm" if record.norm else "too few blocks of samples"
+        panel.text(0.05, 0.9, why, transform=panel.transAxes)
     panel.set(title="normal QQ plot", xlabel="normal quantile", ylabel="standardised block mean")
     panel.grid(alpha=0.25)
 
