@@ -1,6 +1,5 @@
 """What outside samplers and checkpoints cost: two workers, the time per sample, and writing."""
 
-import argparse
 import multiprocessing
 import tempfile
 import time
@@ -9,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from bench.common import best_time, machine, verdict
+from bench.common import best_time, command_line, machine, verdict
 
 
 def burn(seed: int, level: int) -> float:
@@ -36,9 +35,7 @@ def main() -> None:
     import jmlmc  # here, so that the workers do without JAX
     from jmlmc.storage.checkpoints import Checkpoint
 
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true")
-    quick = parser.parse_args().quick
+    quick = command_line(__doc__).parse_args().quick
     machine()
     run, repeats = partial(jmlmc.mlmc, cost=cost, finest=2, min_level=0), 1 if quick else 3
 
@@ -86,13 +83,13 @@ def main() -> None:
     call(tol=0.1)
     with tempfile.TemporaryDirectory() as folder:
         plain, kept = [], []
-        for k in range(repeats):
+        for k in range(pairs := 1 if quick else 6):
             for times, path in ((plain, None), (kept, Path(folder, str(k)))):
                 started = time.perf_counter()
                 call(checkpoint=path)
                 times.append(time.perf_counter() - started)
     print(
-        f"A run takes {min(plain):.2f} s, and {min(kept):.2f} s with {len(writing) // repeats} writes"
+        f"A run takes {min(plain):.2f} s, and {min(kept):.2f} s with {len(writing) // pairs} writes"
     )
     verdict("% of the run spent writing", 100 * sum(writing) / sum(kept), high=2)
     verdict("% added to the run", 100 * (min(kept) / min(plain) - 1), high=2)

@@ -4,7 +4,6 @@ The time of a sample has a lognormal factor with σ = 0.5. Only the time spent o
 run uses counts as busy.
 """
 
-import argparse
 import heapq
 import math
 from collections import deque
@@ -15,7 +14,7 @@ import numpy as np
 from scipy.special import ndtri
 
 import jmlmc
-from bench.common import verdict
+from bench.common import command_line, verdict
 from jmlmc.outside.pools import Pool
 from jmlmc.outside.sampler import External
 from jmlmc.outside.scheduling import Scheduler
@@ -105,8 +104,7 @@ def simulate(case: Case, workers: int, ahead: bool = True) -> Simulated:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true")
+    parser = command_line(__doc__)
     parser.add_argument("--compare", action="store_true", help="also run without looking ahead")
     quick = (options := parser.parse_args()).quick
     workers = 20 if quick else 1000

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 import jmlmc
-from bench.common import verdict
+from bench.common import command_line, verdict
 from jmlmc.storage import checkpoints
 
 
@@ -69,8 +69,7 @@ def study(case: str, path: Path, kills: int, tol: float) -> tuple[int, jmlmc.Res
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true")
+    parser = command_line(__doc__)
     parser.add_argument("--child", nargs=4, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.child:

@@ -8,10 +8,22 @@ from jmlmc._driver import Driver
 from jmlmc._indices import Level
 from jmlmc._options import Options, count_axes
 from jmlmc._single_level import on_one_level
+from jmlmc.outside.sampler import External
 from jmlmc.points.rules import Rule
 from jmlmc.results.result import Result
 from jmlmc.samplers.randomised import Randomised
 from jmlmc.statistics.kinds import MEAN
+
+
+def _on_points(name: str, keywords: dict[str, Any]) -> Randomised:
+    """The sampler on the points, both of which are taken out of `keywords`."""
+    sampler = keywords.pop("sampler")
+    if isinstance(sampler, External) and not sampler.takes_points:
+        raise TypeError(
+            f"sampler draws from a seed, but {name} has to choose its random inputs. Declare them,"
+            " as in external(f, inputs=jmlmc.Normal(n=3)), and f gets them in place of the seed."
+        )
+    return Randomised(name, sampler, keywords.pop("points"))
 
 
 def mlqmc(
@@ -67,7 +79,7 @@ def mlqmc(
         True
     """
     keywords = dict(locals())
-    sampler = Randomised("mlqmc", keywords.pop("sampler"), keywords.pop("points"))
+    sampler = _on_points("mlqmc", keywords)
     return Driver("mlqmc", sampler, Options(**keywords)).result()
 
 
@@ -112,7 +124,7 @@ def qmc(
         True
     """
     keywords = dict(locals())
-    sampler = Randomised("qmc", keywords.pop("sampler"), keywords.pop("points"))
+    sampler = _on_points("qmc", keywords)
     driver, finish = on_one_level("qmc", sampler, keywords)
     return driver.result(finish)
 
@@ -160,6 +172,6 @@ def miqmc(
         True
     """
     keywords = dict(locals())
-    sampler = Randomised("miqmc", keywords.pop("sampler"), keywords.pop("points"))
+    sampler = _on_points("miqmc", keywords)
     axes = count_axes(keywords.pop("axes"), sampler.axes)
     return Driver("miqmc", sampler, Options(**keywords), axes, to_level=tuple).result()

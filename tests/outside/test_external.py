@@ -287,7 +287,7 @@ def never(*given):
         (lambda: jmlmc.external(never, inputs=3), "inputs"),
         (lambda: jmlmc.external(never, vectorised=True), "vectorised needs inputs"),
         (lambda: run(jmlmc.external(lambda seed: 0)), r"f\(seed, level"),
-        (lambda: jmlmc.qmc(jmlmc.external(never), tol=0.1), "inputs"),
+        (lambda: jmlmc.qmc(jmlmc.external(never), tol=0.1), r"external\(f, inputs="),
         (lambda: run(jmlmc.external(never), tol=0), "tol"),
         (lambda: run(jmlmc.external(never), args=1), "args"),
         (lambda: run(jmlmc.external(never), max_level=-1), "max_level"),
