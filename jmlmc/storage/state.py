@@ -30,12 +30,14 @@ class Standing(NamedTuple):
 
 
 class State(NamedTuple):
-    """Attributes:
-    problem: By name, what a call must share with this run to use its samples.
-    fitted: What the sampler fitted to a pilot, which must agree up to rounding.
-    model: What the source of the samples needs to recognise the model, and has in hand.
-    goal: A digest of the accuracy and of what else shapes the rounds, but for `max_work`.
-    standing: None until the pilots are drawn.
+    """A run, and what it is a run of.
+
+    Attributes:
+        problem: By name, what a call must share with this run to use its samples.
+        fitted: What the sampler fitted to a pilot, which must agree up to rounding.
+        model: What the source of the samples needs to recognise the model, and has in hand.
+        goal: A digest of the accuracy and of what else shapes the rounds, but for `max_work`.
+        standing: None until the pilots are drawn.
     """
 
     problem: dict[str, Any]
