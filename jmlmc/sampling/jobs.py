@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jmlmc.sampling.reductions import Reduction
+from jmlmc.sampling.reductions import Reduction, partners
 from jmlmc.statistics.moments import Cross, Groups, Moments, Summary
 
 Scales = list[np.ndarray]
@@ -22,9 +22,12 @@ def _moments(start: int, count: int, rows: np.ndarray, scale: np.ndarray, crosse
     """The moments of one block, shaped (series, components)."""
     rows, scale = rows.swapaxes(0, 1), scale.astype(np.float64)
     moments = Moments.from_sums(count, rows[0], scale, rows[1:5])
-    products, grouped = np.split(rows[6:], [len(scale) * crossed])
+    products, grouped = np.split(rows[6:], [len(scale) // 2 * crossed])
     if crossed:
-        centred = (products - rows[1] * rows[1, :, None] / count) * scale * scale[:, None]
+        own, others = np.arange(len(scale)), partners(len(scale)).T
+        sums = np.empty((len(scale), *scale.shape))
+        sums[own, own], sums[own, others], sums[others, own] = rows[2], products, products
+        centred = (sums - rows[1] * rows[1, :, None] / count) * scale * scale[:, None]
         moments = moments._replace(cross=Cross(np.array([scale.shape]), centred.ravel()))
     if not (groups := len(grouped)):
         return moments

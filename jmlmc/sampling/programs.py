@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jmlmc.sampling.addresses import keys_after
-from jmlmc.sampling.reductions import Reduction
+from jmlmc.sampling.reductions import Reduction, partners
 from jmlmc.sampling.tracing import Batched
 
 Tuning = tuple[Sequence[Array], Any]
@@ -38,7 +38,7 @@ class _Sums(NamedTuple):
     @classmethod
     def empty(cls, series: int, components: int, lanes: int, groups: int, crossed: bool) -> "_Sums":
         shift, sums = jnp.zeros((series, 1, components)), jnp.zeros((series, 5, lanes, components))
-        products = jnp.zeros((series, series, lanes, components)) if crossed else None
+        products = jnp.zeros((series, series // 2, lanes, components)) if crossed else None
         grouped = jnp.zeros((series, groups, components)) if lanes % groups else None
         return cls(shift, sums, products, grouped)
 
@@ -49,14 +49,15 @@ class _Sums(NamedTuple):
         odd = jnp.where(row == 4, abs(x), jnp.where(row % 2, square, x))
         if (grouped := self.grouped) is not None:
             grouped += jnp.roll(_fold(x[:, 0], grouped.shape[1]), batch * len(valid), axis=1)
-        products = None if self.products is None else self.products + x * x[:, 0]
+        if (products := self.products) is not None:
+            products += x * x[partners(len(x)), 0]
         return _Sums(
             shift, self.sums + odd * jnp.where(row // 2 == 1, square, 1), products, grouped
         )
 
     def total(self, groups: int) -> Array:
         """Per series, six rows: the shift and the five sums. Then the sums of its products with
-        each series, if they are kept, and then the sums in each of several groups."""
+        its `partners`, if they are kept, and then the sums in each of several groups."""
         rows = [self.shift, *(s.sum(axis=2) for s in (self.sums, self.products) if s is not None)]
         if groups > 1:
             rows.append(_fold(self.sums[:, 0], groups) if self.grouped is None else self.grouped)

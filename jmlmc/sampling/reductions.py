@@ -11,6 +11,8 @@ from jax import Array
 from jmlmc._indices import Stencil, mixed
 from jmlmc.statistics.moments import Moments, Summary
 
+_MOST_KEPT = 64
+
 
 class Features(Protocol):
     """Functions of a sampler's output whose moments give a statistic.
@@ -27,6 +29,11 @@ class Features(Protocol):
         """Blocks (series, samples, components), from corners (samples, outputs)."""
 
 
+def partners(series: int) -> np.ndarray:
+    """For each series, the half of the others that follow it in a circle: every pair occurs."""
+    return (np.arange(series)[:, None] + np.arange(1, series // 2 + 1)) % series
+
+
 class Reduction:
     """The blocks for the difference and then, unless it is the same thing, for the finest corner.
 
@@ -37,20 +44,21 @@ class Reduction:
     def __init__(self, stencil: Stencil, outputs: int, features: Features | None = None) -> None:
         self.corners, self._features = len(stencil.offsets), features
         self.crossed = features is not None
+        self.outputs = outputs
         self.name: Any = self.corners, features and features.signature
         self.knobs: Any = ()
         self.shapes = [(min(self.corners, 2), outputs)]
         if features is not None:
             stencils = [stencil, Stencil.at(stencil.top, stencil.top)][: self.corners]
             self.knobs = jax.tree.map(_floats, [features.knobs(each) for each in stencils])
-            one = jax.ShapeDtypeStruct((1, outputs), jnp.result_type(float))
-            blocks = jax.eval_shape(self.blocks, [one] * self.corners, self.knobs)
-            self.shapes = [(block.shape[0], block.shape[2]) for block in blocks]
+            self.shapes = _shapes(self)
 
     @property
     def accumulators(self) -> int:
         """The numbers that one lane keeps."""
-        return sum(series * (6 + series * self.crossed) * width for series, width in self.shapes)
+        return sum(
+            series * (6 + series // 2 * self.crossed) * width for series, width in self.shapes
+        )
 
     def unit_scales(self) -> list[np.ndarray]:
         return [_floats(np.ones(shape)) for shape in self.shapes]
@@ -74,6 +82,20 @@ class Reduction:
             each = len(blocks) // len(self.knobs)
             series = [Moments.join(blocks[k : k + each]) for k in range(0, len(blocks), each)]
         return Summary(series[0], series[-1])
+
+
+_SHAPES: dict[Hashable, list[tuple[int, int]]] = {}
+
+
+def _shapes(reduction: Reduction) -> list[tuple[int, int]]:
+    """Tracing the blocks takes as long as a million cheap samples, so their shapes are kept."""
+    if (name := (reduction.name, reduction.outputs)) not in _SHAPES:
+        if len(_SHAPES) >= _MOST_KEPT:
+            _SHAPES.clear()
+        one = jax.ShapeDtypeStruct((1, reduction.outputs), jnp.result_type(float))
+        blocks = jax.eval_shape(reduction.blocks, [one] * reduction.corners, reduction.knobs)
+        _SHAPES[name] = [(block.shape[0], block.shape[2]) for block in blocks]
+    return _SHAPES[name]
 
 
 def _floats(values: Any) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from jmlmc_kernels.grid import Grid
 from jmlmc_kernels.poisson import quadrature
+from jmlmc_kernels.resampling import resample
 
 SIDES = ("low", "high")
 
@@ -48,6 +49,10 @@ class Solution:
     def at(self, point: Any) -> jax.Array:
         """u at one point of the box, by cubic interpolation."""
         return quadrature.contract(self.values, quadrature.interpolation(self.grid, point))
+
+    def on_grid(self, cells: int | Sequence[int]) -> jax.Array:
+        """u on the nodes of a grid with `cells` per axis: a field of one shape on every level."""
+        return resample(self.values, self.grid, cells)
 
     def flux(self, axis: int, side: str) -> jax.Array:
         """The outflow ∫ −a ∂u/∂n through the `"low"` or `"high"` face of an axis."""
