@@ -1,0 +1,1 @@
+"""Multi-index stochastic collocation: sparse grids in the inputs and the meshes together."""

@@ -1,0 +1,87 @@
+"""A collocation run's final state as a result."""
+
+import numpy as np
+
+from jmlmc._indices import Index
+from jmlmc.collocation import rates
+from jmlmc.collocation.doubts import doubts
+from jmlmc.collocation.expansion import Rows
+from jmlmc.collocation.result import CollocationResult, Kept
+from jmlmc.collocation.run import Run, State
+from jmlmc.collocation.surrogate import Surrogate
+from jmlmc.planning.ledger import Rates
+from jmlmc.planning.stopping import Reason
+from jmlmc.results.result import Plan, Record, Row
+
+
+def _surrogate(run: Run, state: State) -> Surrogate:
+    """The meshes' polynomials, added up."""
+    rows, solves = run.expansion.rows, run.solves
+    keys = np.hstack([rows.degrees, rows.inputs])
+    order = np.lexsort(keys.T)
+    starts = np.flatnonzero(np.append(True, np.diff(keys[order], axis=0).any(axis=1)))
+    finer = state.bands.expand(state.margin.norm[state.margin.mesh < 0].sum(axis=0))
+    return Surrogate(
+        solves.model.layout,
+        solves.widest.charts,
+        rows.inputs[order[starts]],
+        rows.degrees[order[starts]],
+        np.add.reduceat(rows.coefficients[order], starts),
+        finer + state.rounding + (np.inf if run.probes is None else run.probes.distance),
+    )
+
+
+def _moments(rows: Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean, variance and kurtosis of one mesh's difference."""
+    mean, variance = rows.coefficients[0], (rows.coefficients[1:] ** 2).sum(axis=0)
+    scores = (rows.values - mean) / np.where(variance > 0, np.sqrt(variance), np.inf)
+    return mean, variance, np.maximum(rows.weights @ np.square(scores * scores), variance > 0)
+
+
+def assemble(run: Run, reason: Reason, identity: str, seconds: float) -> CollocationResult:
+    """The result of `run`, which ended for `reason`."""
+    state, expansion, solves = run.assess(), run.expansion, run.solves
+    layout, meshes = solves.model.layout, sorted(expansion.meshes, key=lambda m: (sum(m), m))
+    error = state.error + (np.inf if run.probes is None or run.unknown_bias else 0)
+    k = int((state.error / np.maximum(state.allowed, state.rounding + 1e-100)).argmax())
+    rows, moments = [], {}
+    for mesh in meshes:
+        own = expansion.on(mesh)
+        moments[mesh] = _moments(own)
+        n = int((own.inputs < solves.width(mesh)).all(axis=1).sum())
+        shown = map(layout.unflatten, moments[mesh])
+        rows.append(Row(solves.to_level(mesh) or 0, n, *shown, solves.cost(mesh)))  # type: ignore[call-arg, arg-type]
+
+    def size(mesh: Index, power: int) -> float:
+        moment = abs(moments[mesh][power - 1][k])
+        return moment * (moment > (8 * run.noise[k]) ** power)
+
+    slopes = [
+        0 - rates.along_axes(expansion, lambda mesh: size(mesh, 1)),
+        0 - rates.along_axes(expansion, lambda mesh: size(mesh, 2)),
+        rates.along_axes(expansion, solves.cost),
+    ]
+    multi = isinstance(rows[0].index, tuple)
+    course = [(work, value[k], error[k]) for work, value, error in run.history]
+    course.append((solves.work, state.value[k], error[k]))
+    reached = run.settings.counts is not None or (error <= state.allowed).all()
+    terms = tuple((mesh, steps) for mesh, steps in expansion.terms)
+    return CollocationResult(
+        value=layout.unflatten(state.value),
+        error=layout.unflatten(error),
+        bias=layout.unflatten(error),
+        stderr=layout.unflatten(np.zeros(layout.size)),
+        confidence=None,  # type: ignore[arg-type]
+        converged=bool(reason is Reason.DONE and reached),
+        levels=tuple(rows),
+        work=solves.work,
+        seconds=seconds,
+        rates=Rates(*(tuple(slope.tolist()) if multi else slope.item() for slope in slopes)),
+        warnings=tuple(doubts(run, state, error, k, reason)),
+        plan=Plan(tuple(row.index for row in rows), rows[0].index, tuple(row.n for row in rows)),
+        _record=Record(layout, k, np.array(course), np.zeros(0), np.inf),
+        surrogate=_surrogate(run, state),
+        solves=sum(solves.counts.values()),
+        model_seconds=solves.seconds,
+        _kept=Kept(solves.model.fingerprint, identity, tuple(meshes), terms, solves.stored()),
+    )

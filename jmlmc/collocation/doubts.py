@@ -1,0 +1,67 @@
+"""What a collocation run found doubtful, each as a plain sentence with a remedy."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jmlmc.collocation import rates
+from jmlmc.collocation.run import Run, State
+from jmlmc.planning.stopping import Reason
+
+_INSIST = "To insist, set max_work or max_seconds (math.inf will do)."
+_SAMPLE = "jmlmc.miqmc (or qmc, without levels)"
+
+
+def doubts(run: Run, state: State, error: np.ndarray, k: int, reason: Reason) -> Iterator[str]:
+    """The warnings of a run that ended for `reason`, with `k` as its worst component."""
+    layout, asked = run.solves.model.layout, run.settings.counts is None
+    reached = f"with an estimated error of {error[k]:.2g}"
+    reached += f" where {state.allowed[k]:.2g} was asked" * asked
+    reached += f" in component {layout.names()[k]}" * (layout.size > 1)
+    if run.rough is not None:
+        yield (
+            f"The model does not look smooth in input {run.rough.input}: at"
+            f" {2**run.rough.level + 1} nodes, doubling them leaves {run.rough.ratio:.0%} of the"
+            " difference, as at a kink, a jump or noise. Collocation then converges slowly, and"
+            f" its error estimate may be too small. Use {_SAMPLE}."
+        )
+    if reason in (Reason.MAX_WORK, Reason.MAX_SECONDS):
+        limit = reason.name.lower()
+        yield f"The run met {limit} {reached}. Raise {limit}, or ask for less."
+    elif reason is Reason.INTERRUPTED:
+        yield f"The run was interrupted {reached}."
+    elif reason is Reason.NO_DECAY:
+        line = rates.line(run.expansion, run.stuck_axis(state) or 0)[-3:]
+        means = run.expansion.means[[run.expansion.meshes[mesh] for mesh in line], k]
+        yield (
+            f"The differences do not decay: their means up to level {run.solves.to_level(line[-1])}"
+            f" are {', '.join(f'{mean:.2g}' for mean in means)}, so the bias is unknown. Check that"
+            " the model converges as the level grows, and that rounding does not dominate it, as"
+            f" it can in float32. {_INSIST}"
+        )
+    elif reason is Reason.MAX_LEVEL and _meshes_ran_out(run, state):
+        yield (
+            f"The run met max_level {reached}. Raise max_level, loosen the tolerance, or pass"
+            " finest= if that level is the truth."
+        )
+    elif reason is not Reason.DONE:
+        yield (
+            f"The run gave up {reached}, after {sum(run.solves.counts.values()):,} solves. Loosen"
+            f" the tolerance. For a model that is not smooth, or has many strong inputs, use"
+            f" {_SAMPLE}.{f' {_INSIST}' * (reason is Reason.TOO_LONG)}"
+        )
+    elif asked and (error > state.allowed).any():
+        single = np.broadcast_to(run.settings.rounding, error.shape)[k] > 1e-10
+        remedy = ', or use float64: jax.config.update("jax_enable_x64", True)' * bool(single)
+        if not run.settings.accuracy.tol[k] and abs(state.value[k]) <= error[k]:
+            remedy = ": the mean cannot be told from zero, so add tol= to rtol"
+        yield (
+            f"The run ended {reached}, which is below what {'float32' if single else 'float64'}"
+            f" can resolve here. Loosen the tolerance{remedy}."
+        )
+
+
+def _meshes_ran_out(run: Run, state: State) -> bool:
+    margin, axes = state.margin, len(run.space.base)
+    blocked = margin.error.max(axis=1) * margin.blocked
+    return run.unknown_bias or 2 * blocked[margin.direction < axes].sum() > blocked.sum()

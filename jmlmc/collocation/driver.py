@@ -1,0 +1,148 @@
+"""From a model and keywords to a result: set a collocation run up, see it through, and report."""
+
+import hashlib
+import math
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jmlmc import _checks
+from jmlmc._errors import ConvergenceWarning, Interrupted, SampleError
+from jmlmc._indices import Index, Level
+from jmlmc._options import Options
+from jmlmc._progress import Progress
+from jmlmc.collocation.assembly import assemble
+from jmlmc.collocation.margin import Space
+from jmlmc.collocation.model import Model
+from jmlmc.collocation.result import CollocationResult
+from jmlmc.collocation.run import Run
+from jmlmc.collocation.solves import Solves
+from jmlmc.collocation.terms import Term
+from jmlmc.planning import index_sets
+from jmlmc.planning.index_sets import IndexSet
+from jmlmc.planning.stopping import Reason
+
+_FASTEST_ALPHA = 2.0  # that is believed of a mesh axis, unless `rates` gives another
+
+
+def _family(index_set: Any, axes: int, solves: Solves) -> IndexSet | None:
+    """The `index_set` keyword, with a weight for each of the run's directions or for none.
+
+    `axes` is the number of mesh axes that the user sees, which may be 0.
+    """
+    if not isinstance(index_set, IndexSet) or index_set.weights is None:
+        return index_sets.parse(index_set, axes)
+    weights, n = index_set.weights, solves.width(solves.base)
+    if len(weights) == axes:
+        weights = (*weights, min(weights))
+    elif len(weights) != axes + n:
+        raise ValueError(
+            f"index_set has {len(weights)} weights. Give one for each of the {axes} mesh axes, and"
+            f" then one for each of the {n} inputs or for none."
+        )
+    return type(index_set)(weights if axes else (max(weights), *weights))
+
+
+def _decay(decay: Any, family: IndexSet | None, options: Options, n: int) -> np.ndarray | None:
+    if decay is None:
+        return None
+    rates = _checks.finite("decay", decay)
+    if rates.shape not in ((), (n,)) or (rates <= 0).any():
+        raise ValueError(f"decay must be a positive number, or {n} of them, not {decay!r}.")
+    if not (family.is_fitted if family else options.samples is not None):
+        raise ValueError('decay shapes the a priori set, so pass index_set="total_degree" too.')
+    return np.atleast_1d(rates)
+
+
+def _identity(solves: Solves) -> str:
+    """What a problem shares with any that may resume it."""
+    layout, level = solves.model.layout, solves.to_level(solves.base)
+    digest = hashlib.blake2b(f"{layout} {layout.epsilons} {level}".encode(), digest_size=16)
+    for kind, *arrays in solves.widest.charts:
+        digest.update(kind.encode() + b"".join(np.float32(array).tobytes() for array in arrays))
+    return digest.hexdigest()
+
+
+def _resume(earlier: Any, run: Run, identity: str) -> list[Term]:
+    """Take over an earlier result's solves. Those of its terms that this run starts from."""
+    if not isinstance(earlier, CollocationResult):
+        raise TypeError(f"resume must be a result of misc, not a {type(earlier).__name__}.")
+    kept, (method, digest) = earlier._kept, run.solves.model.fingerprint
+    if kept.identity != identity or (
+        kept.fingerprint[0] == method and kept.fingerprint[1] != digest
+    ):
+        raise ValueError(
+            "resume is a result of another problem. The sampler, its inputs, args, axes, the"
+            " coarsest level and the precision must be the same."
+        )
+    run.solves.restore(kept.solves)
+    within = {mesh for mesh in kept.meshes if np.less_equal(mesh, run.space.ceiling).all()}
+    for mesh in sorted(within):
+        run.solves.width(mesh)  # so that inputs which only fine meshes have are known
+    return [Term(*term) for term in kept.terms if term[0] in within and run.family is None]
+
+
+def collocate(
+    model: Model,
+    to_level: Callable[[Index], Level],
+    axes: int,
+    last_level: int | None,
+    options: Options,
+    *,
+    index_set: Any,
+    decay: Any,
+    resume: Any,
+    started: float,
+) -> CollocationResult:
+    """Run `misc` on a model with `axes` mesh axes, or with 0 on its one level.
+
+    The call began at `started` on the monotonic clock. Its caller's caller gets the warnings.
+    """
+    width = max(axes, 1)
+    deepest = last_level and last_level * width  # one axis may go as deep as all together may
+    settings = options.settings(width, deepest, model.layout, to_level)
+    solves = Solves(model, to_level, settings.base)
+    solves.max_work, solves.deadline = (
+        settings.max_work,
+        started + (options.max_seconds or math.inf),
+    )
+    solves.seconds = time.monotonic() - started
+    family, identity = _family(index_set, axes, solves), _identity(solves)
+    alpha = _FASTEST_ALPHA if settings.rates.alpha is None else settings.rates.alpha
+    space = Space(
+        settings.base,
+        settings.ceiling,
+        settings.exact,
+        math.inf if deepest is None or settings.exact else deepest,
+        np.broadcast_to(2.0**-alpha, width),
+    )
+    progress = Progress("misc", options.progress)
+    decay = _decay(decay, family, options, solves.widest.n)
+    run = Run(solves, settings, space, family, decay, progress.report)
+    earlier = [] if resume is None else _resume(resume, run, identity)
+
+    def report(reason: Reason) -> CollocationResult:
+        return assemble(run, reason, identity, time.monotonic() - started)
+
+    def so_far() -> CollocationResult | None:
+        if not run.whole:
+            return None
+        run.repair()
+        return report(Reason.INTERRUPTED)
+
+    result = None
+    try:
+        result = report(run.finish(earlier))
+    except KeyboardInterrupt:
+        raise Interrupted(so_far()) from None
+    except SampleError as error:
+        error.result = so_far()
+        raise
+    finally:
+        progress.close(result is not None and result.converged)
+    for message in result.warnings:
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return result

@@ -1,0 +1,162 @@
+"""The public estimator, and what it refuses."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jmlmc import _checks
+from jmlmc._driver import first_entry
+from jmlmc._indices import Index, Level, shifted
+from jmlmc._options import Options, as_index, count_axes
+from jmlmc.collocation.driver import collocate
+from jmlmc.collocation.model import Traced
+from jmlmc.collocation.result import CollocationResult
+from jmlmc.samplers.functions import FromInputs
+from jmlmc.samplers.inputs import Inputs
+from jmlmc.samplers.protocol import Sampler
+from jmlmc.samplers.sde import SDE
+from jmlmc.samplers.wrapper import Wrapper, with_inputs
+from jmlmc.sampling import addresses
+from jmlmc.sampling.arguments import Arguments
+
+
+def _suitable(sampler: Any, statistic: Any) -> Sampler:
+    if isinstance(sampler, SDE):
+        raise TypeError(
+            "sampler is an sde, whose path has more inputs on every level and is not smooth in"
+            " them, so misc cannot integrate it. Use jmlmc.mlqmc."
+        )
+    if isinstance(sampler, Wrapper):
+        raise TypeError(
+            "sampler comes from antithetic, control_variates or importance_sampling, but misc has"
+            " no sampling variance to reduce. Pass the sampler that it wraps."
+        )
+    if statistic is not None and type(statistic).__name__ != "Mean":
+        raise ValueError(
+            f"misc estimates only means, not statistic={statistic!r}. Read the variance from"
+            " result.surrogate, return a power of the quantity from the sampler, or pass"
+            " jmlmc.from_inputs(result.surrogate, inputs) to a sampling estimator."
+        )
+    return with_inputs(sampler, "misc")
+
+
+def _takes_level(sampler: Sampler, options: Options) -> bool:
+    if (options.min_level, options.max_level, options.finest) != (None, None, None):
+        return True
+    if isinstance(sampler, FromInputs) and not isinstance(sampler.inputs, Inputs):
+        return True
+    try:
+        sampler.check(None, Arguments(options.args).given)
+    except TypeError:
+        return True
+    return False
+
+
+def _hierarchy(
+    sampler: Sampler, axes: Any, level: Any, options: Options
+) -> tuple[int, Callable[[Index], Level], Options]:
+    """The number of mesh axes, what the sampler gets for a mesh, and the options to match."""
+    if level is not None:
+        if (options.min_level, options.max_level, options.finest) != (None, None, None):
+            raise ValueError("level is the one mesh, so leave out min_level, max_level and finest.")
+        if axes is not None or np.ndim(level):
+            count = np.size(level) if axes is None else axes
+            level = as_index("level", level, count_axes(count, sampler.axes))
+        else:
+            level = _checks.integer("level", level)
+    elif axes is not None and sampler.axes not in (None, 1) and _checks.integer("axes", axes) == 1:
+        return 1, first_entry, options
+    elif axes is not None or sampler.axes is not None:
+        return count_axes(axes, sampler.axes), tuple, options
+    elif _takes_level(sampler, options):
+        return 1, first_entry, options
+    return 0, lambda _: level, replace(options, finest=0)
+
+
+def _check_counts(options: Options, axes: int) -> None:
+    base = options.base(axes)
+    counts = options._counts(base, options.ceiling(axes, None)) or {}
+    for mesh, n in counts.items():
+        if any(n > counts.get(shifted(mesh, axis, -1), n) for axis in range(axes)):
+            raise ValueError(
+                f"samples gives level {mesh if axes > 1 else mesh[0]} more nodes than a coarser"
+                " one, which its differences need too. Let the counts fall with the level."
+            )
+
+
+def misc(
+    sampler: Any,
+    *,
+    axes: int | None = None,
+    tol: Any = None,
+    rtol: Any = None,
+    rmse: Any = None,
+    confidence: float = 0.95,
+    samples: int | Sequence[int] | Mapping[tuple[int, ...], int] | None = None,
+    key: Any = 0,
+    args: Sequence[Any] = (),
+    statistic: Any = None,
+    level: int | Sequence[int] | None = None,
+    index_set: Any = "adaptive",
+    cost: Callable[[Level], float] | None = None,
+    rates: Any = None,
+    decay: Any = None,
+    method: str = "continuation",
+    min_level: int | Sequence[int] | None = None,
+    max_level: int | Sequence[int] | None = None,
+    finest: int | Sequence[int] | None = None,
+    max_work: float | None = None,
+    max_seconds: float | None = None,
+    batch_size: int | None = None,
+    resume: CollocationResult | None = None,
+    progress: bool | None = None,
+) -> CollocationResult:
+    """The mean of a smooth sampler's limit, by multi-index stochastic collocation.
+
+    Mixed differences over the mesh axes and over nested quadrature rules in the inputs are summed
+    over an index set (Haji-Ali, Nobile, Tamellini and Tempone, 2016). The error is an estimate,
+    not a confidence interval. Nothing is random, so `key`, `confidence` and `method` change
+    nothing, and `rmse` is `tol`. The other keywords are those of `mimc`.
+
+    Args:
+        sampler: The result of `from_inputs` or `elliptic`, with the most important inputs first.
+        axes: The length of the multi-index, which a function then gets as a tuple. Without it,
+            a function gets an int level if it needs one. `elliptic` knows its own, and with
+            `axes=1` refines all of them together.
+        samples: In place of a tolerance: the most nodes on each mesh, as for `mlmc` or `mimc`. A
+            mesh gets the largest sparse grid that fits.
+        statistic: Only the mean.
+        level: Use this one mesh, and take it as the truth.
+        index_set: `"adaptive"` grows the set by profit. `"total_degree"` is the a priori set of
+            the paper, from `rates` and `decay`. `"full_tensor"`, `"hyperbolic_cross"` and objects
+            with weights span the mesh axes and then the inputs.
+        decay: The paper's g, for each input or for all: a difference at m nodes falls as
+            exp(-decay * m). By default it is fitted.
+        resume: An earlier result of the same problem, whose solves are kept.
+
+    Returns:
+        A `Result` that also has a `surrogate`: the model as a JAX function of its inputs, with
+        the `variance` and the `sobol` indices.
+
+    Example:
+        >>> import jax.numpy as jnp, jmlmc
+        >>> growth = jmlmc.from_inputs(lambda y: jnp.exp(y.mean()), jmlmc.Normal(n=4))
+        >>> result = jmlmc.misc(growth, tol=1e-5)
+        >>> bool(abs(result.value - jnp.exp(1 / 8)) < 1e-5)
+        True
+    """
+    keywords = dict(locals())
+    started = time.monotonic()
+    sampler = _suitable(keywords.pop("sampler"), keywords.pop("statistic"))
+    own = {name: keywords.pop(name) for name in ("index_set", "decay", "resume")}
+    shape = keywords.pop("axes"), keywords.pop("level")
+    axes, to_level, options = _hierarchy(sampler, *shape, Options(**keywords))
+    addresses.root(key)
+    _check_counts(options, max(axes, 1))
+    first = to_level(options.base(max(axes, 1)))
+    with closing(Traced(sampler, first, args, cost, options.batch_size)) as model:
+        return collocate(model, to_level, axes, sampler.last_level, options, started=started, **own)

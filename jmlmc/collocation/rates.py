@@ -1,0 +1,77 @@
+"""Rates fitted to the terms on the axes, and the a priori ranks that follow from rates."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jmlmc._indices import Index
+from jmlmc.collocation import ranking
+from jmlmc.collocation.expansion import Expansion
+from jmlmc.collocation.ranking import Rank
+from jmlmc.collocation.terms import Term
+from jmlmc.planning.index_sets import IndexSet
+from jmlmc.planning.ledger import Rates
+
+_SLOWEST_DECAY = 0.1
+_SLOWEST_ALPHA = 0.5
+_NEGLIGIBLE = 1e-3  # of the tolerance
+
+
+def line(expansion: Expansion, axis: int) -> list[Index]:
+    """The meshes beyond the coarsest along an axis."""
+    term, meshes = Term(expansion.base), []
+    while (term := term.child(axis)) in expansion.numbers:
+        meshes.append(term.mesh)
+    return meshes
+
+
+def along_axes(expansion: Expansion, size: Callable[[Index], float]) -> np.ndarray:
+    """Per mesh axis, the rise in log₂ per level of the last few sizes that are not zero, or 0."""
+    slopes = np.zeros(len(expansion.base))
+    for axis in range(len(slopes)):
+        sizes = np.array([size(mesh) for mesh in line(expansion, axis)])
+        if len(levels := np.flatnonzero(sizes)[-4:]) > 1:
+            slopes[axis] = np.polyfit(levels, np.log2(sizes[levels]), 1)[0]
+    return slopes
+
+
+def _decay(expansion: Expansion, sizes: np.ndarray, root: float, j: int) -> float:
+    """From the finest difference along input `j`, which is root × exp(-decay × 2^level)."""
+    level = 1
+    while Term(expansion.base, (j,) * (level + 1)) in expansion.numbers:
+        level += 1
+    number = expansion.numbers.get(Term(expansion.base, (j,) * level))
+    size = max(0 if number is None else sizes[number], _NEGLIGIBLE)
+    return max(np.log(root / size) / 2**level, _SLOWEST_DECAY)
+
+
+def fitted_rank(
+    expansion: Expansion,
+    sizes: np.ndarray,
+    root: float,
+    given: Rates,
+    decay: np.ndarray | None,
+    inputs: int,
+) -> Rank:
+    """The quasi-optimal order over the leading `inputs`. Rates that are not given are fitted to
+    the `sizes` of the terms and of the `root`, in units of the tolerance."""
+    alpha, gamma = given.alpha, given.gamma
+    if alpha is None:
+        alpha = -along_axes(expansion, lambda mesh: sizes[expansion.numbers[Term(mesh)]])
+        alpha = np.maximum(alpha, _SLOWEST_ALPHA)
+    if gamma is None:
+        gamma = np.maximum(along_axes(expansion, expansion.solves.cost), 0)
+    if decay is None:
+        decay = np.array([_decay(expansion, sizes, root, j) for j in range(inputs)])
+    return ranking.quasi_optimal(alpha + gamma, extended(decay, inputs))
+
+
+def extended(values: np.ndarray, n: int) -> np.ndarray:
+    """The first `n` values, with the last one repeated as needed."""
+    return values.take(np.arange(n), mode="clip")
+
+
+def family_rank(family: IndexSet, skipped: int, directions: int) -> Rank:
+    """A family's order over some `directions` after the first `skipped`."""
+    weights = extended(np.array(family.weights or [1.0]), skipped + directions)
+    return type(family)(weights[skipped:].tolist()).rank

@@ -1,0 +1,92 @@
+"""What `misc` returns."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from jmlmc._indices import Index
+from jmlmc.collocation.solves import Stored
+from jmlmc.collocation.surrogate import Surrogate
+from jmlmc.collocation.terms import Steps, levels_of
+from jmlmc.results import text
+from jmlmc.results.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_COMPONENTS = 8
+
+
+class Kept(NamedTuple):
+    """What `resume` needs, in plain numbers. `meshes` are those of the result's rows."""
+
+    fingerprint: tuple[str, str]
+    identity: str
+    meshes: tuple[Index, ...]
+    terms: tuple[tuple[Index, Steps], ...]
+    solves: Stored
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CollocationResult(Result):
+    """A `Result` whose `error` is an estimate, not a confidence interval.
+
+    Nothing is random, so `error` is all `bias`, `stderr` is 0 and `confidence` is None. A row is a
+    mesh: `n` counts its nodes, and `cost` is that of one solve, since differences share them.
+
+    Attributes:
+        surrogate: The model as a polynomial of its inputs, with the variance and Sobol' indices.
+        solves: The calls of the model, probes included.
+        model_seconds: The part of `seconds` that compiling and running the model took.
+    """
+
+    surrogate: Surrogate
+    solves: int
+    model_seconds: float
+    _kept: Kept = field(repr=False)
+
+    @property
+    def terms(self) -> list[tuple[Any, dict[int, int]]]:
+        """The index set: each term's level, and the level of each input that is not at 0."""
+        levels = dict(zip(self._kept.meshes, self.plan.indices, strict=True))
+        return [(levels[mesh], dict(levels_of(steps))) for mesh, steps in self._kept.terms]
+
+    def plot(self) -> "Figure":
+        """The decay over meshes, the nodes, the level of each input, and the error estimate."""
+        from jmlmc.collocation.plots import plot
+
+        return plot(self)
+
+    def _page(self) -> text.Page:
+        record, layout = self._record, self._record.layout
+        status = "the error is an estimate, not a confidence interval"
+        status += "" if self.converged else ", NOT CONVERGED"
+        numbers = (layout.flatten("value", tree) for tree in (self.value, self.error))
+        above = list(map(text.with_error, *numbers))
+        if layout.size == 1:
+            above[0] += f"  ({status})"
+        else:
+            named = list(map("{} = {}".format, layout.names(), above))
+            more = ["..."] * (layout.size > _MOST_COMPONENTS)
+            above = [f"{layout.size} components ({status})", *named[:_MOST_COMPONENTS], *more]
+        moved = {j for _, steps in self._kept.terms for j in steps}
+        summary = (
+            f"{len(self._kept.terms):,} terms in {len(moved):,} of {len(self.surrogate._normal):,}"
+            f" inputs, {self.solves:,} solves, work {self.work:.3g}, {text.duration(self.seconds)}"
+        )
+        table = [["level", "nodes", "mean", "variance", "cost"]] + [
+            [
+                str(row.index),
+                f"{row.n:,}",
+                *(f"{record.pick(moment):.3e}" for moment in (row.mean, row.variance)),
+                f"{row.cost:.6g}",
+            ]
+            for row in self.levels
+        ]
+        below = [f"rates: {text._rates(self.rates)}"] * (len(self.levels) > 2)
+        return text.Page([*above, summary], table, below + text._shown(record), self.warnings)
+
+    def __repr__(self) -> str:
+        return self._page().plain()
+
+    def _repr_html_(self) -> str:
+        return self._page().html()

@@ -1,0 +1,249 @@
+"""Every solve of a run. Each is made once, in a batch with the others of its mesh."""
+
+import math
+import time
+from bisect import bisect_left
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, wait
+from itertools import pairwise
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from jmlmc._indices import Index, Level, Stencil
+from jmlmc.collocation import rules
+from jmlmc.collocation.coordinates import Coordinates
+from jmlmc.collocation.model import Model
+from jmlmc.collocation.terms import Steps, Term, levels_of
+from jmlmc.planning.stopping import Reason
+
+T = TypeVar("T")
+
+_POLL_SECONDS = 0.1
+_MOST_NUMBERS = 2**24  # in the rows of inputs that are built at once
+
+Place = Steps | bytes
+"""The nodes that are new at some steps, or the bytes of one point `z`."""
+
+
+class Limit(Exception):
+    """The run cannot go on."""
+
+    def __init__(self, reason: Reason) -> None:
+        self.reason = reason
+
+
+class Stored(NamedTuple):
+    """Solves in plain numbers. `values` has the rows of all `blocks`, and then of all points.
+
+    A block is (mesh, steps, rows) and a point is (mesh, length), with its `z` next in `points`.
+    """
+
+    blocks: tuple[tuple[Index, Steps, int], ...]
+    singles: tuple[tuple[Index, int], ...]
+    points: np.ndarray
+    values: np.ndarray
+    work: float
+
+
+class Solves:
+    """A model's values at the standard inputs `z`, by mesh.
+
+    Attributes:
+        widest: The coordinates with the most inputs so far.
+        counts: The solves on each mesh.
+        seconds: The time spent in the model, compilation included.
+    """
+
+    def __init__(self, model: Model, to_level: Callable[[Index], Level], base: Index) -> None:
+        self.model, self.to_level, self.base = model, to_level, base
+        self.max_work = self.deadline = math.inf
+        self.work = self.seconds = 0.0
+        self.counts: Counter[Index] = Counter()
+        self._values: dict[tuple[Index, Place], np.ndarray] = {}
+        self._grids: dict[Steps, tuple[list[int], rules.Tensor]] = {}
+        self._meshes: dict[Index, tuple[Coordinates, float]] = {}
+        self._corners: dict[Index, list[Index]] = {}
+        self.widest = Coordinates(model.inputs(to_level(base)))
+
+    def _mesh(self, mesh: Index) -> tuple[Coordinates, float]:
+        if mesh not in self._meshes:
+            level, started = self.to_level(mesh), time.perf_counter()
+            inputs, widest = self.model.inputs(level), self.widest
+            own = widest if inputs is widest.inputs else Coordinates(inputs)
+            if (own.normal[: widest.n] != widest.normal[: own.n]).any():
+                raise ValueError(
+                    f"inputs({level}) changes the kind of an input. A coarser level's inputs must"
+                    " be a prefix of a finer one's."
+                )
+            self.widest = own if own.n >= widest.n else widest
+            self._meshes[mesh] = own, self.model.cost(level)
+            self.seconds += time.perf_counter() - started
+        return self._meshes[mesh]
+
+    def width(self, mesh: Index) -> int:
+        """The number of inputs on a mesh."""
+        return self._mesh(mesh)[0].n
+
+    def cost(self, mesh: Index) -> float:
+        return self._mesh(mesh)[1]
+
+    def corners(self, mesh: Index) -> list[Index]:
+        """The meshes of the mixed difference."""
+        if mesh not in self._corners:
+            self._corners[mesh] = Stencil.at(mesh, self.base).corners
+        return self._corners[mesh]
+
+    def grid(self, steps: Steps) -> tuple[list[int], rules.Tensor]:
+        """The inputs that `steps` move, and their grid."""
+        if steps not in self._grids:
+            levels, normal = levels_of(steps), self.widest.normal
+            shape = tuple((bool(normal[j]), level) for j, level in levels)
+            self._grids[steps] = [j for j, _ in levels], rules.tensor(shape)
+        return self._grids[steps]
+
+    def _key(self, mesh: Index, place: Steps | np.ndarray) -> tuple[Index, Place]:
+        """Places that differ only in inputs that the mesh lacks are the same solves."""
+        width = self.width(mesh)
+        if isinstance(place, tuple):
+            return mesh, place[: bisect_left(place, width)]
+        moved = np.flatnonzero(place[:width])
+        return mesh, (place[: moved[-1] + 1] + 0.0).tobytes() if len(moved) else ()
+
+    def _rows(self, place: Place) -> int:
+        return 1 if isinstance(place, bytes) else self.grid(place)[1].size
+
+    def price(self, term: Term) -> float:
+        """The work that a term would add."""
+        key = self._key(*term)
+        if key in self._values or key[1] != term.steps:
+            return 0.0
+        return self._rows(term.steps) * self.cost(term.mesh)
+
+    def at_nodes(self, terms: Sequence[Term]) -> list[np.ndarray]:
+        """For each term, the difference of meshes at its new nodes. Its parents must be among
+        `terms` or be solved."""
+        self._solve(self._key(*term) for term in terms)
+        return [self._difference(mesh, steps, self._rows(steps)) for mesh, steps in terms]
+
+    def at_points(self, points: dict[Index, np.ndarray]) -> dict[Index, np.ndarray]:
+        """For each mesh, the difference of meshes at its rows of `z`."""
+        self._solve(
+            self._key(corner, z)
+            for mesh, rows in points.items()
+            for corner in self.corners(mesh)
+            for z in rows
+        )
+        return {
+            mesh: np.concatenate([self._difference(mesh, z, 1) for z in rows])
+            for mesh, rows in points.items()
+        }
+
+    def _difference(self, mesh: Index, place: Steps | np.ndarray, rows: int) -> np.ndarray:
+        parts = []
+        for corner in self.corners(mesh):
+            values = self._values[self._key(corner, place)]
+            parts.append(values if len(values) == rows else values.repeat(rows // len(values), 0))
+        while len(parts) > 1:  # neighbours first: they cancel without rounding
+            parts = [fine - coarse for fine, coarse in zip(parts[::2], parts[1::2], strict=True)]
+        return parts[0]
+
+    def _batches(self, mesh: Index, places: list[Place]) -> Iterator[list[Place]]:
+        numbers = np.cumsum([self._rows(place) for place in places]) * self.width(mesh)
+        cuts = [0, *np.flatnonzero(np.diff(numbers // _MOST_NUMBERS)) + 1, len(places)]
+        return (places[start:end] for start, end in pairwise(cuts))
+
+    def _solve(self, keys: Iterable[tuple[Index, Place]]) -> None:
+        missing: dict[Index, list[Place]] = defaultdict(list)
+        for mesh, place in dict.fromkeys(keys):
+            if (mesh, place) not in self._values:
+                missing[mesh].append(place)
+        work = sum(self.cost(m) * sum(map(self._rows, places)) for m, places in missing.items())
+        if missing and self._values and self.work + work > self.max_work:
+            raise Limit(Reason.MAX_WORK)
+        for mesh in missing:
+            self._check_the_time()
+            self._timed(self.model.prepare, self.to_level(mesh))
+        flying = []
+        try:
+            for mesh, places in missing.items():
+                for batch in self._batches(mesh, places):
+                    y = self._inputs(mesh, batch)
+                    tasks = self._timed(self.model.submit, self.to_level(mesh), y)
+                    flying.append((mesh, batch, y, tasks))
+                    while sum(entry[2].size for entry in flying) > _MOST_NUMBERS:
+                        self._collect(*flying.pop(0))
+            while flying:
+                self._collect(*flying.pop(0))
+        finally:
+            for task in (task for entry in flying for task in entry[3]):
+                task.cancel()
+
+    def _timed(self, call: Callable[..., T], *args: object) -> T:
+        started = time.perf_counter()
+        try:
+            return call(*args)
+        finally:
+            self.seconds += time.perf_counter() - started
+
+    def _check_the_time(self) -> None:
+        if self._values and time.monotonic() > self.deadline:
+            raise Limit(Reason.MAX_SECONDS)
+
+    def _inputs(self, mesh: Index, places: list[Place]) -> np.ndarray:
+        z, row = np.zeros((sum(map(self._rows, places)), self.width(mesh))), 0
+        for place in places:
+            if isinstance(place, bytes):
+                z[row, : len(place) // 8] = np.frombuffer(place)
+                row += 1
+            else:
+                moved, grid = self.grid(place)
+                z[row : (row := row + grid.size), moved] = grid.points
+        return self._mesh(mesh)[0].declared(z)
+
+    def _collect(
+        self, mesh: Index, places: list[Place], y: np.ndarray, tasks: list[Future[np.ndarray]]
+    ) -> None:
+        """Wait for a batch. Whatever stops that, the whole blocks that it has are kept."""
+        parts = [np.empty((0, self.model.layout.size))]
+        try:
+            for task in tasks:
+                while not (task.done() or self._timed(wait, [task], _POLL_SECONDS).done):
+                    self._check_the_time()
+                parts.append(task.result())
+                if not np.isfinite(parts[-1]).all():
+                    break
+        finally:
+            for task in tasks:
+                task.cancel()
+            values, row, before = np.concatenate(parts), 0, self.counts[mesh]
+            sound = int(np.append(np.isfinite(values).all(axis=1), False).argmin())
+            for place in places:
+                if row + self._rows(place) > sound:
+                    break
+                self._values[mesh, place] = values[row : (row := row + self._rows(place))]
+            self.counts[mesh] += row
+            self.work += len(values) * self.cost(mesh)
+        if sound < len(y):
+            raise self.model.failure(self.to_level(mesh), before + sound, y[sound])
+
+    def stored(self) -> Stored:
+        blocks = [(m, p, v) for (m, p), v in self._values.items() if isinstance(p, tuple)]
+        singles = [(m, p, v) for (m, p), v in self._values.items() if isinstance(p, bytes)]
+        return Stored(
+            tuple((mesh, steps, len(values)) for mesh, steps, values in blocks),
+            tuple((mesh, len(point) // 8) for mesh, point, _ in singles),
+            np.frombuffer(b"".join(point for _, point, _ in singles)),
+            np.concatenate([values for _, _, values in (*blocks, *singles)]),
+            self.work,
+        )
+
+    def restore(self, stored: Stored) -> None:
+        row = at = 0
+        entries: list[tuple[Index, Place, int]] = list(stored.blocks)
+        entries += [(m, stored.points[at : (at := at + n)].tobytes(), 1) for m, n in stored.singles]
+        for mesh, place, rows in entries:
+            self._values[mesh, place] = stored.values[row : (row := row + rows)]
+            self.counts[mesh] += rows
+        self.work = stored.work
