@@ -79,10 +79,15 @@ def _resume(earlier: Any, run: Run, identity: str) -> list[Term]:
             " coarsest level and the precision must be the same."
         )
     run.solves.restore(kept.solves)
+    coarsest, settings = kept.meshes[0], run.settings
+    adapts = settings.counts is None and run.family is None
+    if not settings.counts and settings.choose_base and np.less(coarsest, settings.ceiling).all():
+        run.move_base(coarsest)
     within = {mesh for mesh in kept.meshes if np.less_equal(mesh, run.space.ceiling).all()}
     for mesh in sorted(within):
         run.solves.width(mesh)  # so that inputs which only fine meshes have are known
-    return [Term(*term) for term in kept.terms if term[0] in within and run.family is None]
+    continues = adapts and coarsest == run.space.base
+    return [Term(*term) for term in kept.terms if term[0] in within and continues]
 
 
 def collocate(
@@ -96,10 +101,12 @@ def collocate(
     decay: Any,
     resume: Any,
     started: float,
+    head_start: int = 0,
 ) -> CollocationResult:
     """Run `misc` on a model with `axes` mesh axes, or with 0 on its one level.
 
     The call began at `started` on the monotonic clock. Its caller's caller gets the warnings.
+    `head_start` is a level to try as the coarsest.
     """
     width = max(axes, 1)
     deepest = last_level and last_level * width  # one axis may go as deep as all together may
@@ -135,6 +142,8 @@ def collocate(
 
     result = None
     try:
+        if head_start and resume is None:
+            run.try_base((head_start,) * width)
         result = report(run.finish(earlier))
     except KeyboardInterrupt:
         raise Interrupted(so_far()) from None

@@ -15,6 +15,7 @@ from jmlmc._options import Options, as_index, count_axes
 from jmlmc.collocation.driver import collocate
 from jmlmc.collocation.model import Traced
 from jmlmc.collocation.result import CollocationResult
+from jmlmc.samplers.elliptic import Elliptic
 from jmlmc.samplers.functions import FromInputs
 from jmlmc.samplers.inputs import Inputs
 from jmlmc.samplers.protocol import Sampler
@@ -88,6 +89,21 @@ def _check_counts(options: Options, axes: int) -> None:
             )
 
 
+def _head_start(
+    sampler: Sampler, to_level: Callable[[Index], Level], axes: int, options: Options
+) -> int:
+    """A level up to which the grids of a PDE take far longer to compile than to solve on."""
+    given = (options.min_level, options.finest, options.samples, options.cost, options.max_work)
+    if not isinstance(sampler, Elliptic) or any(option is not None for option in given):
+        return 0
+    top, level = min(options.ceiling(axes, sampler.last_level)) - 2, 0
+    while level < top and sampler.cost([to_level((level + 1,) * axes)]) <= 16 * 8 ** len(
+        sampler.grids.extent
+    ):
+        level += 1
+    return level
+
+
 def misc(
     sampler: Any,
     *,
@@ -158,5 +174,6 @@ def misc(
     addresses.root(key)
     _check_counts(options, max(axes, 1))
     first = to_level(options.base(max(axes, 1)))
+    own |= {"started": started, "head_start": _head_start(sampler, to_level, max(axes, 1), options)}
     with closing(Traced(sampler, first, args, cost, options.batch_size)) as model:
-        return collocate(model, to_level, axes, sampler.last_level, options, started=started, **own)
+        return collocate(model, to_level, axes, sampler.last_level, options, **own)

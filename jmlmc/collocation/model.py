@@ -23,7 +23,7 @@ from jmlmc.sampling.cache import Cache
 from jmlmc_kernels.fields.circulant import SEED_INPUTS
 
 _LEAST_OPERATIONS = 64.0  # the host's own work per solve
-_COMPILE_OPERATIONS = 2.0**29
+_COMPILE_OPERATIONS, _COMPILE_CELLS = 2.0**29, 2.0**21  # solved in the time to compile one mesh
 # Most rounds want a few nodes of a mesh, and pay for a whole batch. So batches are narrow.
 _NARROWER = 2**7
 _MOST_CPU_LANES = 256
@@ -128,8 +128,8 @@ class Traced:
                 " smooth in them. Use a KarhunenLoeve field with misc, or use jmlmc.miqmc."
             )
         self.fingerprint = jax.__version__, _digest(traced.jaxpr, self._arguments.arrays)
-        share = self.cost(first) / self._operations(first)
-        self.setup = _COMPILE_OPERATIONS * share if cost is None else 0.0
+        compiling = _COMPILE_CELLS if sampler.cost([first]) else _COMPILE_OPERATIONS
+        self.setup = compiling if cost is None else 0.0
 
     def close(self) -> None:
         self._cache.close()

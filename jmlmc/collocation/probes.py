@@ -93,10 +93,9 @@ class Probes:
             )
         values = self._solves.at_points(points)
         self._missed = {m: self._residuals(m, z, values[m]) for m, z in points.items()}
-        self._spread = {
-            mesh: np.maximum(_rms(values[mesh] - rows.values[0] * (mesh == expansion.base)), 1e-300)
-            for mesh, rows in self._rows.items()
-        }
+        centre = self._rows[expansion.base].values[0]
+        spreads = [_rms(values[mesh] - centre * (mesh == expansion.base)) for mesh in points]
+        self._spread = np.max(spreads, axis=0) + 1e-300
         self.scale = _rms(values[expansion.base])
         self.distance = sum(_rms(missed[-1]) for missed in self._missed.values())
 
@@ -110,12 +109,12 @@ class Probes:
         missed = values - _interpolant(self._rows[mesh], self._normal, z)
         return missed.reshape(3 if self.quiet.any() else 1, -1, missed.shape[1])
 
-    def _seen(self, mesh: Index, quiet: bool, missed: np.ndarray) -> np.ndarray:
+    def _seen(self, quiet: bool, missed: np.ndarray) -> np.ndarray:
         if not quiet:
             return abs(missed[0])
         centred, flipped, plain = missed
         # As for terms, an odd part has no mean, but stands for an even one of about its square.
-        odd = (plain - flipped) ** 2 / 4 / self._spread[mesh] / 8
+        odd = (plain - flipped) ** 2 / 4 / self._spread / 8
         return np.maximum(abs((plain + flipped) / 2 - centred), odd)
 
     def findings(self, predicted: np.ndarray, noise: np.ndarray) -> Iterator[Finding]:
@@ -124,7 +123,7 @@ class Probes:
             self._missed.items(), predicted, noise, strict=True
         ):
             for quiet in (False, True)[: 1 + bool(self.quiet.any())]:
-                seen = self._seen(mesh, quiet, missed)
+                seen = self._seen(quiet, missed)
                 if (large := _rms(seen) > rounding + (not quiet) * _SURPRISE * expected).any():
                     yield Finding(mesh, quiet, seen * large)
 
@@ -139,7 +138,7 @@ class Probes:
             moved[found] = True
             z = self._variants(self._z[probe, None] * moved)
             missed = self._residuals(mesh, z, self._solves.at_points({mesh: z})[mesh])
-            return bool(self._seen(mesh, finding.quiet, missed)[0, component] >= enough)
+            return bool(self._seen(finding.quiet, missed)[0, component] >= enough)
 
         high = len(self.quiet)
         while high and not shows(0):

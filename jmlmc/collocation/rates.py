@@ -57,7 +57,9 @@ def fitted_rank(
     the `sizes` of the terms and of the `root`, in units of the tolerance."""
     alpha, gamma = given.alpha, given.gamma
     if alpha is None:
-        alpha = -along_axes(expansion, lambda mesh: sizes[expansion.numbers[Term(mesh)]])
+        largest = np.zeros(len(expansion.meshes))
+        np.maximum.at(largest, expansion.table.mesh, sizes)
+        alpha = -along_axes(expansion, lambda mesh: largest[expansion.meshes[mesh]])
         alpha = np.maximum(alpha, _SLOWEST_ALPHA)
     if gamma is None:
         gamma = np.maximum(along_axes(expansion, expansion.solves.cost), 0)

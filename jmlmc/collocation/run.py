@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -79,6 +79,26 @@ class Run:
     @property
     def _chooser(self) -> Chooser:
         return Chooser(self.expansion, self.space)
+
+    def move_base(self, base: Index) -> None:
+        """Start again from another coarsest mesh. The solves are kept."""
+        self.solves.base, self.space = base, replace(self.space, base=base)
+        self.expansion, self.whole, self.history = Expansion(self.solves), 0, []
+        self.probes, self.findings, self.rough = None, [], None
+
+    def try_base(self, base: Index) -> None:
+        """Start from a finer mesh, which spares the setup of all below it, unless the inputs
+        alone then take more work than one setup."""
+        space, solves = self.space, self.solves
+        self.space = replace(space, ceiling=base, exact=True)
+        self.move_base(base)
+        limit, solves.max_work = solves.max_work, solves.model.setup
+        report, self.report = self.report, lambda done, predicted: None
+        try:
+            dear = self.finish() is Reason.MAX_WORK
+        finally:
+            self.space, solves.max_work, self.report = replace(space, base=base), limit, report
+        self.move_base(space.base if dear else base)
 
     def repair(self) -> None:
         """Go back to the end of the last round, which Ctrl-C may have left half entered."""

@@ -15,28 +15,43 @@ _SLOW = 0.15
 
 
 class Suspect(NamedTuple):
-    """An `input` whose differences fall only by `ratio`, up to the term `last` on `level`."""
+    """An `input` whose differences fall only by `ratio`, up to the term `last` on `level`.
 
-    input: int
+    It is `certain` once that level is fine enough for a smooth function to have shown itself.
+    """
+
+    certain: bool
     level: int
     ratio: float
+    input: int
     last: Term
-    certain: bool
+
+
+def _ratio(line: np.ndarray) -> float:
+    """The mean ratio over the last two levels, and all since the tolerance was passed. So noise
+    that is below the tolerance, after a steep fall, does not count."""
+    ratios = [0.0]
+    for sizes in line.T[(line > 1).any(axis=0)]:
+        first = max(min(np.flatnonzero(sizes > 1)[-1], len(sizes) - 3), 0)
+        fall = sizes[-1] / max(sizes[first:].max(), 1e-300)
+        ratios.append(fall ** (1 / (len(sizes) - 1 - first)))
+    return max(ratios)
 
 
 def suspect(expansion: Expansion, norms: np.ndarray) -> Suspect | None:
     """The input that looks least smooth, by the `norms` of the terms in units of the tolerance."""
     edges, axes = expansion.edges, len(expansion.base)
-    own = (edges.direction >= axes) & (expansion.table.mesh[edges.child] == 0)
+    own = (edges.direction >= axes) & (edges.offset > 1) & (expansion.table.mesh[edges.child] == 0)
     inputs, levels, terms = edges.direction[own] - axes, edges.offset[own], edges.child[own]
     suspects = []
-    for j in np.unique(inputs[levels > 1]).tolist():
+    for j in np.unique(inputs).tolist():
         top = int(levels[inputs == j].max())
-        last, before = (terms[(inputs == j) & (levels == level)] for level in (top, top - 1))
-        sizes = norms[last].max(axis=0)
-        ratios = (sizes > 1) * sizes / np.maximum(norms[before].max(axis=0), sizes / 2 + 1e-300)
-        if ratios.max() > _SLOW:
-            term = expansion.terms[last[norms[last, ratios.argmax()].argmax()]]
+        finest = terms[(inputs == j) & (levels == top)]
+        last = expansion.terms[finest[norms[finest].max(axis=1).argmax()]]
+        term, line = Term(last.mesh, tuple(k for k in last.steps if k != j)), []
+        while term != last:
+            line.append(expansion.numbers[term := term.child(axes + j)])
+        if (ratio := _ratio(norms[line])) > _SLOW:
             certain = top >= (6 if expansion.solves.widest.normal[j] else 7)
-            suspects.append(Suspect(j, top, float(ratios.max()), term, certain))
-    return max(suspects, key=lambda s: (s.certain, s.level, s.ratio), default=None)
+            suspects.append(Suspect(certain, top, ratio, j, last))
+    return max(suspects, default=None)

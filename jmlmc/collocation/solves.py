@@ -6,6 +6,7 @@ from bisect import bisect_left
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, wait
+from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple, TypeVar
 
@@ -20,11 +21,12 @@ from jmlmc.planning.stopping import Reason
 
 T = TypeVar("T")
 
+_Z = "<f8"  # the last byte of such a number is zero only if the number is
 _POLL_SECONDS = 0.1
 _MOST_NUMBERS = 2**24  # in the rows of inputs that are built at once
 
 Place = Steps | bytes
-"""The nodes that are new at some steps, or the bytes of one point `z`."""
+"""The nodes that are new at some steps, or the bytes of one point `z` up to its last non-zero."""
 
 
 class Limit(Exception):
@@ -47,6 +49,17 @@ class Stored(NamedTuple):
     work: float
 
 
+@lru_cache(maxsize=4096)
+def _corners(mesh: Index, base: Index) -> list[Index]:
+    return Stencil.at(mesh, base).corners
+
+
+def _signed_sum(corners: list[np.ndarray]) -> np.ndarray:
+    while len(corners) > 1:  # neighbours first: they cancel without rounding
+        corners = [fine - coarse for fine, coarse in zip(corners[::2], corners[1::2], strict=True)]
+    return corners[0]
+
+
 class Solves:
     """A model's values at the standard inputs `z`, by mesh.
 
@@ -64,7 +77,6 @@ class Solves:
         self._values: dict[tuple[Index, Place], np.ndarray] = {}
         self._grids: dict[Steps, tuple[list[int], rules.Tensor]] = {}
         self._meshes: dict[Index, tuple[Coordinates, float]] = {}
-        self._corners: dict[Index, list[Index]] = {}
         self.widest = Coordinates(model.inputs(to_level(base)))
 
     def _mesh(self, mesh: Index) -> tuple[Coordinates, float]:
@@ -91,9 +103,7 @@ class Solves:
 
     def corners(self, mesh: Index) -> list[Index]:
         """The meshes of the mixed difference."""
-        if mesh not in self._corners:
-            self._corners[mesh] = Stencil.at(mesh, self.base).corners
-        return self._corners[mesh]
+        return _corners(mesh, self.base)
 
     def grid(self, steps: Steps) -> tuple[list[int], rules.Tensor]:
         """The inputs that `steps` move, and their grid."""
@@ -103,13 +113,12 @@ class Solves:
             self._grids[steps] = [j for j, _ in levels], rules.tensor(shape)
         return self._grids[steps]
 
-    def _key(self, mesh: Index, place: Steps | np.ndarray) -> tuple[Index, Place]:
+    def _key(self, mesh: Index, place: Place) -> tuple[Index, Place]:
         """Places that differ only in inputs that the mesh lacks are the same solves."""
         width = self.width(mesh)
         if isinstance(place, tuple):
             return mesh, place[: bisect_left(place, width)]
-        moved = np.flatnonzero(place[:width])
-        return mesh, (place[: moved[-1] + 1] + 0.0).tobytes() if len(moved) else ()
+        return mesh, place[: 8 * width].rstrip(b"\0") or ()
 
     def _rows(self, place: Place) -> int:
         return 1 if isinstance(place, bytes) else self.grid(place)[1].size
@@ -125,29 +134,27 @@ class Solves:
         """For each term, the difference of meshes at its new nodes. Its parents must be among
         `terms` or be solved."""
         self._solve(self._key(*term) for term in terms)
-        return [self._difference(mesh, steps, self._rows(steps)) for mesh, steps in terms]
+        return [self._difference(*term) for term in terms]
 
     def at_points(self, points: dict[Index, np.ndarray]) -> dict[Index, np.ndarray]:
         """For each mesh, the difference of meshes at its rows of `z`."""
-        self._solve(
-            self._key(corner, z)
-            for mesh, rows in points.items()
-            for corner in self.corners(mesh)
-            for z in rows
-        )
+        places = {m: [z.tobytes() for z in (rows + 0.0).astype(_Z)] for m, rows in points.items()}
+        keys = {
+            mesh: [[self._key(corner, z) for z in own] for corner in self.corners(mesh)]
+            for mesh, own in places.items()
+        }
+        self._solve(key for corners in keys.values() for corner in corners for key in corner)
         return {
-            mesh: np.concatenate([self._difference(mesh, z, 1) for z in rows])
-            for mesh, rows in points.items()
+            mesh: _signed_sum([np.concatenate([self._values[k] for k in own]) for own in corners])
+            for mesh, corners in keys.items()
         }
 
-    def _difference(self, mesh: Index, place: Steps | np.ndarray, rows: int) -> np.ndarray:
-        parts = []
+    def _difference(self, mesh: Index, steps: Steps) -> np.ndarray:
+        parts, rows = [], self._rows(steps)
         for corner in self.corners(mesh):
-            values = self._values[self._key(corner, place)]
+            values = self._values[self._key(corner, steps)]
             parts.append(values if len(values) == rows else values.repeat(rows // len(values), 0))
-        while len(parts) > 1:  # neighbours first: they cancel without rounding
-            parts = [fine - coarse for fine, coarse in zip(parts[::2], parts[1::2], strict=True)]
-        return parts[0]
+        return _signed_sum(parts)
 
     def _batches(self, mesh: Index, places: list[Place]) -> Iterator[list[Place]]:
         numbers = np.cumsum([self._rows(place) for place in places]) * self.width(mesh)
@@ -195,7 +202,7 @@ class Solves:
         z, row = np.zeros((sum(map(self._rows, places)), self.width(mesh))), 0
         for place in places:
             if isinstance(place, bytes):
-                z[row, : len(place) // 8] = np.frombuffer(place)
+                z[row, : len(place) // 8] = np.frombuffer(place, _Z)
                 row += 1
             else:
                 moved, grid = self.grid(place)
@@ -234,7 +241,7 @@ class Solves:
         return Stored(
             tuple((mesh, steps, len(values)) for mesh, steps, values in blocks),
             tuple((mesh, len(point) // 8) for mesh, point, _ in singles),
-            np.frombuffer(b"".join(point for _, point, _ in singles)),
+            np.frombuffer(b"".join(point for _, point, _ in singles), _Z),
             np.concatenate([values for _, _, values in (*blocks, *singles)]),
             self.work,
         )
