@@ -1,0 +1,125 @@
+"""Error against work on the tests of Haji-Ali, Nobile, Tamellini and Tempone.
+
+Work is the number of cells over all solves, probes included. A collocation curve is the course of
+one run to a budget. The figure goes to bench/out/collocation.png.
+"""
+
+import argparse
+import math
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+
+import jmlmc
+from bench.common import machine, slope
+
+CASES = {  # dimension, whether it is the field, and the budget
+    "1d": (1, False, 1e5),
+    "3d": (3, False, 2e6),
+    "field-1d": (1, True, 1e5),
+    "field-3d": (3, True, 1e6),
+}
+SETS = {
+    "MISC a posteriori": {},
+    "MISC a priori": {"index_set": "total_degree"},
+    "multilevel collocation": {"axes": 1},
+}
+
+
+def expected(method: str, dim: int, is_field: bool, work: float) -> str:
+    """The paper's slope at some work, or that of the theory where it draws no line."""
+    if method == "MIMC":
+        return "-0.5"
+    if is_field:
+        return {1: "-1.61", 3: "-1.11"}[dim] if method == "MISC a posteriori" else ""
+    if method.startswith("MISC"):  # W⁻² (log W)^(3 (dim − 1))
+        return f"{-2 + 3 * (dim - 1) / math.log(work):.2f}"
+    return f"{-2 / dim:.2f} (theory{', at best' * (method == 'sparse grid')})"
+
+
+class Study:
+    def __init__(self, dim: int, is_field: bool, budget: float) -> None:
+        self.dim, self.budget = dim, budget
+        field = {1: (2.5, 256), 3: (4.5, 2048)}[dim]
+        problems = jmlmc.problems
+        problem = problems.log_uniform_field(dim, *field) if is_field else problems.log_uniform(dim)
+        self.sampler, self.value = problem.sampler, problem.value
+        if is_field:  # as in the paper, the reference is a longer run
+            self.value = self.course(8 * budget)[1][-1]
+
+    def cells(self, level: Any) -> int:
+        return math.prod(4 * 2 ** int(i) for i in np.broadcast_to(level, self.dim))
+
+    def course(self, budget: float, **options: Any) -> tuple[np.ndarray, np.ndarray]:
+        result = jmlmc.misc(self.sampler, tol=1e-13, cost=self.cells, max_work=budget, **options)
+        return result._record.history.T[:2]
+
+    def collocation(self, **options: Any) -> np.ndarray:
+        work, value = self.course(self.budget, **options)
+        whole = work <= 0.9 * self.budget  # the budget cuts the last rounds short
+        return np.array([work, abs(value / self.value - 1)])[:, whole]
+
+    def sparse_grid(self) -> np.ndarray:
+        """On each mesh, the work at which the quadrature's error stays below the mesh's."""
+        points, level = [], 0
+        while 30 * self.cells(level) < 4 * self.budget:
+            work, value = self.course(min(2000 * self.cells(level), 8 * self.budget), level=level)
+            bias, errors = abs(value[-1] - self.value), abs(value - value[-1])
+            first = np.flatnonzero(np.maximum.accumulate(errors[::-1])[::-1] <= bias)[0]
+            points.append((work[first], (bias + errors[first]) / self.value))
+            level += 1
+        return np.array(points).T
+
+    def sampling(self) -> np.ndarray:
+        """The mean work and the root-mean-square error over some keys."""
+        points, rmse = [], 0.1
+        while not points or points[-1][0] < self.budget / 4:
+            options = {"rmse": rmse * self.value, "cost": self.cells, "min_level": 0}
+            runs = [jmlmc.mimc(self.sampler, key=key, **options) for key in range(8)]
+            errors = [run.value / self.value - 1 for run in runs]
+            points.append((np.mean([run.work for run in runs]), math.hypot(*errors) / 8**0.5))
+            rmse /= 2
+        return np.array(points).T
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true")
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=["1d", "3d", "field-1d"])
+    given = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", jmlmc.ConvergenceWarning)
+    machine()
+    cases = {"1d": (1, False, 600)} if given.quick else {c: CASES[c] for c in given.cases}
+    figure, panels = plt.subplots(1, len(cases), figsize=(5 * len(cases), 4), layout="constrained")
+    print("| problem | method | last work | last relative error | slope | the paper's |")
+    print("|" + " --- |" * 6)
+    for panel, (name, (dim, is_field, budget)) in zip(np.ravel(panels), cases.items(), strict=True):
+        study = Study(dim, is_field, budget)
+        sets = list(SETS.items())[: 1 if is_field else 2 if dim == 1 else 3]
+        curves = {method: study.collocation(**options) for method, options in sets}
+        if not is_field:
+            curves["sparse grid"] = study.sparse_grid()
+        curves["MIMC"] = study.sampling()
+        for method, (work, error) in curves.items():
+            panel.loglog(work, error, "o-", markersize=3, label=method)
+            late = work >= min(work[-1] / 100, work[-2:][0])  # the last two decades
+            measured = slope(work[late], error[late]) if len(set(work)) > 1 else math.nan
+            theirs = expected(method, dim, is_field, math.sqrt(work[late][0] * work[-1]))
+            print(
+                f"| {name} | {method} | {work[-1]:.1e} | {error[-1]:.1e} | {measured:.2f}"
+                f" | {theirs} |",
+                flush=True,
+            )
+        panel.set(title=name, xlabel="work", ylabel="relative error")
+        panel.legend()
+    (out := Path(__file__).with_name("out")).mkdir(exist_ok=True)
+    figure.savefig(out / "collocation.png")
+
+
+if __name__ == "__main__":
+    main()
