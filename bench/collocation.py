@@ -19,9 +19,9 @@ from bench.common import machine, slope
 
 CASES = {  # dimension, whether it is the field, and the budget
     "1d": (1, False, 1e5),
-    "3d": (3, False, 2e6),
+    "3d": (3, False, 4e5),
     "field-1d": (1, True, 1e5),
-    "field-3d": (3, True, 1e6),
+    "field-3d": (3, True, 1e5),
 }
 SETS = {
     "MISC a posteriori": {},

@@ -14,7 +14,7 @@ from jmlmc.samplers.inputs import inputs_at
 
 
 class NumpyModel:
-    """`f(y, *mesh)`, with an input in each row of `y`, and a component in each row of the output."""
+    """`f(y, *mesh)`, with a row of `y` for each input, and of the output for each component."""
 
     setup = 0.0
     fingerprint = ("numpy", "")

@@ -42,15 +42,18 @@ def assemble(run: Run, reason: Reason, identity: str, seconds: float) -> Colloca
     """The result of `run`, which ended for `reason`."""
     state, expansion, solves = run.assess(), run.expansion, run.solves
     layout, meshes = solves.model.layout, sorted(expansion.meshes, key=lambda m: (sum(m), m))
-    error = state.error + (np.inf if run.probes is None or run.unknown_bias else 0)
+    unknown = np.inf if run.probes is None or run.unknown_bias else 0
+    error = state.error + unknown
     k = int((state.error / np.maximum(state.allowed, state.rounding + 1e-100)).argmax())
     rows, moments = [], {}
     for mesh in meshes:
         own = expansion.on(mesh)
         moments[mesh] = _moments(own)
         n = int((own.inputs < solves.width(mesh)).all(axis=1).sum())
-        shown = map(layout.unflatten, moments[mesh])
-        rows.append(Row(solves.to_level(mesh) or 0, n, *shown, solves.cost(mesh)))  # type: ignore[call-arg, arg-type]
+        mean, variance, kurtosis = map(
+            run.gauge.layout.unflatten, run.gauge.moments(*moments[mesh])
+        )
+        rows.append(Row(solves.to_level(mesh) or 0, n, mean, variance, kurtosis, solves.cost(mesh)))
 
     def size(mesh: Index, power: int) -> float:
         moment = abs(moments[mesh][power - 1][k])
@@ -62,15 +65,28 @@ def assemble(run: Run, reason: Reason, identity: str, seconds: float) -> Colloca
         rates.along_axes(expansion, solves.cost),
     ]
     multi = isinstance(rows[0].index, tuple)
-    course = [(work, value[k], error[k]) for work, value, error in run.history]
-    course.append((solves.work, state.value[k], error[k]))
+    gauge, shown = run.gauge, int(run.gauge.owner[k])
+    course = [
+        (work, gauge.size(value)[shown], gauge.bound(error)[shown])
+        for work, value, error in (*run.history, (solves.work, state.value, state.error))
+    ]
+    record = Record(
+        gauge.layout,
+        shown,
+        np.array(course),
+        np.zeros(0),
+        np.inf,
+        gauge.size(state.value),
+        gauge.norm and gauge.norm.name,
+    )
+    bound = gauge.layout.unflatten(gauge.bound(state.error) + unknown)
     reached = run.settings.counts is not None or (error <= state.allowed).all()
     terms = tuple((mesh, steps) for mesh, steps in expansion.terms)
     return CollocationResult(
         value=layout.unflatten(state.value),
-        error=layout.unflatten(error),
-        bias=layout.unflatten(error),
-        stderr=layout.unflatten(np.zeros(layout.size)),
+        error=bound,
+        bias=bound,
+        stderr=gauge.layout.unflatten(np.zeros(gauge.layout.size)),
         confidence=None,  # type: ignore[arg-type]
         converged=bool(reason is Reason.DONE and reached),
         levels=tuple(rows),
@@ -79,7 +95,7 @@ def assemble(run: Run, reason: Reason, identity: str, seconds: float) -> Colloca
         rates=Rates(*(tuple(slope.tolist()) if multi else slope.item() for slope in slopes)),
         warnings=tuple(doubts(run, state, error, k, reason)),
         plan=Plan(tuple(row.index for row in rows), rows[0].index, tuple(row.n for row in rows)),
-        _record=Record(layout, k, np.array(course), np.zeros(0), np.inf),
+        _record=record,
         surrogate=_surrogate(run, state),
         solves=sum(solves.counts.values()),
         model_seconds=solves.seconds,

@@ -51,9 +51,9 @@ def doubts(run: Run, state: State, error: np.ndarray, k: int, reason: Reason) ->
             f" {_SAMPLE}.{f' {_INSIST}' * (reason is Reason.TOO_LONG)}"
         )
     elif asked and (error > state.allowed).any():
-        single = np.broadcast_to(run.settings.rounding, error.shape)[k] > 1e-10
+        single = run.epsilons[k] > 1e-10
         remedy = ', or use float64: jax.config.update("jax_enable_x64", True)' * bool(single)
-        if not run.settings.accuracy.tol[k] and abs(state.value[k]) <= error[k]:
+        if not run.settings.accuracy.tol[run.gauge.owner[k]] and abs(state.value[k]) <= error[k]:
             remedy = ": the mean cannot be told from zero, so add tol= to rtol"
         yield (
             f"The run ended {reached}, which is below what {'float32' if single else 'float64'}"

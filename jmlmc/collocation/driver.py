@@ -4,7 +4,7 @@ import hashlib
 import math
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from jmlmc._indices import Index, Level
 from jmlmc._options import Options
 from jmlmc._progress import Progress
 from jmlmc.collocation.assembly import assemble
+from jmlmc.collocation.gauge import Gauge
 from jmlmc.collocation.margin import Space
 from jmlmc.collocation.model import Model
 from jmlmc.collocation.result import CollocationResult
@@ -102,15 +103,17 @@ def collocate(
     resume: Any,
     started: float,
     head_start: int = 0,
+    extent: Sequence[float] | None = None,
 ) -> CollocationResult:
     """Run `misc` on a model with `axes` mesh axes, or with 0 on its one level.
 
     The call began at `started` on the monotonic clock. Its caller's caller gets the warnings.
-    `head_start` is a level to try as the coarsest.
+    `head_start` is a level to try as the coarsest, and `extent` the box of a `norm`.
     """
     width = max(axes, 1)
     deepest = last_level and last_level * width  # one axis may go as deep as all together may
-    settings = options.settings(width, deepest, model.layout, to_level)
+    gauge = Gauge(options.norm, model.layout, extent)
+    settings = options.settings(width, deepest, gauge.layout, to_level)
     solves = Solves(model, to_level, settings.base)
     solves.max_work, solves.deadline = (
         settings.max_work,
@@ -128,7 +131,7 @@ def collocate(
     )
     progress = Progress("misc", options.progress)
     decay = _decay(decay, family, options, solves.widest.n)
-    run = Run(solves, settings, space, family, decay, progress.report)
+    run = Run(solves, settings, gauge, space, family, decay, progress.report)
     earlier = [] if resume is None else _resume(resume, run, identity)
 
     def report(reason: Reason) -> CollocationResult:

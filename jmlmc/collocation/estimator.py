@@ -23,6 +23,7 @@ from jmlmc.samplers.sde import SDE
 from jmlmc.samplers.wrapper import Wrapper, with_inputs
 from jmlmc.sampling import addresses
 from jmlmc.sampling.arguments import Arguments
+from jmlmc.statistics.kinds import MEAN, Mean
 
 
 def _suitable(sampler: Any, statistic: Any) -> Sampler:
@@ -36,7 +37,7 @@ def _suitable(sampler: Any, statistic: Any) -> Sampler:
             "sampler comes from antithetic, control_variates or importance_sampling, but misc has"
             " no sampling variance to reduce. Pass the sampler that it wraps."
         )
-    if statistic is not None and type(statistic).__name__ != "Mean":
+    if not isinstance(statistic, Mean):
         raise ValueError(
             f"misc estimates only means, not statistic={statistic!r}. Read the variance from"
             " result.surrogate, return a power of the quantity from the sampler, or pass"
@@ -115,7 +116,8 @@ def misc(
     samples: int | Sequence[int] | Mapping[tuple[int, ...], int] | None = None,
     key: Any = 0,
     args: Sequence[Any] = (),
-    statistic: Any = None,
+    statistic: Any = MEAN,
+    norm: Any = None,
     level: int | Sequence[int] | None = None,
     index_set: Any = "adaptive",
     cost: Callable[[Level], float] | None = None,
@@ -146,6 +148,7 @@ def misc(
         samples: In place of a tolerance: the most nodes on each mesh, as for `mlmc` or `mimc`. A
             mesh gets the largest sparse grid that fits.
         statistic: Only the mean.
+        norm: As for `mlmc`. The error bounds the norm by the errors of the components.
         level: Use this one mesh, and take it as the truth.
         index_set: `"adaptive"` grows the set by profit. `"total_degree"` is the a priori set of
             the paper, from `rates` and `decay`. `"full_tensor"`, `"hyperbolic_cross"` and objects
@@ -175,5 +178,6 @@ def misc(
     _check_counts(options, max(axes, 1))
     first = to_level(options.base(max(axes, 1)))
     own |= {"started": started, "head_start": _head_start(sampler, to_level, max(axes, 1), options)}
+    own["extent"] = sampler.grids.extent if isinstance(sampler, Elliptic) else None
     with closing(Traced(sampler, first, args, cost, options.batch_size)) as model:
         return collocate(model, to_level, axes, sampler.last_level, options, **own)

@@ -166,7 +166,7 @@ class Traced:
         closed, unused = self._trace(level).jaxpr, tracing.level_array(self._sampler, [level])
 
         def one(y: Array, arrays: Sequence[Array]) -> Array:
-            key = jax.random.wrap_key_data(np.zeros(2, np.uint32), impl="threefry2x32")
+            key = jax.random.wrap_key_data(jnp.zeros(2, np.uint32), impl="threefry2x32")
             return jaxpr_as_fun(closed)(key, unused, y, *arrays)[0]
 
         def program(rows: Array, arrays: Sequence[Array]) -> Array:

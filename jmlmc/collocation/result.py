@@ -60,8 +60,8 @@ class CollocationResult(Result):
         record, layout = self._record, self._record.layout
         status = "the error is an estimate, not a confidence interval"
         status += "" if self.converged else ", NOT CONVERGED"
-        numbers = (layout.flatten("value", tree) for tree in (self.value, self.error))
-        above = list(map(text.with_error, *numbers))
+        status += f", in the {record.norm} norm" if record.norm else ""
+        above = list(map(text.with_error, record.values, layout.flatten("error", self.error)))
         if layout.size == 1:
             above[0] += f"  ({status})"
         else:

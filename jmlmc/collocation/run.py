@@ -11,6 +11,7 @@ from jmlmc._indices import Index
 from jmlmc.collocation import margin, ranking, rates, smoothness
 from jmlmc.collocation.choice import Chooser
 from jmlmc.collocation.expansion import Expansion
+from jmlmc.collocation.gauge import Gauge
 from jmlmc.collocation.margin import Bands, Margin, Sizes, Space
 from jmlmc.collocation.probes import Finding, Probes
 from jmlmc.collocation.smoothness import Suspect
@@ -63,6 +64,7 @@ class Run:
 
     solves: Solves
     settings: Settings
+    gauge: Gauge
     space: Space
     family: IndexSet | None
     decay: np.ndarray | None
@@ -74,7 +76,8 @@ class Run:
     rough: Suspect | None = None
 
     def __post_init__(self) -> None:
-        self.expansion = Expansion(self.solves)
+        self.expansion, layout = Expansion(self.solves), self.solves.model.layout
+        self.epsilons = np.repeat(layout.epsilons, layout.sizes)
 
     @property
     def _chooser(self) -> Chooser:
@@ -110,7 +113,7 @@ class Run:
         """The rounding of one solve."""
         scale = self.expansion.table.norm.max(axis=0)
         scale = scale if self.probes is None else np.maximum(scale, self.probes.scale)
-        return self.settings.rounding * scale
+        return self.epsilons * scale
 
     @property
     def unknown_bias(self) -> bool:
@@ -124,7 +127,7 @@ class Run:
         value = means.sum(axis=0)
         corners = np.array([len(self.solves.corners(mesh)) for mesh in expansion.meshes])
         rounding = noise * (1 + math.sqrt(rows.weights**2 @ corners[rows.mesh]) / 2)
-        allowed = self.settings.accuracy.allowed(value)
+        allowed = self.gauge.allowed(self.settings.accuracy, value)
         bands = Bands(np.maximum(np.maximum(allowed - rounding, rounding), 1e-100))
         tails, found = np.zeros_like(means), np.zeros_like(value)
         for finding in self.findings:

@@ -1,7 +1,6 @@
 """Diffusion with a log-uniform coefficient: the tests of multi-index stochastic collocation."""
 
 import math
-from functools import reduce
 from itertools import product
 
 import jax.numpy as jnp
@@ -44,7 +43,7 @@ def _sampler(modes: np.ndarray, amplitudes: np.ndarray) -> Elliptic:
         return jnp.exp(series)
 
     def weight(x: Array) -> Array:
-        return reduce(jnp.multiply, (bump(x[axis], axis) for axis in range(dim)))
+        return jnp.asarray(math.prod(bump(x[axis], axis) for axis in range(dim)))
 
     return elliptic(coefficient, Uniform(-1, 1, n=len(modes)), lambda u: u.integral(weight), dim)
 
@@ -60,7 +59,8 @@ def _line_mean(amplitudes: np.ndarray) -> float:
     x, dx = leggauss(48)
     x, dx = (x + 1) / 2, dx / 2
     beyond = -np.vectorize(math.erf)((np.append(x, 1) - BUMP_CENTRE[0]) / BUMP_WIDTH / 2**0.5) / 2
-    inverse, weights = np.ones((1, len(x))), np.ones(1)
+    inverse = np.ones((1, len(x)))
+    weights: np.ndarray = np.ones(1)
     shapes = amplitudes[:, None] * waves(np.arange(len(amplitudes)), x)
     for shape, order in zip(shapes[1:], _ORDERS, strict=False):
         y, dy = leggauss(order)

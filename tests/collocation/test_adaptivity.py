@@ -5,11 +5,12 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from numpy_model import NumpyModel, box, mean_of_exp
+from scipy.integrate import quad
 from scipy.special import sici
 
 import jmlmc
 from jmlmc.collocation.expansion import Expansion
+from numpy_model import NumpyModel, box, mean_of_exp
 
 SLOPES = 1 / np.arange(1.0, 501) ** 2
 LIMIT = mean_of_exp(SLOPES[:3])
@@ -26,13 +27,22 @@ def assert_within(result, truth, tol):
     assert np.all(result.error <= tol)
 
 
+FRESNEL = quad(lambda t: math.sin(t * t), 0, 1)[0]
 HIDDEN = {
     "cos(xy)": (lambda y: np.cos(y[0] * y[1]), 2, sici(1)[0]),
     "flat on all planes": (lambda y: y.prod(axis=0) ** 2, 4, 1 / 81),
     "zero at three nodes": (lambda y: (np.sin(np.pi * y) ** 2).prod(axis=0), 2, 1 / 4),
-    "zero at five nodes": (lambda y: (y[0] * (1 - y[0] ** 2) * (1 - 2 * y[0] ** 2)) ** 2, 1, 8 / 495),
-    "odd along its axis": (lambda y: np.sin(y[0]) * np.sin(y[0] * y[1] ** 2 * 1e-9) * 1e9, 2, 0.1003895596465856),
-    "behind an active input": (lambda y: np.exp(y[2]) * (1 + (y[0] * y[1]) ** 2), 6, math.sinh(1) / 0.9),
+    "zero at five nodes": (
+        lambda y: (y[0] * (1 - y[0] ** 2) * (1 - 2 * y[0] ** 2)) ** 2,
+        1,
+        8 / 385,
+    ),
+    "odd along its axis": (lambda y: np.sin(y[0] + y[1] ** 2), 2, math.sin(1) * FRESNEL),
+    "behind an active input": (
+        lambda y: np.exp(y[2]) * (1 + (y[0] * y[1]) ** 2),
+        6,
+        math.sinh(1) / 0.9,
+    ),
     "after many idle ones": (lambda y: y[0] + y[290] ** 2, 300, 1 / 3),
     "a late pair": (lambda y: smooth(y[:3]) + (y[20] * y[37]) ** 2, 40, LIMIT + 1 / 9),
     "a triple in a sum": (lambda y: (y * y).sum(0) + y[1:4].prod(0) ** 2, 5, 5 / 3 + 1 / 27),
@@ -109,7 +119,9 @@ def test_hundreds_of_inputs_are_opened_in_order_as_the_tolerance_needs():
 @pytest.mark.parametrize("size", [3, 100])
 def test_every_component_meets_its_own_tolerance(size):
     slopes, tol = np.linspace(0, 3, size), np.geomspace(1e-3, 1e-9, size)
-    result = NumpyModel(lambda y: np.exp(slopes[:, None] * y.sum(0)), box(2), size=size).run(tol=tol)
+    result = NumpyModel(lambda y: np.exp(slopes[:, None] * y.sum(0)), box(2), size=size).run(
+        tol=tol
+    )
     assert_within(result, np.sinc(1j * slopes / np.pi).real ** 2, tol)
     assert result.value[0] == 1
     assert result.error[0] < 1e-15
@@ -117,10 +129,31 @@ def test_every_component_meets_its_own_tolerance(size):
 
 @pytest.mark.parametrize(
     "index_set",
-    ["total_degree", "full_tensor", "hyperbolic_cross", jmlmc.TotalDegree((1, 2)), jmlmc.TotalDegree((1, 1, 1, 2, 3))],
+    [
+        "total_degree",
+        "full_tensor",
+        "hyperbolic_cross",
+        jmlmc.TotalDegree((1, 2)),
+        jmlmc.TotalDegree((1, 1, 1, 2, 3)),
+    ],
 )
 def test_a_priori_sets(index_set):
     assert_within(NumpyModel(smooth, box(3), 2).run(tol=1e-2, index_set=index_set), LIMIT, 1e-2)
+
+
+@pytest.mark.parametrize("norm", ["L2", "H1", "euclidean"])
+def test_a_tolerance_in_a_norm(norm):
+    x = np.linspace(0, 1, 33)
+    model = NumpyModel(lambda y, i: np.exp(x[:, None] * y[0]) * (1 + 4.0**-i), box(1), 1, 33)
+    result = model.run(rtol=1e-5, norm=norm)
+
+    def size(v):
+        square = v @ v if norm == "euclidean" else np.trapezoid(v * v, x)
+        return math.sqrt(square + (norm == "H1") * 32 * (np.diff(v) ** 2).sum())
+
+    truth = np.sinc(1j * x / np.pi).real
+    assert size(result.value - truth) < result.error < 1e-5 * size(truth)
+    assert f"in the {norm} norm" in repr(result)
 
 
 def test_given_rates_give_the_papers_set():
@@ -141,7 +174,9 @@ def test_a_fixed_sparse_grid_on_a_combination_of_meshes():
     meshes = [(0, 0), (0, 1), (1, 0)]
     result = NumpyModel(smooth, box(3), 2).run(samples=dict.fromkeys(meshes, 30))
     assert [(row.index, row.n) for row in result.levels] == [(mesh, 25) for mesh in meshes]
-    single = [NumpyModel(lambda y, m=m: smooth(y, *m), box(3)).run(samples=25).value for m in meshes]
+    single = [
+        NumpyModel(lambda y, m=m: smooth(y, *m), box(3)).run(samples=25).value for m in meshes
+    ]
     assert result.value == pytest.approx(single[1] + single[2] - single[0], rel=1e-14)
     assert abs(result.value - LIMIT) < result.error
 

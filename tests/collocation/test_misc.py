@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from numpy_model import box
 
 import jmlmc
 from bench import collocation_accuracy
 from jmlmc.collocation.model import Traced
 from models import CALL, geometric
+from numpy_model import box
 
 MEAN = math.sinh(1) ** 2
 LINE = jmlmc.problems.diffusion_1d()
@@ -55,7 +55,9 @@ def test_multilevel_collocation_refines_all_axes_of_a_pde_with_a_random_field():
 
 def test_the_true_error_is_within_the_tolerance_on_smooth_problems(float64):
     cases = [*collocation_accuracy.genz((3,), 3)]
-    cases += [c for c in collocation_accuracy.special_cases() if c.sampler.f.__code__.co_argcount == 1]
+    cases += [
+        c for c in collocation_accuracy.special_cases() if c.sampler.f.__code__.co_argcount == 1
+    ]
     runs = collocation_accuracy.study(cases, (1e-2, 1e-3, 1e-5, 1e-6))
     ratios, converged, _ = np.concatenate(list(runs.values())).T
     assert len(runs) >= 10
@@ -155,7 +157,7 @@ def test_a_mesh_lowers_for_accelerators():
 
 def test_a_circulant_embedding_is_refused():
     field = jmlmc.CirculantEmbedding(jmlmc.Exponential(length=0.3), dim=1)
-    with pytest.raises(TypeError, match="CirculantEmbedding.*KarhunenLoeve"):
+    with pytest.raises(TypeError, match=r"CirculantEmbedding.*KarhunenLoeve"):
         jmlmc.misc(jmlmc.problems.darcy(field).sampler, tol=0.1)
 
 
@@ -165,7 +167,7 @@ def test_a_circulant_embedding_is_refused():
         (geometric, {}, "from_inputs"),
         (CALL.sampler, {}, "is an sde"),
         (jmlmc.antithetic(PLAIN), {}, "antithetic"),
-        (PLAIN, {"statistic": "variance"}, "statistic"),
+        (PLAIN, {"statistic": jmlmc.CentralMoment(2)}, "statistic"),
         (PLAIN, {"tol": -1}, "tol"),
         (PLAIN, {"tolerance": 1}, "tolerance"),
         (PLAIN, {"key": "0"}, "key"),

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy_model import NumpyModel, box
 
 import jmlmc
 from jmlmc.collocation import rules
+from numpy_model import NumpyModel, box
 
 
 def moment(normal, power):

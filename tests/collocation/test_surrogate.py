@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy_model import NumpyModel, box
 
 import jmlmc
+from numpy_model import NumpyModel, box
 
 
 def test_variance_and_sobol_indices_of_the_ishigami_function():
@@ -60,7 +60,11 @@ KINDS = {
     "singular": (jmlmc.CorrelatedNormal([0, 0], [[1, 2], [2, 4]]), 2.0, [0.5, 1.0]),
     "exponential": (jmlmc.InverseCDF(lambda u: -jnp.log1p(-u), n=2), 1.0, [0.1, 2.5]),
     "bounded": (jmlmc.InverseCDF(lambda u: 1 + u + u**2, n=2), (11 / 6) ** 2, [1.1, 2.5]),
-    "constant": (jmlmc.Joint(jmlmc.Uniform(3, 3), jmlmc.Joint(jmlmc.Normal(2, 1))), 6.0, [3.0, 0.5]),
+    "constant": (
+        jmlmc.Joint(jmlmc.Uniform(3, 3), jmlmc.Joint(jmlmc.Normal(2, 1))),
+        6.0,
+        [3.0, 0.5],
+    ),
 }
 
 
