@@ -10,8 +10,9 @@ import numpy as np
 from jmlmc._indices import Index
 from jmlmc.collocation import ranking, rules
 from jmlmc.collocation.expansion import Expansion
-from jmlmc.collocation.margin import Margin, Space
+from jmlmc.collocation.margin import Margin
 from jmlmc.collocation.ranking import Rank
+from jmlmc.collocation.sizes import Space
 from jmlmc.collocation.terms import Term, close
 
 _AT_ONCE = 16  # so few inputs are cheaper to open than to probe
@@ -30,7 +31,7 @@ class Chooser:
         """The wanted terms with all that they need, less those that `max_work` does not allow."""
         solves, known = self.expansion.solves, self.expansion.numbers
         added: dict[Term, None] = {}
-        budget = solves.max_work - solves.work
+        budget = max(solves.max_work - solves.work, 0)
         for term in wanted:
             before = len(added)
             close(term, self.space.base, known, added)

@@ -16,10 +16,10 @@ from jmlmc._options import Options
 from jmlmc._progress import Progress
 from jmlmc.collocation.assembly import assemble
 from jmlmc.collocation.gauge import Gauge
-from jmlmc.collocation.margin import Space
 from jmlmc.collocation.model import Model
 from jmlmc.collocation.result import CollocationResult
 from jmlmc.collocation.run import Run
+from jmlmc.collocation.sizes import Space
 from jmlmc.collocation.solves import Solves
 from jmlmc.collocation.terms import Term
 from jmlmc.planning import index_sets

@@ -46,37 +46,42 @@ def _suitable(sampler: Any, statistic: Any) -> Sampler:
     return with_inputs(sampler, "misc")
 
 
-def _takes_level(sampler: Sampler, options: Options) -> bool:
-    if (options.min_level, options.max_level, options.finest) != (None, None, None):
-        return True
-    if isinstance(sampler, FromInputs) and not isinstance(sampler.inputs, Inputs):
-        return True
+def _accepts(sampler: Sampler, level: Level, options: Options) -> bool:
+    """Whether a user's function can be called with this kind of level."""
+    if not isinstance(sampler, FromInputs) or not isinstance(sampler.inputs, Inputs):
+        return level is not None
     try:
-        sampler.check(None, Arguments(options.args).given)
+        sampler.check(level, Arguments(options.args).given)
     except TypeError:
-        return True
-    return False
+        return False
+    return True
 
 
 def _hierarchy(
     sampler: Sampler, axes: Any, level: Any, options: Options
 ) -> tuple[int, Callable[[Index], Level], Options]:
     """The number of mesh axes, what the sampler gets for a mesh, and the options to match."""
+    axes = None if axes is None else _checks.integer("axes", axes)
+    limited = any(x is not None for x in (options.min_level, options.max_level, options.finest))
+    wants_level = limited or bool(axes) or level is not None
+    if _accepts(sampler, None, options) and not (wants_level and _accepts(sampler, 0, options)):
+        if wants_level:
+            raise TypeError(
+                "sampler takes no level, so leave out axes, level, min_level, max_level and finest."
+            )
+        return 0, lambda _: None, replace(options, finest=0)
     if level is not None:
-        if (options.min_level, options.max_level, options.finest) != (None, None, None):
+        if limited:
             raise ValueError("level is the one mesh, so leave out min_level, max_level and finest.")
-        if axes is not None or np.ndim(level):
-            count = np.size(level) if axes is None else axes
-            level = as_index("level", level, count_axes(count, sampler.axes))
-        else:
+        if axes is None and not np.ndim(level):
             level = _checks.integer("level", level)
-    elif axes is not None and sampler.axes not in (None, 1) and _checks.integer("axes", axes) == 1:
+        else:
+            level = as_index("level", level, count_axes(axes or np.size(level), sampler.axes))
+        return 0, lambda _: level, replace(options, finest=0)
+    together = axes == 1 and sampler.axes not in (None, 1)
+    if together or (axes is None and sampler.axes is None):
         return 1, first_entry, options
-    elif axes is not None or sampler.axes is not None:
-        return count_axes(axes, sampler.axes), tuple, options
-    elif _takes_level(sampler, options):
-        return 1, first_entry, options
-    return 0, lambda _: level, replace(options, finest=0)
+    return count_axes(axes, sampler.axes), tuple, options
 
 
 def _check_counts(options: Options, axes: int) -> None:

@@ -35,14 +35,14 @@ def along_axes(expansion: Expansion, size: Callable[[Index], float]) -> np.ndarr
     return slopes
 
 
-def _decay(expansion: Expansion, sizes: np.ndarray, root: float, j: int) -> float:
-    """From the finest difference along input `j`, which is root × exp(-decay × 2^level)."""
-    level = 1
-    while Term(expansion.base, (j,) * (level + 1)) in expansion.numbers:
-        level += 1
-    number = expansion.numbers.get(Term(expansion.base, (j,) * level))
-    size = max(0 if number is None else sizes[number], _NEGLIGIBLE)
-    return max(np.log(root / size) / 2**level, _SLOWEST_DECAY)
+def _decay(expansion: Expansion, sizes: np.ndarray, root: float, inputs: int) -> np.ndarray:
+    """From each input's largest term on its finest level, as root × exp(-decay × 2^level)."""
+    edges, axes = expansion.edges, len(expansion.base)
+    finest, largest = np.ones(axes + inputs, int), np.full(axes + inputs, _NEGLIGIBLE)
+    np.maximum.at(finest, edges.direction, edges.offset)
+    last = edges.offset == finest[edges.direction]
+    np.maximum.at(largest, edges.direction[last], sizes[edges.child[last]])
+    return np.maximum(np.log(root / largest) / 2**finest, _SLOWEST_DECAY)[axes:]
 
 
 def fitted_rank(
@@ -64,7 +64,7 @@ def fitted_rank(
     if gamma is None:
         gamma = np.maximum(along_axes(expansion, expansion.solves.cost), 0)
     if decay is None:
-        decay = np.array([_decay(expansion, sizes, root, j) for j in range(inputs)])
+        decay = _decay(expansion, sizes, root, inputs)
     return ranking.quasi_optimal(alpha + gamma, extended(decay, inputs))
 
 

@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jmlmc._indices import Index
-from jmlmc.collocation import margin, ranking, rates, smoothness
+from jmlmc.collocation import ranking, rates, smoothness
 from jmlmc.collocation.choice import Chooser
 from jmlmc.collocation.expansion import Expansion
 from jmlmc.collocation.gauge import Gauge
-from jmlmc.collocation.margin import Bands, Margin, Sizes, Space
+from jmlmc.collocation.margin import Margin, predict
 from jmlmc.collocation.probes import Finding, Probes
+from jmlmc.collocation.sizes import Bands, Sizes, Space, measure
 from jmlmc.collocation.smoothness import Suspect
 from jmlmc.collocation.solves import Limit, Solves
 from jmlmc.collocation.terms import Term
@@ -133,8 +134,8 @@ class Run:
         for finding in self.findings:
             tails[expansion.meshes[finding.mesh]] += finding.quiet * finding.size
             found += finding.size
-        sizes = margin.measure(expansion, self.space, bands, noise, tails, self.rough is not None)
-        outside = margin.predict(expansion, self.space, sizes)
+        sizes = measure(expansion, self.space, bands, noise, tails, self.rough is not None)
+        outside = predict(expansion, self.space, sizes)
         varies = (expansion.table.norm[1:] > 0).any(axis=0)
         predicted, blocked = (
             bands.expand(part.sum(axis=0)) * varies

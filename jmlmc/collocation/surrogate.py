@@ -14,7 +14,7 @@ from jmlmc._layout import Layout
 from jmlmc.collocation.coordinates import Chart
 
 
-class Sobol(NamedTuple):
+class Shares(NamedTuple):
     """Shares of the variance, shaped like the output with a last axis for the inputs: that of
     each input alone, and that of all terms in which it takes part."""
 
@@ -100,7 +100,7 @@ class Surrogate:
         return squares / np.maximum(squares.sum(axis=0), 1e-300)
 
     @property
-    def sobol(self) -> Sobol:
+    def sobol(self) -> Shares:
         """The first-order and total Sobol' indices. They are 0 for a constant."""
         shares, layout, moved = self._shares(), self._layout, self._degrees > 0
 
@@ -112,7 +112,7 @@ class Surrogate:
                 part.reshape(*shape, -1) for part, shape in zip(parts, layout.shapes, strict=True)
             )
 
-        return Sobol(summed(moved & (moved.sum(axis=1) == 1)[:, None]), summed(moved))
+        return Shares(summed(moved & (moved.sum(axis=1) == 1)[:, None]), summed(moved))
 
     def interaction(self, inputs: Sequence[int]) -> Any:
         """The share of the variance that needs all of these inputs and no others."""

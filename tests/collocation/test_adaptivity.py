@@ -78,17 +78,24 @@ def test_awkward_meshes(name):
         assert_within(NumpyModel(MESHES[name], box(3), 1).run(tol=tol), LIMIT, tol)
 
 
-def test_no_solve_is_repeated_and_each_round_has_one_batch_per_mesh():
+def test_no_solve_is_repeated():
     model = NumpyModel(smooth, box(3), 2)
     result = model.run(tol=1e-4)
     assert_within(result, LIMIT, 1e-4)
     assert len(set(model.solved)) == len(model.solved) == result.solves
     assert result.work == sum(model.cost(level) for level, *_ in model.solved)
     assert result.work >= sum(row.n * row.cost for row in result.levels)
-    assert len(model.calls) < result.solves / 5
     assert result.value == pytest.approx(sum(row.mean for row in result.levels), rel=1e-14)
     np.testing.assert_allclose(result.rates.alpha, 2, atol=0.1)
     np.testing.assert_allclose(result.rates.gamma, 1)
+
+
+def test_the_nodes_of_a_round_go_to_the_model_in_one_batch_per_mesh():
+    model = NumpyModel(smooth, box(3), 1)
+    model.run(samples=[69, 25, 7])
+    centre, *batches = [(*level, len(rows)) for level, rows in model.calls]
+    assert (centre, batches[:3]) == ((0, 1), [(0, 68), (1, 25), (2, 7)])
+    assert [level for level, _ in batches[3:]] == [0, 1, 2]  # the probes
 
 
 def test_inputs_that_grow_with_the_level_are_not_solved_twice():

@@ -180,6 +180,7 @@ def test_a_circulant_embedding_is_refused():
         (LEVELS, {"level": 1, "finest": 2}, "level"),
         (LEVELS, {"level": -1}, "level"),
         (LEVELS, {"axes": 0}, "axes"),
+        (PLAIN, {"axes": 1, "args": (2.0,)}, "takes no level"),
         (LEVELS, {"tol": None, "samples": [5, 13]}, "samples gives level 1 more"),
         (LINE.sampler, {"axes": 2}, "axes"),
     ],
