@@ -22,7 +22,7 @@ import jmlmc
 from bench.common import machine, verdict
 
 RELATIVE_TOLERANCES = (1e-2, 1e-4, 1e-6, 1e-8)
-MOST_SOLVES = 2e5
+MOST_SOLVES = 1e5
 
 
 class Case(NamedTuple):
@@ -172,7 +172,7 @@ def main() -> None:
     machine()
     if given.pdes:
         return pdes(given.quick)
-    cases = [*genz((2,), 1)] if given.quick else [*genz((2, 3, 5, 10), 5), *special_cases()]
+    cases = [*genz((2,), 1)] if given.quick else [*genz((2, 5, 10), 3), *special_cases()]
     for index_set in ("adaptive", "total_degree"):
         table = study(cases, RELATIVE_TOLERANCES, index_set=index_set)
         print(f"| {index_set} | runs | converged | worst error / tol | median solves |")

@@ -31,11 +31,11 @@ def _mesh(level: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return x, shapes, (beyond + bump @ (1 + t) / 2) / cells
 
 
-def model(y: np.ndarray, level: int) -> np.ndarray:
-    """The quantity for each row of `y`."""
+def model(y: Any, level: int, xp: Any = np) -> Any:
+    """The quantity at `y`, or for each of its rows."""
     x, shapes, weights = _mesh(level)
-    inverse = np.exp(-y @ shapes)
-    return inverse @ x / inverse.sum(axis=1) * (inverse @ weights) - inverse @ (x * weights)
+    inverse = xp.exp(-y @ shapes)
+    return inverse @ x / inverse.sum(axis=-1) * (inverse @ weights) - inverse @ (x * weights)
 
 
 def pyapprox(indicator: str, coarsest: int, truth: float, target: float, cap: float) -> dict:

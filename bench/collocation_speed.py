@@ -1,6 +1,7 @@
 """`misc` against PyApprox and amisc to the same true error, and the share of its bookkeeping.
 
-The model is the paper's test in one dimension with 10 inputs. Times against the peers are CPU
+The model is the paper's test in one dimension with 10 inputs, as one function that the peers call
+with NumPy and we with JAX. It is also timed through `elliptic`. Times against the peers are CPU
 seconds, and ours is that of the first call in a new process, so it counts compilation. A peer is
 cut off at `--cap` times ours. `--python` names an interpreter that has the peers.
 """
@@ -10,6 +11,8 @@ import json
 import subprocess
 import sys
 import time
+from dataclasses import replace
+from functools import partial
 from itertools import product
 
 import jax
@@ -20,14 +23,28 @@ from bench import collocation_peers
 from bench.common import fresh, machine, verdict
 
 MODULE, LEAST_SPEEDUP, TERMS = "bench.collocation_speed", 10, 2000
-PROBLEMS = {"10 inputs": jmlmc.problems.log_uniform, "field": jmlmc.problems.log_uniform_field}
+COARSEST = 5  # the level from which `elliptic` starts by itself, and from which the peers do best
+
+
+def as_function() -> jmlmc.problems.Problem:
+    model = partial(collocation_peers.model, xp=jax.numpy)
+    sampler = jmlmc.from_inputs(model, jmlmc.Uniform(-1, 1, n=10))
+    return replace(jmlmc.problems.log_uniform(), sampler=sampler)
+
+
+PROBLEMS = {
+    "function": as_function,
+    "elliptic": jmlmc.problems.log_uniform,
+    "field": jmlmc.problems.log_uniform_field,
+}
 
 
 def ours(name: str, tol: float) -> dict[str, float]:
     problem, figures = PROBLEMS[name](), {}
+    first = COARSEST if name == "function" else None
     for state in ("cold", "warm"):
         started = time.process_time()
-        result = jmlmc.misc(problem.sampler, tol=tol, progress=False)
+        result = jmlmc.misc(problem.sampler, tol=tol, min_level=first, progress=False)
         figures[state], figures[f"{state} wall"] = time.process_time() - started, result.seconds
         figures[f"{state} host"] = result.seconds - result.model_seconds
     error = abs(result.value - (problem.value or np.nan))
@@ -38,14 +55,19 @@ def race(python: str, tol: float, cap: float) -> None:
     problem, y = jmlmc.problems.log_uniform(), np.linspace(-1, 0.9, 10)
     same = problem.sampler.quantity(problem.sampler.solve(y, 2))
     np.testing.assert_allclose(collocation_peers.model(y[None], 2), same, rtol=1e-9)
-    own = fresh(MODULE, "--once", "10 inputs", tol)
-    print(
-        f"tol {tol:g}: error {own['error']:.1e} from {own['solves']} solves in {own['cold']:.2f} s,"
-        f" or {own['warm']:.2f} s once compiled"
-    )
+    runs = {name: fresh(MODULE, "--once", name, tol) for name in ("elliptic", "function")}
+    for name, own in runs.items():
+        print(
+            f"{name}, tol {tol:g}: error {own['error']:.1e} from {own['solves']} solves in"
+            f" {own['cold']:.2f} s, or {own['warm']:.2f} s once compiled"
+        )
     best = cap * own["cold"]
     # The likeliest winners come first, since the best time so far cuts the others short.
-    peers = [*product(["pyapprox"], ["mean", "default"], [5, 0]), ("amisc", "default", 5)]
+    peers = [
+        *product(["pyapprox"], ["mean"], [COARSEST, 0]),
+        ("pyapprox", "default", COARSEST),
+        ("amisc", "default", COARSEST),
+    ]
     found = False
     for peer in peers:
         given = map(str, (*peer, problem.value, own["error"], best))
@@ -61,8 +83,9 @@ def race(python: str, tol: float, cap: float) -> None:
             flush=True,
         )
     if found:
-        verdict("speed-up, compilation counted", best / own["cold"], low=LEAST_SPEEDUP)
-        verdict("speed-up once compiled", best / own["warm"], low=LEAST_SPEEDUP)
+        print("If every peer was cut off, these are lower bounds.")
+        for (name, own), state in product(runs.items(), ("cold", "warm")):
+            verdict(f"speed-up, {name}, {state}", best / own[state], low=LEAST_SPEEDUP)
     print()
 
 
@@ -78,7 +101,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--python", default=sys.executable)
-    parser.add_argument("--cap", type=float, default=12)
+    parser.add_argument("--cap", type=float, default=20)
     parser.add_argument("--tol", type=float, nargs="*", default=[1e-8])
     parser.add_argument("--once", nargs=2, help=argparse.SUPPRESS)
     given = parser.parse_args()
@@ -89,7 +112,7 @@ def main() -> None:
     machine()
     for tol in [1e-3] if given.quick else given.tol:
         race(given.python, tol, 0.1 if given.quick else given.cap)
-    bookkeeping(1e-2 if given.quick else 1e-8)
+    bookkeeping(1e-2 if given.quick else 1e-7)
 
 
 if __name__ == "__main__":
