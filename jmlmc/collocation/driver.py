@@ -145,9 +145,8 @@ def collocate(
 
     result = None
     try:
-        if head_start and resume is None:
-            run.try_base((head_start,) * width)
-        result = report(run.finish(earlier))
+        ahead = head_start and resume is None
+        result = report(run.finish_from((head_start,) * width) if ahead else run.finish(earlier))
     except KeyboardInterrupt:
         raise Interrupted(so_far()) from None
     except SampleError as error:

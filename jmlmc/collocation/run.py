@@ -90,8 +90,8 @@ class Run:
         self.expansion, self.whole, self.history = Expansion(self.solves), 0, []
         self.probes, self.findings, self.rough = None, [], None
 
-    def try_base(self, base: Index) -> None:
-        """Start from a finer mesh, which spares the setup of all below it, unless the inputs
+    def finish_from(self, base: Index) -> Reason:
+        """`finish` from a finer mesh, which spares the setup of all below it, unless the inputs
         alone then take more work than one setup."""
         space, solves = self.space, self.solves
         self.space = replace(space, ceiling=base, exact=True)
@@ -99,10 +99,13 @@ class Run:
         limit, solves.max_work = solves.max_work, solves.model.setup
         report, self.report = self.report, lambda done, predicted: None
         try:
-            dear = self.finish() is Reason.MAX_WORK
+            reason = self.finish()
         finally:
             self.space, solves.max_work, self.report = replace(space, base=base), limit, report
-        self.move_base(space.base if dear else base)
+        if reason is Reason.MAX_SECONDS:
+            return reason
+        self.move_base(space.base if reason is Reason.MAX_WORK else base)
+        return self.finish()
 
     def repair(self) -> None:
         """Go back to the end of the last round, which Ctrl-C may have left half entered."""
