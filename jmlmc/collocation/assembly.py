@@ -59,8 +59,10 @@ def assemble(run: Run, reason: Reason, identity: str, seconds: float) -> Colloca
         moment = abs(moments[mesh][power - 1][k])
         return moment * (moment > (8 * run.noise[k]) ** power)
 
+    # A mesh with one node knows only the difference at the centre, so it is a last resort.
+    alpha = rates.along_axes(expansion, lambda mesh: size(mesh, 1) * (size(mesh, 2) > 0))
     slopes = [
-        0 - rates.along_axes(expansion, lambda mesh: size(mesh, 1)),
+        0 - np.where(alpha, alpha, rates.along_axes(expansion, lambda mesh: size(mesh, 1))),
         0 - rates.along_axes(expansion, lambda mesh: size(mesh, 2)),
         rates.along_axes(expansion, solves.cost),
     ]
