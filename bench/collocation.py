@@ -77,7 +77,7 @@ class Study:
     def sampling(self) -> np.ndarray:
         """The mean work and the root-mean-square error over some keys."""
         points, rmse = [], 0.1
-        while not points or points[-1][0] < self.budget / 4:
+        while not points or points[-1][0] < max(self.budget / 4, 8 * points[0][0]):
             options = {"rmse": rmse * self.value, "cost": self.cells, "min_level": 0}
             runs = [jmlmc.mimc(self.sampler, key=key, **options) for key in range(8)]
             errors = [run.value / self.value - 1 for run in runs]
