@@ -10,6 +10,7 @@ from jmlmc._errors import ConvergenceWarning, Interrupted, SampleError
 from jmlmc._estimators import mc, mimc, mlmc
 from jmlmc._hierarchy import Hierarchy, optimal_hierarchy
 from jmlmc._quasi import miqmc, mlqmc, qmc
+from jmlmc.collocation.estimator import misc
 from jmlmc.fields.circulant import CirculantEmbedding
 from jmlmc.fields.covariances import Exponential, Matern
 from jmlmc.fields.karhunen_loeve import KarhunenLoeve
@@ -99,6 +100,7 @@ __all__ = [
     "mc",
     "mimc",
     "miqmc",
+    "misc",
     "mlmc",
     "mlqmc",
     "normal",

@@ -5,6 +5,7 @@ Each function returns a `Problem`, with a `sampler` and its true `value`.
 
 from jmlmc.problems._diffusion import darcy, diffusion_1d, diffusion_3d
 from jmlmc.problems._ecology import predator_prey
+from jmlmc.problems._log_uniform import log_uniform, log_uniform_field
 from jmlmc.problems._needle import buffon_needle
 from jmlmc.problems._nested import nested_expectation
 from jmlmc.problems._options import asian_call, digital_call, european_call, lookback_call
@@ -22,6 +23,8 @@ __all__ = [
     "digital_call",
     "european_call",
     "kuramoto",
+    "log_uniform",
+    "log_uniform_field",
     "lookback_call",
     "mckean_vlasov",
     "nested_expectation",
