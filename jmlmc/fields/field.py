@@ -15,6 +15,16 @@ from jmlmc_kernels.fields.covariance import Covariance, Measurements
 from jmlmc_kernels.grid import Grid
 
 
+def check_covariance(covariance: Any, dim: int) -> Covariance:
+    """`covariance`, which must be one, with lengths that suit `dim` axes."""
+    if not isinstance(covariance, Covariance):
+        raise TypeError(
+            f"covariance must be a jmlmc.Matern or jmlmc.Exponential, not {covariance!r}."
+        )
+    covariance.lengths(dim)
+    return covariance
+
+
 class Field:
     """A Gaussian field on a box, as a function of standard normal inputs `y`.
 
@@ -26,12 +36,8 @@ class Field:
     inputs: Normal
 
     def __init__(self, covariance: Covariance, dim: int, extent: Any, mean: float) -> None:
-        if not isinstance(covariance, Covariance):
-            raise TypeError(
-                f"covariance must be a jmlmc.Matern or jmlmc.Exponential, not {covariance!r}."
-            )
-        self.covariance, self.dim = covariance, _boxes.dimension(dim)
-        covariance.lengths(self.dim)
+        self.dim = _boxes.dimension(dim)
+        self.covariance = check_covariance(covariance, self.dim)
         self.extent = _boxes.per_axis("extent", extent, self.dim, _checks.positive)
         self.mean = _checks.number("mean", _checks.finite("mean", mean))
         self._measurements: Measurements | None = None

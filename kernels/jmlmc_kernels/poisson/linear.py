@@ -10,8 +10,8 @@ import numpy as np
 
 from jmlmc_kernels.grid import pad_axis
 from jmlmc_kernels.poisson import preconditioners
-from jmlmc_kernels.poisson.cg import conjugate_gradients
-from jmlmc_kernels.poisson.network import Network, outflow, with_ground
+from jmlmc_kernels.poisson.cg import Operator, conjugate_gradients
+from jmlmc_kernels.poisson.network import Network, interior, outflow, with_ground
 
 # The iterations taken, and whether they sufficed.
 Report = tuple[jax.Array, jax.Array]
@@ -66,8 +66,10 @@ def _iterate(settings: _Settings, network: Network, load: jax.Array) -> tuple[ja
     # Energies are squares, which leave the range of float32 unless the load is of order one.
     scale = jnp.maximum(jnp.max(jnp.abs(load)), np.finfo(load.dtype).tiny)
     precondition = preconditioners.choose(network, settings.spacing)
+    inner = functools.partial(jnp.vdot, precision="highest")
+    operator = Operator(functools.partial(outflow, network), inner, with_ground, interior)
     values, iterations, converged = conjugate_gradients(
-        network, load / scale, precondition, settings.tolerance, settings.max_iterations
+        operator, load / scale, precondition, settings.tolerance, settings.max_iterations
     )
     return jnp.where(converged, values * scale, jnp.nan), (iterations, converged)
 

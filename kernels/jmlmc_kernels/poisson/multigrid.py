@@ -132,13 +132,17 @@ def _join_in_series(
 def _dense_inverse(network: Network) -> Cycle:
     shape = unknowns(network)
     size = math.prod(shape)
-    dtype = network[0].dtype
-    identity = np.eye(size, dtype=dtype)
-    units = identity.reshape(size, *shape)
+    units = np.eye(size, dtype=network[0].dtype).reshape(size, *shape)
     matrix = jax.vmap(lambda unit: outflow(network, with_ground(unit)))(units).reshape(size, size)
-    scale = jax.lax.rsqrt(diagonal(network)).reshape(size)
+    inverse = invert(matrix, diagonal(network).reshape(size))
+    return lambda load: jnp.matmul(inverse, load.reshape(size), precision="highest").reshape(shape)
+
+
+def invert(matrix: jax.Array, centre: jax.Array) -> jax.Array:
+    """Nearly the inverse of a small positive definite matrix whose diagonal is `centre`."""
+    identity, scale = np.eye(len(matrix), dtype=matrix.dtype), jax.lax.rsqrt(centre)
     # A slightly heavier diagonal keeps the pivots positive where rounding would cancel them.
-    matrix = matrix * scale * scale[:, None] + 8 * np.finfo(dtype).eps * identity
+    matrix = matrix * scale * scale[:, None] + 8 * np.finfo(matrix.dtype).eps * identity
 
     def eliminate(matrix: jax.Array, unit: Any) -> tuple[jax.Array, None]:
         """Gauss–Jordan as symmetric updates of rank one, which end at 2I minus the inverse."""
@@ -146,5 +150,4 @@ def _dense_inverse(network: Network) -> Cycle:
         update = (row - unit) / jnp.sqrt(jnp.vdot(row, unit, precision="highest"))
         return matrix - update * update[:, None], None
 
-    inverse = (2 * identity - jax.lax.scan(eliminate, matrix, identity)[0]) * scale * scale[:, None]
-    return lambda load: jnp.matmul(inverse, load.reshape(size), precision="highest").reshape(shape)
+    return (2 * identity - jax.lax.scan(eliminate, matrix, identity)[0]) * scale * scale[:, None]

@@ -63,8 +63,11 @@ def _solve_tridiagonal(
 
 
 def _multigrid(network: Network, spacing: Sequence[float]) -> Preconditioner:
-    # The cycle need only be approximate, and float32 halves its memory traffic.
-    cycle = v_cycle(tuple(links.astype(jnp.float32) for links in network), spacing)
+    return in_float32(v_cycle(tuple(links.astype(jnp.float32) for links in network), spacing))
+
+
+def in_float32(cycle: Preconditioner) -> Preconditioner:
+    """A cycle need only be approximate, and float32 halves its memory traffic."""
 
     def precondition(residual: jax.Array) -> jax.Array:
         values = cycle(residual.astype(jnp.float32)).astype(residual.dtype)

@@ -57,19 +57,25 @@ def trapezoid(grid: Grid) -> list[np.ndarray]:
     ]
 
 
+def coordinates_of(point: Any, dim: int) -> tuple[Any, Any]:
+    """NumPy, or JAX's NumPy if a user's `point` is traced, and the point as such an array."""
+    try:
+        xp: Any = np  # A point known while tracing leaves nothing to compile.
+        point = np.atleast_1d(np.asarray(point, float))
+    except jax.errors.TracerArrayConversionError:
+        xp, point = jnp, jnp.atleast_1d(jnp.asarray(point, float))
+    if point.shape != (dim,):
+        raise ValueError(f"point must have {dim} coordinates, but has shape {point.shape}.")
+    return xp, point
+
+
 def interpolation(grid: Grid, point: Any) -> list[Any]:
     """The weights of cubic interpolation at `point` along each axis; NaN outside the box.
 
     The error of linear interpolation is as large as that of the scheme, and it jumps from level to
     level with the place of the point in its cell. The error of a cubic is two orders smaller.
     """
-    try:
-        xp: Any = np  # A point known while tracing leaves nothing to compile.
-        point = np.atleast_1d(np.asarray(point, float))
-    except jax.errors.TracerArrayConversionError:
-        xp, point = jnp, jnp.atleast_1d(jnp.asarray(point, float))
-    if point.shape != (grid.dim,):
-        raise ValueError(f"point must have {grid.dim} coordinates, but has shape {point.shape}.")
+    xp, point = coordinates_of(point, grid.dim)
     lines = []
     for coordinate, n, length in zip(point, grid.cells, grid.extent, strict=True):
         inside = abs(coordinate / length - 0.5) <= 0.5 + 1e-6
@@ -86,7 +92,7 @@ def interpolation(grid: Grid, point: Any) -> list[Any]:
     return lines
 
 
-def against_hats(grid: Grid, weight: Callable[[jax.Array], Any], dtype: Any) -> jax.Array:
+def against_hats(grid: Grid, weight: Callable[[jax.Array], Any]) -> jax.Array:
     """The integral of `weight` times each node's multilinear hat function."""
     orders = [max(2, math.ceil(GAUSS_DENSITY[grid.dim] / math.sqrt(n))) for n in grid.cells]
     rules = [np.polynomial.legendre.leggauss(order) for order in orders]
@@ -94,18 +100,24 @@ def against_hats(grid: Grid, weight: Callable[[jax.Array], Any], dtype: Any) -> 
         (centres[:, None] + h / 2 * points).ravel()
         for centres, h, (points, _) in zip(grid.centre_lines(), grid.spacing, rules, strict=True)
     ]
-    x = coordinates(lines)
-    values = jnp.asarray(weight(x), dtype)
-    if values.ndim and (values.ndim != grid.dim or not _broadcasts(values.shape, x.shape[1:])):
-        raise ValueError(
-            f"weight(x) must be a number or have the shape of x[0], {x.shape[1:]}, but has shape "
-            f"{values.shape}. For several weights, call integral once with each."
-        )
-    values = jnp.broadcast_to(values, x.shape[1:])
+    values = weight_at(weight, coordinates(lines))
     for n, h, (points, weights) in zip(grid.cells, grid.spacing, rules, strict=True):
         hats = np.stack([1 - points, 1 + points], axis=1) * weights[:, None] * h / 4
         values = _integrate_first_axis(values, n, hats)
     return values
+
+
+def weight_at(weight: Any, x: jax.Array) -> jax.Array:
+    """A user's `weight(x)`, shaped like `x[0]`."""
+    if not callable(weight):
+        raise TypeError(f"weight must be a function of x, not {type(weight).__name__}.")
+    values = jnp.asarray(weight(x), x.dtype)
+    if values.ndim and (values.ndim != x.ndim - 1 or not _broadcasts(values.shape, x.shape[1:])):
+        raise ValueError(
+            f"weight(x) must be a number or have the shape of x[0], {x.shape[1:]}, but has shape "
+            f"{values.shape}. For several weights, call integral once with each."
+        )
+    return jnp.broadcast_to(values, x.shape[1:])
 
 
 def _broadcasts(shape: Sequence[int], target: Sequence[int]) -> bool:

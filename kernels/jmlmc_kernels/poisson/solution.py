@@ -40,9 +40,7 @@ class Solution:
         """
         if weight is None:
             return quadrature.contract(self.values, quadrature.trapezoid(self.grid))
-        if not callable(weight):
-            raise TypeError(f"weight must be a function of x, not {type(weight).__name__}.")
-        weights = quadrature.against_hats(self.grid, weight, self.values.dtype)
+        weights = quadrature.against_hats(self.grid, weight)
         return jnp.vdot(self.values, weights, precision="highest")
 
     def at(self, point: Any) -> jax.Array:

@@ -19,16 +19,12 @@ from jmlmc_kernels.poisson.boundary import (
     faces,
     is_zero,
 )
+from jmlmc_kernels.poisson.cg import default_tolerance
 from jmlmc_kernels.poisson.solution import Solution
-from jmlmc_kernels.poisson.status import Status
+from jmlmc_kernels.poisson.status import Status, first_failure
 from jmlmc_kernels.poisson.system import System
 
 MAX_ITERATIONS = 2000
-
-
-def default_tolerance(dtype: Any) -> float:
-    """In float32, the level of rounding. In float64, far below any difference of two grids."""
-    return max(float(np.finfo(dtype).eps), 1e-10)
 
 
 def solve(
@@ -85,9 +81,7 @@ def solve(
         Status.NOT_CONVERGED: outcome.converged,
         Status.ROUNDING: outcome.conserves,
     }
-    status = jnp.asarray(Status.SOLVED, jnp.int32)
-    for failure, passed in reversed(checks.items()):
-        status = jnp.where(passed, status, np.int32(failure))
+    status = first_failure(checks)
     # A factor, where a selection would give a failed sample a derivative of zero.
     poison = jnp.where(status == Status.SOLVED, 1, jnp.nan).astype(dtype)
 

@@ -1,6 +1,12 @@
 """Why a solve failed."""
 
 import enum
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
 
 
 class Status(enum.IntEnum):
@@ -10,6 +16,7 @@ class Status(enum.IntEnum):
     UNBALANCED = 3
     NOT_CONVERGED = 4
     ROUNDING = 5
+    BAD_REACTION = 6
 
     @property
     def reason(self) -> str:
@@ -28,4 +35,15 @@ _REASONS = {
     ),
     Status.NOT_CONVERGED: "conjugate gradients did not converge",
     Status.ROUNDING: "the coefficient varies so much that rounding spoils the solution",
+    Status.BAD_REACTION: (
+        "the reaction is negative or not finite, or is zero where no Dirichlet condition fixes u"
+    ),
 }
+
+
+def first_failure(checks: Mapping[Status, Any]) -> jax.Array:
+    """The first status whose check is false, as an integer."""
+    status = jnp.asarray(Status.SOLVED, jnp.int32)
+    for failure, passed in reversed(list(checks.items())):
+        status = jnp.where(passed, status, np.int32(failure))
+    return status

@@ -1,0 +1,170 @@
+"""−∇·(a∇u) + cu = f on one mesh, for one sample."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jmlmc_kernels.fem import linear, network, selection
+from jmlmc_kernels.fem.function import Function
+from jmlmc_kernels.fem.multigrid import JACOBI_UNKNOWNS, Level, coarsen
+from jmlmc_kernels.fem.space import Space, measures
+from jmlmc_kernels.fem.sparse import Sparse, csr, stored
+from jmlmc_kernels.poisson.status import Status, first_failure
+
+# The share of the flow that may go missing before a solve counts as spoilt by rounding.
+_LOST_FLOW = 1e-3
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Solution(Function):
+    """The solution of one sample on one mesh. `status` is a `Status`, as an integer."""
+
+    status: Array
+    _outflows: Array
+
+    def flux(self, where: Callable[[np.ndarray], Any]) -> Array:
+        """The outflow ∫ −a ∂u/∂n through the boundary facets at whose centre `where(x)` holds."""
+        mesh = self._space.mesh
+        centres = mesh.centres(mesh.boundary.vertices)
+        chosen = selection.choose("where", where, centres, "boundary facets")
+        return self._outflows[np.flatnonzero(chosen)].sum()
+
+
+class Part(NamedTuple):
+    """Some facets of the boundary, by number, on which u is `held` or else an inflow is given."""
+
+    facets: np.ndarray
+    held: bool
+
+
+class _Maps(NamedTuple):
+    level: Level
+    stiffness: Sparse
+    mass: Sparse | None
+    load: Sparse
+    held: Any
+    # From each part's data to the nodes, and from an inflow's data to the facets.
+    parts: list[tuple[Sparse, Sparse | None]]
+    # From the flow that leaves at the held nodes to the facets.
+    shares: Sparse
+    # From the nodes to the pieces of the mesh that have no held node.
+    floating: Sparse | None
+
+
+class Equation:
+    """What all samples on one space share.
+
+    Attributes:
+        points: Where `solve` takes its data: those in the cells, then each part's.
+        floats: Whether some piece of the mesh has no held node, and so needs a reaction.
+    """
+
+    def __init__(self, space: Space, parts: Sequence[Part], reacts: bool) -> None:
+        from scipy.sparse.csgraph import connected_components
+
+        mesh, size, self.space = space.mesh, space.size, space
+        facets = mesh.boundary.vertices
+        nodes, areas = space.nodes_of(facets), measures(mesh.points, facets)
+        held_nodes = [np.unique(nodes[part.facets]) for part in parts if part.held]
+        holders = np.bincount(np.concatenate([np.zeros(0, int), *held_nodes]), minlength=size)
+        self.points, held_areas = [space.data_points(mesh.cells)], np.zeros(len(facets))
+        maps: list[tuple[Sparse, Sparse | None]] = []
+        for chosen, held in parts:
+            if held:
+                own, held_areas[chosen] = np.unique(nodes[chosen]), areas[chosen]
+                self.points.append(space.nodes[own])
+                # Parts that disagree where they meet get their mean there.
+                mean = csr(1 / holders[own], own, np.arange(len(own)), (size, len(own)))
+                maps.append((Sparse.of(mean), None))
+            else:
+                self.points.append(space.data_points(facets[chosen]))
+                load = space.load(facets[chosen], areas[chosen])
+                data = np.arange(load.shape[1])
+                rows = chosen.repeat(len(data) // len(chosen))
+                totals = csr(load.sum(axis=0), rows, data, (len(facets), len(data)))
+                maps.append((Sparse.of(load), Sparse.of(totals)))
+        shares = csr(
+            held_areas[:, None], np.arange(len(facets))[:, None], nodes, (len(facets), size)
+        )
+        shares = shares / np.where(holders > 0, shares.sum(axis=0), 1)
+
+        count, piece = connected_components(network.slots(space.links, size))
+        (loose,) = np.nonzero(space.used & (np.bincount(piece, holders, count) == 0)[piece])
+        names, numbers = np.unique(piece[loose], return_inverse=True)
+        self.floats = len(loose) > 0
+
+        stiffness, free = space.stiffness(), space.used & (holders == 0)
+        self._maps = stored(
+            _Maps(
+                coarsen(space.links, stiffness.sum(axis=1), free, JACOBI_UNKNOWNS[mesh.dim]),
+                Sparse.of(stiffness),
+                Sparse.of(space.mass()) if reacts else None,
+                Sparse.of(space.load(mesh.cells, mesh.volumes)),
+                holders > 0,
+                maps,
+                Sparse.of(shares),
+                Sparse.of(csr(1.0, numbers, loose, (len(names), size))) if self.floats else None,
+            )
+        )
+
+    def solve(
+        self,
+        coefficient: Array,
+        reaction: Array,
+        source: Array,
+        boundary: Sequence[Array | None],
+        max_iterations: int,
+    ) -> Solution:
+        """The solution for data at the `points`, where None on a part is zero.
+
+        It is NaN throughout unless its status is `Status.SOLVED`.
+        """
+        maps, size = self._maps(), self.space.size
+        weights, load = maps.stiffness @ coefficient, maps.load @ source
+        reacts_well: Any = True
+        if maps.mass is not None:
+            weights += maps.mass @ reaction
+            reacts_well = ((reaction >= 0) & (reaction < jnp.inf)).all()
+        if maps.floating is not None:
+            reacts_well &= (maps.floating @ weights[-size:] > 0).all()
+        lifts, inflows = [], []
+        for (to_nodes, to_facets), data in zip(maps.parts, boundary, strict=True):
+            if data is not None and to_facets is None:
+                lifts.append(to_nodes @ data)
+            elif data is not None and to_facets is not None:
+                load += to_nodes @ data
+                inflows.append(to_facets @ data)
+
+        lift, rest = jnp.zeros(size), load
+        if lifts:
+            # Starting from the middle keeps a small drop across a large pressure resolved.
+            lift = sum(lifts[1:], lifts[0])
+            ends = (
+                lift.min(where=maps.held, initial=np.inf),
+                lift.max(where=maps.held, initial=-np.inf),
+            )
+            lift = jnp.where(maps.level.free, jax.lax.stop_gradient(sum(ends) / 2), lift)
+            rest -= linear.product(maps.level.pattern, weights, lift)
+        change = linear.solve(maps.level, weights, rest, max_iterations)
+        leaving = rest - linear.product(maps.level.pattern, weights, change)
+        values = lift + change
+        flow = (abs(load) + abs(weights[-size:] * values) + maps.held * abs(leaving)).sum()
+        status = first_failure(
+            {
+                Status.BAD_COEFFICIENT: ((coefficient > 0) & (coefficient < jnp.inf)).all(),
+                Status.BAD_REACTION: reacts_well,
+                Status.BAD_DATA: jnp.isfinite(load + lift).all(),
+                Status.NOT_CONVERGED: jnp.isfinite(change).all(),
+                Status.ROUNDING: abs((maps.level.free * leaving).sum()) <= _LOST_FLOW * flow,
+            }
+        )
+        # A factor, where a selection would give a failed sample a derivative of zero.
+        poison = jnp.where(status == Status.SOLVED, 1, jnp.nan).astype(values.dtype)
+        outflows = maps.shares @ leaving - sum(inflows)
+        return Solution(poison * values, self.space, status, poison * outflows)

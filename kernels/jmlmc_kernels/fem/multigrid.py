@@ -1,0 +1,128 @@
+"""A W-cycle of smoothed aggregation.
+
+The aggregates and the interpolation are made once on the host, from typical weights. Each sample
+then gets its own Galerkin matrices, whose weights are a linear map of those on the level above.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jmlmc_kernels.fem import network
+from jmlmc_kernels.fem.network import Network
+from jmlmc_kernels.fem.sparse import Sparse, apart, csr
+from jmlmc_kernels.fem.triangulation import distinct
+from jmlmc_kernels.poisson.multigrid import Cycle, invert
+
+# By dimension. Up to here Jacobi alone is as fast, and compiles in a third of the time.
+JACOBI_UNKNOWNS = {1: 40, 2: 300, 3: 1000}
+_DENSE_UNKNOWNS = 32
+_STRONG = 0.25  # of a node's heaviest link
+_SMOOTHING = 0.8
+_RELAXATION = 1.7  # over the rows' norms. Anything below 2 converges, whatever the matrix.
+_BOOST = 1.3  # of a coarse cycle, which never overshoots. Likewise.
+
+
+class Level(NamedTuple):
+    """The `slots` of a network, the nodes that are not held at zero, and the way down."""
+
+    pattern: Sparse
+    free: Any
+    descent: "Descent | None"
+
+
+class Descent(NamedTuple):
+    prolong: Sparse
+    restrict: Sparse
+    galerkin: Sparse
+    below: Any  # a Level, or the slots of the last one as a dense matrix
+
+
+def coarsen(links: np.ndarray, weights: np.ndarray, free: np.ndarray, least: int = 0) -> Level:
+    """The levels for networks like the given one, if it has more than `least` unknowns."""
+    level = Level(Sparse.of(network.slots(links, len(free))), free, None)
+    if free.sum() <= least or not (prolong := _prolongation(links, weights, free)).nnz:
+        return level
+    links, galerkin = _galerkin(network.differences(links, len(free)) @ prolong)
+    if (size := prolong.shape[1]) <= _DENSE_UNKNOWNS:
+        below = network.slots(links, size).toarray()
+    else:
+        below = coarsen(links, galerkin @ weights, np.ones(size, bool))
+    maps = (Sparse.of(matrix.astype(np.float32)) for matrix in (prolong, prolong.T, galerkin))
+    return level._replace(descent=Descent(*maps, below))  # type: ignore[call-arg]
+
+
+def _prolongation(links: np.ndarray, weights: np.ndarray, free: np.ndarray) -> Any:
+    try:
+        from pyamg.aggregation import standard_aggregation
+    except ImportError as error:
+        raise ImportError(
+            'Solving on a mesh of this size needs PyAMG: pip install "jmlmc[meshes]".'
+        ) from error
+
+    size, (across, ground) = len(free), np.split(weights, [len(links)])
+    heaviest = np.zeros(size)
+    np.maximum.at(heaviest, links, across[:, None])
+    strong = across > _STRONG * heaviest[links].min(axis=1)
+    graph = network.slots(links[strong & free[links].all(axis=1)], size)
+    aggregates = standard_aggregation(graph)[0].astype(float)
+    # Smoothing along the strong links alone keeps the coarse matrices sparse on stretched cells.
+    filtered = network.matrix(links, np.r_[across * strong, np.maximum(ground, 0)])
+    steps = _SMOOTHING * free / np.maximum(filtered.diagonal(), np.finfo(float).tiny)
+    return (aggregates - (filtered @ aggregates) * steps[:, None]).tocsr()
+
+
+def _galerkin(across: Any) -> tuple[np.ndarray, Any]:
+    """The links of Dᵀ diag(w) D for D = `across`, and the map from w to its weights."""
+    across.sort_indices()
+    count, size = across.shape
+    rows = np.repeat(np.arange(count), np.diff(across.indptr))
+    # Each pair of entries in one row makes a link.
+    later = across.indptr[rows + 1] - np.arange(across.nnz) - 1
+    first = np.repeat(np.arange(across.nnz), later)
+    second = first + 1 + np.arange(len(first)) - np.repeat(np.cumsum(later) - later, later)
+    links, numbers = distinct(np.stack([across.indices[first], across.indices[second]], axis=1))
+    sums = across.sum(axis=1)
+    sums[abs(sums) < 1e-12] = 0  # what rounding has left where a constant is interpolated exactly
+    shape = (len(links) + size, count)
+    linking = csr(-across.data[first] * across.data[second], numbers, rows[first], shape)
+    return links, linking + csr(across.data * sums[rows], len(links) + across.indices, rows, shape)
+
+
+def w_cycle(level: Level, weights: Array) -> Cycle:
+    """An approximate inverse on the free nodes, in float32 and with a last axis of lanes."""
+    matrix = Network.of(level.pattern, weights)
+    steps = _RELAXATION / jnp.where(level.free[:, None], matrix.row_norms(), jnp.inf)
+    if level.descent is None:
+        return lambda load: steps * load
+    prolong, restrict, galerkin, below = level.descent
+    descend = (_twice if isinstance(below, Level) else _dense_inverse)(below, galerkin @ weights)
+
+    def cycle(load: Array) -> Array:
+        values = steps * load
+        values += prolong @ descend(restrict @ apart(lambda: load - matrix.times(values)))
+        return values + steps * (load - matrix.times(values))
+
+    return cycle
+
+
+def _twice(level: Level, weights: Array) -> Cycle:
+    """With a single visit to each coarse level, the iterations would grow with their number."""
+    matrix, cycle = Network.of(level.pattern, weights), w_cycle(level, weights)
+
+    def improve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        change = _BOOST * cycle(state[1])
+        return state[0] + change, state[1] - matrix.times(change)
+
+    return lambda load: jax.lax.fori_loop(0, 2, improve, (jnp.zeros_like(load), load))[0]
+
+
+def _dense_inverse(slots: Any, weights: Array) -> Cycle:
+    links = network.fill(slots, weights)
+    diagonal = links.sum(axis=1) + weights[-len(slots) :]
+    matrix = jnp.eye(len(slots), dtype=links.dtype)[..., None] * diagonal - links
+    inverse = jax.vmap(invert, -1, -1)(matrix, diagonal)
+    return lambda load: apart(lambda: (inverse * load).sum(axis=1))
