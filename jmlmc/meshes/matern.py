@@ -88,7 +88,7 @@ class Levels:
         self.count, self.dim, self._mean = len(field._given), field._given[0].mesh.dim, field.mean
         self.space = space = functools.cache(space)
         covariance = field.covariance
-        self._solver = functools.cache(lambda level: matern.Whittle(space(level), covariance))
+        self._solver = functools.cache(lambda level: matern.whittle(space(level), covariance))
         self._noise = functools.cache(lambda *pair: loads(list(map(space, pair)), _names(pair)))
         self.on_nodes = functools.cache(self._on_nodes)
         self._solves = round(matern.power(covariance, self.dim))

@@ -28,10 +28,10 @@ def matern_norm(k: int = 1, levels: int = 6, *, nested: bool = False) -> Problem
 
     Args:
         k: 1 or 2, for a smoothness of 1 or 3.
-        levels: How many meshes. The coarsest has 16 cells across.
+        levels: How many meshes. The coarsest has 16 cells across, of which 10 are in the square.
         nested: Whether the meshes are.
     """
-    k, line = _checks.choice("k", k, (1, 2)), np.linspace(-1, 1, 17)
+    k, line = _checks.choice("k", k, (1, 2)), np.r_[-1, -0.75, np.arange(-6, 7) / 10, 0.75, 1]
     meshes = Mesh.grid(line, line).hierarchy(levels, nested=nested, keep=_inner)
     field = MaternSPDE(Matern(2 * k - 1, _LENGTH), meshes, padding=0)
     # Each of the four walls takes away the covariance with a point's mirror image.

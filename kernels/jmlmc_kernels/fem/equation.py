@@ -16,8 +16,8 @@ from jmlmc_kernels.fem.space import Space, measures
 from jmlmc_kernels.fem.sparse import Sparse, csr, stored
 from jmlmc_kernels.poisson.status import Status, first_failure
 
-# The share of the flow that may go missing before a solve counts as spoilt by rounding.
-_LOST_FLOW = 1e-3
+# Shares of the flow: what rounding may cost before a second pass, and what may then be missing.
+_ROUNDED_FLOW, _LOST_FLOW = 3e-5, 1e-3
 
 
 @jax.tree_util.register_dataclass
@@ -141,30 +141,55 @@ class Equation:
                 load += to_nodes @ data
                 inflows.append(to_facets @ data)
 
-        lift, rest = jnp.zeros(size), load
-        if lifts:
-            # Starting from the middle keeps a small drop across a large pressure resolved.
-            lift = sum(lifts[1:], lifts[0])
-            ends = (
-                lift.min(where=maps.held, initial=np.inf),
-                lift.max(where=maps.held, initial=-np.inf),
-            )
-            lift = jnp.where(maps.level.free, jax.lax.stop_gradient(sum(ends) / 2), lift)
-            rest -= linear.product(maps.level.pattern, weights, lift)
-        change = linear.solve(maps.level, weights, rest, max_iterations)
-        leaving = rest - linear.product(maps.level.pattern, weights, change)
-        values = lift + change
-        flow = (abs(load) + abs(weights[-size:] * values) + maps.held * abs(leaving)).sum()
+        lift = sum(lifts, jnp.zeros(size))
+        values, leaving = _balance(maps, weights, load, lift if lifts else None, max_iterations)
+        lost = abs((maps.level.free * leaving).sum())
         status = first_failure(
             {
                 Status.BAD_COEFFICIENT: ((coefficient > 0) & (coefficient < jnp.inf)).all(),
                 Status.BAD_REACTION: reacts_well,
                 Status.BAD_DATA: jnp.isfinite(load + lift).all(),
-                Status.NOT_CONVERGED: jnp.isfinite(change).all(),
-                Status.ROUNDING: abs((maps.level.free * leaving).sum()) <= _LOST_FLOW * flow,
+                Status.NOT_CONVERGED: jnp.isfinite(values).all(),
+                Status.ROUNDING: lost <= _LOST_FLOW * _flow(maps, weights, load, values, leaving),
             }
         )
         # A factor, where a selection would give a failed sample a derivative of zero.
         poison = jnp.where(status == Status.SOLVED, 1, jnp.nan).astype(values.dtype)
         outflows = maps.shares @ leaving - sum(inflows)
         return Solution(poison * values, self.space, status, poison * outflows)
+
+
+def _flow(maps: _Maps, weights: Array, load: Array, values: Array, leaving: Array) -> Array:
+    """All that enters and leaves."""
+    return (abs(load) + abs(weights[-len(load) :] * values) + maps.held * abs(leaving)).sum()
+
+
+def _balance(
+    maps: _Maps, weights: Array, load: Array, lift: Array | None, max_iterations: int
+) -> tuple[Array, Array]:
+    """The solution that is `lift` on the held nodes, and the flow that leaves at each node."""
+    level = maps.level
+    if lift is None:
+        values = linear.solve(level, weights, load, max_iterations)
+        return values, load - linear.product(level.pattern, weights, values)
+
+    # Next to a boundary value that is not zero, a small cell or a large coefficient makes a flow
+    # out of the rounding of u. A second pass then finds the digits that u cannot hold. Where that
+    # is not needed it gets no load, and ends at once.
+    norms = network.Network.of(level.pattern, weights[:, None]).row_norms()[:, 0]
+
+    def improve(values: Array, first: Array) -> tuple[Array, Array]:
+        leaving = load - linear.product(level.pattern, weights, values)
+        flow = _flow(maps, weights, load, values, leaving)
+        rounding = jnp.finfo(load.dtype).eps * jnp.linalg.norm(norms * lift / flow)
+        needed = first | (rounding > _ROUNDED_FLOW)
+        change = linear.solve(level, weights, needed * leaving, max_iterations)
+        return values + change, leaving - linear.product(level.pattern, weights, change)
+
+    # Starting from the middle leaves nothing to round if the boundary is all at one value.
+    middle = (
+        lift.min(where=maps.held, initial=np.inf) + lift.max(where=maps.held, initial=-np.inf)
+    ) / 2
+    start = jnp.where(level.free, jax.lax.stop_gradient(middle), lift)
+    values, leaving = jax.lax.scan(improve, start, jnp.arange(2) == 0)
+    return values, leaving[-1]

@@ -1,11 +1,13 @@
 """The linear solve of a network, differentiated implicitly."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jmlmc_kernels.fem.multigrid import Level, w_cycle
+from jmlmc_kernels.fem.multigrid import Level, Stage, prepare, w_cycle
 from jmlmc_kernels.fem.network import Network
 from jmlmc_kernels.fem.sparse import Sparse, in_lanes, inner
 from jmlmc_kernels.poisson.cg import Operator, conjugate_gradients, default_tolerance
@@ -34,15 +36,30 @@ def solve(level: Level, weights: Array, load: Array, max_iterations: int) -> Arr
 def iterate(settings: tuple[Level, int], weights: Array, load: Array) -> tuple[Array, Array]:
     """As `solve`, with no derivative, and with the number of iterations."""
     level, max_iterations = settings
-    load = jnp.where(level.free[:, None], load, 0)
-    # Energies are squares, which leave the range of float32 unless both are of order one.
-    unit, scale = (jnp.maximum(abs(x).max(axis=0), np.finfo(x.dtype).tiny) for x in (weights, load))
-    weights, lanes = weights / unit, max(len(unit), len(scale))
+    unit = _size(weights)
+    weights = weights / unit
+    matrix, stage = Network.of(level.pattern, weights), prepare(level, weights.astype(jnp.float32))
+    load = jnp.broadcast_to(load, (len(load), max(load.shape[1], len(unit))))
+    values, iterations = converge(matrix, stage, load, max_iterations)
+    return values / unit, iterations
+
+
+def converge(
+    matrix: Network, stage: Stage, load: Array, max_iterations: int
+) -> tuple[Array, Array]:
+    """The solution or NaN in each lane, and its iterations. The weights must be of order one."""
+    load = jnp.where(stage.steps > 0, load, 0)
+    scale = _size(load)
     values, iterations, converged = conjugate_gradients(
-        Operator(Network.of(level.pattern, weights).times, inner),
-        jnp.broadcast_to(load / scale, (len(load), lanes)),
-        in_float32(w_cycle(level, weights.astype(jnp.float32))),
+        Operator(matrix.times, inner),
+        load / scale,
+        in_float32(functools.partial(w_cycle, stage)),
         default_tolerance(load.dtype),
         max_iterations,
     )
-    return jnp.where(converged, values * (scale / unit), jnp.nan), iterations
+    return jnp.where(converged, values * scale, jnp.nan), iterations
+
+
+def _size(array: Array) -> Array:
+    """A divisor for each lane. Energies are squares, which soon leave the range of float32."""
+    return jnp.maximum(abs(array).max(axis=0), np.finfo(array.dtype).tiny)

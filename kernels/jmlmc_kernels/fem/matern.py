@@ -1,6 +1,8 @@
 """Matérn fields as solutions of (I − κ⁻²Δ)ᵏ u = η Ẇ, with u = 0 on the boundary."""
 
+import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -8,14 +10,15 @@ import numpy as np
 from jax import Array
 
 from jmlmc_kernels.fem import linear, network
-from jmlmc_kernels.fem.multigrid import coarsen
+from jmlmc_kernels.fem.multigrid import Stage, prepare_fixed
+from jmlmc_kernels.fem.network import Network
 from jmlmc_kernels.fem.space import Space
-from jmlmc_kernels.fem.sparse import stored
+from jmlmc_kernels.fem.sparse import in_lanes, stored
 from jmlmc_kernels.fields.covariance import Covariance
 from jmlmc_kernels.poisson.solver import MAX_ITERATIONS
 
 # Up to here, a product with the inverse beats the iteration, and leaves little to compile.
-DENSE_NODES = 1200
+DENSE_NODES = 2000
 
 
 def power(covariance: Covariance, dim: int) -> float:
@@ -23,45 +26,47 @@ def power(covariance: Covariance, dim: int) -> float:
     return (covariance.smoothness + dim / 2) / 2
 
 
-class Whittle:
-    """The map from the white noise's load vector to the field, on one space."""
+def whittle(space: Space, covariance: Covariance) -> Callable[[Array], Array]:
+    """The map from the white noise's load vector to the field."""
+    mesh, nu, links = space.mesh, covariance.smoothness, space.links
+    solves = round(power(covariance, mesh.dim))
+    reach = covariance.lengths(mesh.dim) / math.sqrt(2 * nu)  # 1/κ along each axis
+    ratio = (4 * math.pi) ** (mesh.dim / 2) * math.gamma(nu + mesh.dim / 2) / math.gamma(nu)
+    mass = space.mass().sum(axis=1)
+    weights = mass + space.stiffness(reach).sum(axis=1)
+    unit = float(weights.max())
+    mass, weights, eta = (
+        mass / unit,
+        weights / unit,
+        covariance.std * math.sqrt(ratio * reach.prod()) / unit,
+    )
+    free = space.used.copy()
+    free[space.nodes_of(mesh.boundary.vertices)] = False
 
-    def __init__(self, space: Space, covariance: Covariance) -> None:
-        mesh, nu = space.mesh, covariance.smoothness
-        self._power = round(power(covariance, mesh.dim))
-        reach = covariance.lengths(mesh.dim) / math.sqrt(2 * nu)  # 1/κ along each axis
-        # In units of this volume the weights do not depend on the unit of length.
-        volume = float(reach.prod())
-        ratio = (4 * math.pi) ** (mesh.dim / 2) * math.gamma(nu + mesh.dim / 2) / math.gamma(nu)
-        self._eta = covariance.std * math.sqrt(ratio / volume)
-        mass = space.mass().sum(axis=1) / volume
-        weights = mass + space.stiffness(reach).sum(axis=1) / volume
-        free = space.used.copy()
-        free[space.nodes_of(mesh.boundary.vertices)] = False
-        self._dense = space.size <= DENSE_NODES
-        if not self._dense:
-            self._arrays = stored((coarsen(space.links, weights, free), weights, mass))
-            return
-        block, inverse = np.ix_(free, free), np.zeros((space.size, space.size))
-        inverse[block] = np.linalg.inv(network.matrix(space.links, weights).toarray()[block])
-        whole = inverse
-        for _ in range(self._power - 1):
-            whole = inverse @ (network.matrix(space.links, mass) @ whole)
-        self._inverse = stored(whole)
-
-    def __call__(self, noise: Array) -> Array:
-        load = self._eta * noise
-        if self._dense:
-            return jnp.matmul(self._inverse(), load, precision="highest")
-        level, weights, mass = self._arrays()
-
-        def solve(load: Array, _: None = None) -> tuple[Array, Array]:
-            values = linear.iterate((level, MAX_ITERATIONS), weights, load)[0]
-            return linear.product(level.pattern, mass, values), values
-
-        # A loop, so that the solver is compiled once.
-        return (
-            solve(load)[1]
-            if self._power == 1
-            else jax.lax.scan(solve, load, length=self._power)[1][-1]
+    if space.size > DENSE_NODES:
+        masses = Network.fixed(links, mass) if solves > 1 else None
+        arrays = stored(
+            (Network.fixed(links, weights), prepare_fixed(links, weights, free), masses)
         )
+        solve = in_lanes(functools.partial(_solve, solves))
+        return lambda noise: solve(arrays(), eta * noise)
+    block, inverse = np.ix_(free, free), np.zeros((space.size, space.size))
+    inverse[block] = np.linalg.inv(network.matrix(links, weights).toarray()[block])
+    whole = inverse
+    for _ in range(solves - 1):
+        whole = inverse @ (network.matrix(links, mass) @ whole)
+    matrix = stored(eta * whole)
+    return lambda noise: jnp.matmul(matrix(), noise, precision="highest")
+
+
+def _solve(solves: int, arrays: tuple[Network, Stage, Network], load: Array) -> Array:
+    matrix, stage, mass = arrays
+
+    def once(load: Array) -> Array:
+        return linear.converge(matrix, stage, load, MAX_ITERATIONS)[0]
+
+    def again(load: Array, _: None) -> tuple[Array, Array]:
+        return mass.times(values := once(load)), values
+
+    # A loop, so that the solver is compiled once.
+    return once(load) if solves == 1 else jax.lax.scan(again, load, length=solves)[1][-1]

@@ -15,11 +15,12 @@ from jmlmc_kernels.fem import network
 from jmlmc_kernels.fem.network import Network
 from jmlmc_kernels.fem.sparse import Sparse, apart, csr
 from jmlmc_kernels.fem.triangulation import distinct
-from jmlmc_kernels.poisson.multigrid import Cycle, invert
+from jmlmc_kernels.poisson.multigrid import invert
 
-# By dimension. Up to here Jacobi alone is as fast, and compiles in a third of the time.
-JACOBI_UNKNOWNS = {1: 40, 2: 300, 3: 1000}
-_DENSE_UNKNOWNS = 32
+# By dimension. Up to here Jacobi alone is about as fast, and compiles in a third of the time.
+JACOBI_UNKNOWNS = {1: 40, 2: 1200, 3: 5000}
+# The last level is inverted: for each sample on the device, or for all of them on the host.
+_DENSE_UNKNOWNS, _FIXED_DENSE_UNKNOWNS = 32, 1000
 _STRONG = 0.25  # of a node's heaviest link
 _SMOOTHING = 0.8
 _RELAXATION = 1.7  # over the rows' norms. Anything below 2 converges, whatever the matrix.
@@ -41,6 +42,15 @@ class Descent(NamedTuple):
     below: Any  # a Level, or the slots of the last one as a dense matrix
 
 
+class Stage(NamedTuple):
+    """A level with its weights filled in, in float32 and with a last axis of lanes."""
+
+    matrix: Network
+    steps: Any
+    # Prolongation, restriction, and the next stage or the last one's inverse.
+    descent: tuple[Sparse, Sparse, Any] | None
+
+
 def coarsen(links: np.ndarray, weights: np.ndarray, free: np.ndarray, least: int = 0) -> Level:
     """The levels for networks like the given one, if it has more than `least` unknowns."""
     level = Level(Sparse.of(network.slots(links, len(free))), free, None)
@@ -51,8 +61,40 @@ def coarsen(links: np.ndarray, weights: np.ndarray, free: np.ndarray, least: int
         below = network.slots(links, size).toarray()
     else:
         below = coarsen(links, galerkin @ weights, np.ones(size, bool))
-    maps = (Sparse.of(matrix.astype(np.float32)) for matrix in (prolong, prolong.T, galerkin))
-    return level._replace(descent=Descent(*maps, below))  # type: ignore[call-arg]
+    return level._replace(
+        descent=Descent(_narrow(prolong), _narrow(prolong.T), _narrow(galerkin), below)
+    )
+
+
+def prepare(level: Level, weights: Array) -> Stage:
+    """The stages for some samples' weights."""
+    matrix = Network.of(level.pattern, weights)
+    steps = _RELAXATION / jnp.where(level.free[:, None], matrix.row_norms(), jnp.inf)
+    if level.descent is None:
+        return Stage(matrix, steps, None)
+    prolong, restrict, galerkin, below = level.descent
+    below = (prepare if isinstance(below, Level) else _inverse)(below, galerkin @ weights)
+    return Stage(matrix, steps, (prolong, restrict, below))
+
+
+def prepare_fixed(links: np.ndarray, weights: np.ndarray, free: np.ndarray) -> Stage:
+    """The stages for weights that all samples share, made on the host: half as much to compile."""
+    norms = abs(network.matrix(links, weights)).sum(axis=1)
+    steps = _RELAXATION / np.where(free, norms, np.inf)[:, None]
+    stage = Stage(Network.fixed(links, weights.astype(np.float32)), steps.astype(np.float32), None)
+    if not (prolong := _prolongation(links, weights, free)).nnz:
+        return stage
+    links, galerkin = _galerkin(network.differences(links, len(free)) @ prolong)
+    below: Any
+    if (size := prolong.shape[1]) <= _FIXED_DENSE_UNKNOWNS:
+        below = np.float32(np.linalg.inv(network.matrix(links, galerkin @ weights).toarray()))
+    else:
+        below = prepare_fixed(links, galerkin @ weights, np.ones(size, bool))
+    return stage._replace(descent=(_narrow(prolong), _narrow(prolong.T), below))
+
+
+def _narrow(matrix: Any) -> Sparse:
+    return Sparse.of(matrix.astype(np.float32))
 
 
 def _prolongation(links: np.ndarray, weights: np.ndarray, free: np.ndarray) -> Any:
@@ -92,37 +134,32 @@ def _galerkin(across: Any) -> tuple[np.ndarray, Any]:
     return links, linking + csr(across.data * sums[rows], len(links) + across.indices, rows, shape)
 
 
-def w_cycle(level: Level, weights: Array) -> Cycle:
-    """An approximate inverse on the free nodes, in float32 and with a last axis of lanes."""
-    matrix = Network.of(level.pattern, weights)
-    steps = _RELAXATION / jnp.where(level.free[:, None], matrix.row_norms(), jnp.inf)
-    if level.descent is None:
-        return lambda load: steps * load
-    prolong, restrict, galerkin, below = level.descent
-    descend = (_twice if isinstance(below, Level) else _dense_inverse)(below, galerkin @ weights)
-
-    def cycle(load: Array) -> Array:
-        values = steps * load
-        values += prolong @ descend(restrict @ apart(lambda: load - matrix.times(values)))
-        return values + steps * (load - matrix.times(values))
-
-    return cycle
+def w_cycle(stage: Stage, load: Array) -> Array:
+    """Roughly the solution for `load` on the free nodes."""
+    matrix, steps, descent = stage
+    if descent is None:
+        return steps * load
+    (prolong, restrict, below), first = descent, steps * load
+    second = first + prolong @ _descend(below, restrict @ apart(lambda: load - matrix.times(first)))
+    return second + steps * (load - matrix.times(second))
 
 
-def _twice(level: Level, weights: Array) -> Cycle:
-    """With a single visit to each coarse level, the iterations would grow with their number."""
-    matrix, cycle = Network.of(level.pattern, weights), w_cycle(level, weights)
+def _descend(below: Any, load: Array) -> Array:
+    if not isinstance(below, Stage):
+        if below.ndim == 2:
+            return jnp.matmul(below, load, precision="highest")
+        return apart(lambda: (below * load).sum(axis=1))
 
     def improve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        change = _BOOST * cycle(state[1])
-        return state[0] + change, state[1] - matrix.times(change)
+        change = _BOOST * w_cycle(below, state[1])
+        return state[0] + change, state[1] - below.matrix.times(change)
 
-    return lambda load: jax.lax.fori_loop(0, 2, improve, (jnp.zeros_like(load), load))[0]
+    # With a single visit to each coarse level, the iterations would grow with their number.
+    return jax.lax.fori_loop(0, 2, improve, (jnp.zeros_like(load), load))[0]
 
 
-def _dense_inverse(slots: Any, weights: Array) -> Cycle:
+def _inverse(slots: Any, weights: Array) -> Array:
     links = network.fill(slots, weights)
     diagonal = links.sum(axis=1) + weights[-len(slots) :]
     matrix = jnp.eye(len(slots), dtype=links.dtype)[..., None] * diagonal - links
-    inverse = jax.vmap(invert, -1, -1)(matrix, diagonal)
-    return lambda load: apart(lambda: (inverse * load).sum(axis=1))
+    return jax.vmap(invert, -1, -1)(matrix, diagonal)

@@ -41,7 +41,7 @@ class Network(NamedTuple):
     """A matrix on the device. It and its vectors have a last axis of lanes."""
 
     links: Sparse
-    ground: Array
+    ground: Any
 
     @classmethod
     def of(cls, pattern: Sparse, weights: Array) -> "Network":
@@ -50,6 +50,14 @@ class Network(NamedTuple):
             values=fill(pattern.values, weights), rest_values=fill(pattern.rest_values, weights)
         )
         return cls(links, weights[-len(pattern.columns) :])
+
+    @classmethod
+    def fixed(cls, links: np.ndarray, weights: np.ndarray) -> "Network":
+        """In one lane, on the host."""
+        across, ground = np.split(weights, [len(links)])
+        both = Sparse.of(csr(across[:, None], links, links[:, ::-1], (len(ground), len(ground))))
+        lane = both._replace(values=both.values[..., None], rest_values=both.rest_values[:, None])
+        return cls(lane, ground[:, None])
 
     def times(self, u: Array) -> Array:
         def flow(weights: Array, rows: Any, columns: Array) -> Array:
