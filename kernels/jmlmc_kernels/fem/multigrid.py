@@ -140,8 +140,9 @@ def w_cycle(stage: Stage, load: Array) -> Array:
     if descent is None:
         return steps * load
     (prolong, restrict, below), first = descent, steps * load
-    second = first + prolong @ _descend(below, restrict @ apart(lambda: load - matrix.times(first)))
-    return second + steps * (load - matrix.times(second))
+    coarse = _descend(below, restrict @ apart(lambda: load - matrix.times(first)))
+    second = apart(lambda: first + prolong @ coarse)
+    return apart(lambda: second + steps * (load - matrix.times(second)))
 
 
 def _descend(below: Any, load: Array) -> Array:

@@ -71,7 +71,7 @@ def sampler(factors: Sequence[Any], nested: bool = False) -> Callable[[Array], l
 
     @in_lanes
     def multiply(matrices: list[Sparse], normals: Array) -> list[Array]:
-        fine = matrices[0] @ (normals := normals.astype(float))
+        fine = matrices[0] @ normals
         return [fine, *(matrix @ (fine if nested else normals) for matrix in matrices[1:])]
 
     @jax.jit
