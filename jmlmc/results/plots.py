@@ -12,19 +12,30 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jmlmc.results.diagnosis import Diagnosis
+from jmlmc.results.panels import pictures
 from jmlmc.results.result import Record, Result
 from jmlmc.results.text import with_error
 
 
 def _figure(rows: int, columns: int, shown: Result | Diagnosis) -> tuple[Figure, list[Axes]]:
-    figure = plt.figure(figsize=(4 * columns, 3.2 * rows + 0.3), layout="constrained")
+    """A figure with the pictures of any statistics on top, and empty panels below them."""
     record = shown._record
+    above = pictures(record.panels)
+    extra = -(-len(above) // columns)
+    figure = plt.figure(figsize=(4 * columns, 3.2 * (rows + extra) + 0.3), layout="constrained")
     name = f"{record.layout.names()[record.component]} = " * (record.layout.size > 1)
-    figure.suptitle(name + with_error(record.pick(shown.value), record.pick(shown.error)))
+    name = f"{record.norm} norm {name or '= '}" if record.norm else name
+    figure.suptitle(name + with_error(record.value, record.pick(shown.error)))
     # A notebook would show an open figure, and then show it again as the cell's value.
     if "inline" in plt.get_backend():
         plt.close(figure)
-    return figure, list(np.ravel(figure.subplots(rows, columns)))
+    if not above:
+        return figure, list(np.ravel(figure.subplots(rows, columns)))
+    halves = figure.add_gridspec(2, height_ratios=[extra, rows])
+    top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
+    for number, draw in enumerate(above, start=1):
+        draw(top.add_subplot(extra, -(-len(above) // extra), number))
+    return figure, list(np.ravel(bottom.subplots(rows, columns)))
 
 
 def _by_level(panel: Axes, title: str, label: str = "level") -> None:
@@ -91,7 +102,7 @@ def _index_set(panel: Axes, result: Result, across: int, up: int) -> None:
 
 def _course(panel: Axes, result: Result) -> None:
     record = result._record
-    last = (result.work, record.pick(result.value), record.pick(result.error))
+    last = (result.work, record.value, record.pick(result.error))
     work, value, error = np.vstack([record.history.reshape(-1, 3), last]).T
     error = np.where(np.isfinite(error), error, np.nan)
     panel.fill_between(work, value - error, value + error, alpha=0.25, linewidth=0)
