@@ -1,6 +1,5 @@
 """Orders of the finite elements, and the Matérn test of Croci, Giles, Rognes and Farrell."""
 
-import argparse
 import time
 from typing import Any
 
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jmlmc
-from bench.common import machine, verdict
+from bench.common import command_line, machine, verdict
 from jmlmc_kernels.fem import linear, multigrid
 from jmlmc_kernels.fem.space import Space
 
@@ -60,7 +59,7 @@ def iterations(quick: bool) -> None:
     """For a unit load in float32, with a lognormal coefficient of log-variance 1."""
     field = jmlmc.KarhunenLoeve(jmlmc.Matern(1.5, 0.2), dim=2, terms=8 if quick else 64)
     y, counts = np.random.default_rng(0).normal(size=field.inputs.n), {}
-    for mesh in box(2, 4).hierarchy(2) if quick else box(2, 16).hierarchy(6)[1::2]:
+    for mesh in box(2, 4).hierarchy(2) if quick else box(2, 16).hierarchy(5)[::2]:
         space, free = Space(mesh, 1), mesh.used.copy()
         free[mesh.boundary.vertices] = False
         stiffness = space.stiffness()
@@ -80,7 +79,7 @@ def value(quick: bool) -> None:
 
 
 def rates(quick: bool) -> None:
-    """Fitted to the three finest differences, which have 64 to 256 cells across."""
+    """Fitted to three differences. With these samples a gap in beta has a standard error of 0.06."""
     for k in (1,) if quick else (1, 2):
         fitted = []
         for nested in (False, True):
@@ -89,10 +88,9 @@ def rates(quick: bool) -> None:
                 field = jmlmc.MaternSPDE(jmlmc.Matern(1.5, 0.3), meshes, padding=0)
                 sampler = field.sampler(lambda u: u.values.max())
             else:
-                sampler = jmlmc.problems.matern_norm(k, 5, nested=nested).sampler
-            first = 0 if quick else 1
+                sampler = jmlmc.problems.matern_norm(k, 4, nested=nested).sampler
             rows = jmlmc.diagnose(
-                sampler, samples=128, min_level=first, max_level=sampler.last_level
+                sampler, samples=1024, max_level=sampler.last_level
             ).levels[1:]
             fitted.append([rate([getattr(r, name) for r in rows]) for name in ("mean", "variance")])
             print(f"k={k}, nested={nested}: alpha {fitted[-1][0]:.2f}, beta {fitted[-1][1]:.2f}")
@@ -105,7 +103,7 @@ def rates(quick: bool) -> None:
 
 def covariance(quick: bool) -> None:
     """Sampled on meshes that are not nested, over pairs of points in the inner square."""
-    rng, batches = np.random.default_rng(0), 2 if quick else 128
+    rng, batches = np.random.default_rng(0), 2 if quick else 64
     starts, turns = rng.uniform(-0.2, 0.2, (500, 2)), rng.uniform(0, 2 * np.pi, 500)
     ends = starts + LAGS[:, None, None] * np.c_[np.cos(turns), np.sin(turns)]
     meshes = jmlmc.Mesh.grid(*[np.linspace(-1, 1, 17)] * 2).hierarchy(1 if quick else 4)
@@ -127,9 +125,8 @@ def covariance(quick: bool) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = command_line(__doc__)
     parser.add_argument("--studies", nargs="+", choices=STUDIES, default=STUDIES)
-    parser.add_argument("--quick", action="store_true")
     options = parser.parse_args()
     machine()
     for study in options.studies:

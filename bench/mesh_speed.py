@@ -5,7 +5,6 @@ takes the faster of two kinds of AMG. It has no supermesh, so it multiplies our 
 normals. It stops at a looser accuracy than we do. All run on one core.
 """
 
-import argparse
 import importlib.util
 import math
 import tracemalloc
@@ -18,7 +17,7 @@ import jax
 import numpy as np
 
 import jmlmc
-from bench.common import best_time, machine, pin, slope, verdict
+from bench.common import best_time, command_line, machine, pin, slope, verdict
 from bench.mesh_accuracy import box
 from jmlmc_kernels.fem import generation, noise
 from jmlmc_kernels.fem.space import Space
@@ -167,9 +166,8 @@ def sample(quick: bool) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = command_line(__doc__)
     parser.add_argument("--studies", nargs="+", choices=STUDIES, default=STUDIES)
-    parser.add_argument("--quick", action="store_true")
     options = parser.parse_args()
     pin(1)
     machine()

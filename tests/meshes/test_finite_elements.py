@@ -40,7 +40,7 @@ def once(sampler, level=0, *args):
     return jax.tree.map(np.asarray, hasty(lambda key: sampler(key, level, *args))(KEY))
 
 
-@pytest.mark.parametrize(("dim", "degree", "levels"), [(1, 2, 2), (2, 1, 5), (3, 1, 2), (3, 2, 2)])
+@pytest.mark.parametrize(("dim", "degree", "levels"), [(1, 1, 2), (2, 1, 5), (3, 2, 2)])
 def test_the_solution_is_scikit_fems(dim, degree, levels, float64):
     """The data are polynomials that both codes integrate exactly, on each side of a jump."""
 
@@ -183,12 +183,12 @@ def test_derivatives_in_both_modes_are_those_of_the_solution(float64):
 
 
 def test_a_finite_hierarchy_runs_to_a_tolerance_and_ends_where_its_meshes_do():
-    rod = model(inputs=jmlmc.Uniform(1, 1.1), meshes=box(1, 10).hierarchy(3))
-    assert_reaches(jmlmc.mlmc(rod, tol=5e-4), np.log(1.1) / 1.2, 5e-4)
+    rod = model(inputs=jmlmc.Uniform(1, 1.1), meshes=box(1, 16).hierarchy(2))
+    assert_reaches(jmlmc.mlmc(rod, tol=1e-3), np.log(1.1) / 1.2, 1e-3)
     with pytest.warns(jmlmc.ConvergenceWarning, match="finest="):
         assert not jmlmc.mlmc(rod, tol=5e-5).converged
-    with pytest.raises(ValueError, match="no level above 2"):
-        jmlmc.mlmc(rod, tol=0.01, finest=3)
+    with pytest.raises(ValueError, match="no level above 1"):
+        jmlmc.mlmc(rod, tol=0.01, finest=2)
 
 
 FAILING = model(

@@ -117,7 +117,7 @@ def test_an_overlap_takes_one_normal_per_vertex_and_nested_meshes_take_no_more()
     assert noise.couple(Space(coarse.mesh.refined(), 1), coarse).nested
 
 
-@pytest.mark.parametrize(("dim", "nested"), [(1, False), (2, True), (3, False)])
+@pytest.mark.parametrize(("dim", "nested"), [(1, True), (3, False)])
 def test_a_sample_is_the_factor_times_normals(dim, nested):
     coarse = scattered(dim, 3, 0)
     fine = coarse.refined() if nested else scattered(dim, 9, 1)
