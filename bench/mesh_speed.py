@@ -5,6 +5,7 @@ takes the faster of two kinds of AMG. It has no supermesh, so it multiplies our 
 normals. It stops at a looser accuracy than we do. All run on one core.
 """
 
+import gc
 import importlib.util
 import math
 import tracemalloc
@@ -78,6 +79,7 @@ def growth(quick: bool) -> None:
     for across in (3, 7) if quick else (23, 73, 231):
         pair = unrelated(2, across, across // 2)
         seconds, white = timed(partial(jmlmc.WhiteNoise, *pair))
+        gc.collect()
         before, key = sum(array.nbytes for array in jax.live_arrays()), jax.random.key(0)
         program = jax.jit(white.sample).lower(key).compile()
         held = sum(array.nbytes for array in jax.live_arrays()) - before
