@@ -79,7 +79,7 @@ def value(quick: bool) -> None:
 
 
 def rates(quick: bool) -> None:
-    """Fitted to three differences. With these samples a gap in beta has a standard error of 0.06."""
+    """Fitted to three differences. A gap in beta then has a standard error of 0.06."""
     for k in (1,) if quick else (1, 2):
         fitted = []
         for nested in (False, True):
