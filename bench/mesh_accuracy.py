@@ -101,7 +101,7 @@ def rates(quick: bool) -> None:
 
 def covariance(quick: bool) -> None:
     """Sampled on meshes that are not nested, over pairs of points in the inner square."""
-    rng, batches = np.random.default_rng(0), 2 if quick else 64
+    rng, batches = np.random.default_rng(0), 2 if quick else 256
     starts, turns = rng.uniform(-0.2, 0.2, (500, 2)), rng.uniform(0, 2 * np.pi, 500)
     ends = starts + LAGS[:, None, None] * np.c_[np.cos(turns), np.sin(turns)]
     meshes = jmlmc.Mesh.grid(*[np.linspace(-1, 1, 17)] * 2).hierarchy(1 if quick else 4)
