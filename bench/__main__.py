@@ -26,6 +26,8 @@ BENCHMARKS = {
     "quasi_darcy": (),
     "quasi_peer": ("qmcpy",),
     "statistics": (),
+    "mesh_accuracy": ("pyamg",),
+    "mesh_speed": ("pyamg",),
 }
 _VERDICT = re.compile(r"^(.+): (\S+) \(target (.+): (met|MISSED)\)$", re.MULTILINE)
 

@@ -13,6 +13,10 @@ from jmlmc._quasi import miqmc, mlqmc, qmc
 from jmlmc.fields.circulant import CirculantEmbedding
 from jmlmc.fields.covariances import Exponential, Matern
 from jmlmc.fields.karhunen_loeve import KarhunenLoeve
+from jmlmc.meshes.matern import MaternSPDE
+from jmlmc.meshes.mesh import Mesh
+from jmlmc.meshes.noise import WhiteNoise
+from jmlmc.meshes.sampler import finite_elements
 from jmlmc.planning.index_sets import FullTensor, HyperbolicCross, TotalDegree
 from jmlmc.planning.ledger import Rates
 from jmlmc.points.discrepancy import star_discrepancy
@@ -70,8 +74,10 @@ __all__ = [
     "Lattice",
     "LogNormal",
     "Matern",
+    "MaternSPDE",
     "Maximum",
     "Mean",
+    "Mesh",
     "Minimum",
     "Neumann",
     "Normal",
@@ -88,12 +94,14 @@ __all__ = [
     "TimeAverage",
     "TotalDegree",
     "Uniform",
+    "WhiteNoise",
     "antithetic",
     "brownian",
     "control_variates",
     "coupled",
     "diagnose",
     "elliptic",
+    "finite_elements",
     "from_inputs",
     "importance_sampling",
     "mc",

@@ -101,7 +101,7 @@ def diagnose(
     if tol is not None:
         Options(tol=tol).settings(1, None, layout, driver.source.to_level)
     if max_level is None:
-        for level in range(first + 2, last):
+        for level in range(first + 2, run.settings.ceiling[0]):
             if run.source.operations(run.ledger.stencil((level,))) * 32 > _OPERATIONS_PER_LEVEL:
                 run.settings = replace(run.settings, ceiling=(level,))
                 break

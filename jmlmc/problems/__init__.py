@@ -10,6 +10,7 @@ from jmlmc.problems._nested import nested_expectation
 from jmlmc.problems._options import asian_call, digital_call, european_call, lookback_call
 from jmlmc.problems._particles import kuramoto, mckean_vlasov
 from jmlmc.problems._problem import Problem
+from jmlmc.problems._whittle import matern_norm, mesh_darcy
 from jmlmc.problems._zakai import zakai
 
 __all__ = [
@@ -23,7 +24,9 @@ __all__ = [
     "european_call",
     "kuramoto",
     "lookback_call",
+    "matern_norm",
     "mckean_vlasov",
+    "mesh_darcy",
     "nested_expectation",
     "predator_prey",
     "zakai",

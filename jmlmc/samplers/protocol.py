@@ -45,6 +45,9 @@ class Sampler:
     compiles_slowly: bool = False
     """Compile one program per level, which neighbouring differences then share."""
 
+    least_lanes: int = 1
+    """A narrower batch is several times slower per sample, even if this one leaves the cache."""
+
     is_hierarchy: bool = False
     """It always needs a level, so `mc` chooses one by default."""
 

@@ -36,6 +36,7 @@ class Wrapper(Sampler):
         self.separable, self.compiles_slowly = inner.separable, inner.compiles_slowly
         self.is_hierarchy, self.fused = inner.is_hierarchy, inner.fused
         self.takes_points, self.weighted = inner.takes_points, inner.weighted
+        self.least_lanes = inner.least_lanes
 
     @property
     def variant(self) -> tuple[Any, ...]:

@@ -20,11 +20,11 @@ def _speedup() -> int:
     return 1 if device().platform == "cpu" else _ACCELERATOR_SPEEDUP
 
 
-def lanes(operations: float, size: float, one_program: bool) -> int:
+def lanes(operations: float, size: float, one_program: bool, least: int = 1) -> int:
     """The batch size for samples that take `operations` and `size` bytes each.
 
     Where `one_program` serves all levels, a narrower batch would mean another compilation, so
-    only very deep levels get one.
+    only very deep levels get one. A batch has `least` samples if the memory allows.
     """
     on_cpu = device().platform == "cpu"
     most, memory = (CPU_LANES, _CPU_BYTES) if on_cpu else (_ACCELERATOR_LANES, _ACCELERATOR_BYTES)
@@ -32,6 +32,8 @@ def lanes(operations: float, size: float, one_program: bool) -> int:
     budget, factor = (_BATCH_OPERATIONS * 8, 16) if one_program else (_BATCH_OPERATIONS, 2)
     while width > 1 and width * operations > budget * _speedup():
         width = max(width // factor, 1)
+    while width < least and 2 * width * size <= _ACCELERATOR_BYTES:
+        width *= 2
     return width
 
 

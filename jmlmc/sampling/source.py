@@ -121,7 +121,8 @@ class Source:
             max(accumulators, _ACCUMULATORS * self.layout.size) * jnp.result_type(float).itemsize
         )
         operations = sum(map(self._operations, pieces))
-        return self._batch_size or batching.lanes(operations, size, self.sampler.fused)
+        fused, least = self.sampler.fused, self.sampler.least_lanes
+        return self._batch_size or batching.lanes(operations, size, fused, least)
 
     def _batched(self, levels: Sequence[Level], lanes: int) -> tracing.Batched:
         return tracing.batched(self.sampler, levels, self._arguments, self._trace(levels), lanes)
