@@ -19,6 +19,13 @@ def _mirrored(point: Point) -> Point:
 class Antithetic(Wrapper):
     """See `antithetic`."""
 
+    def __init__(self, inner: Sampler) -> None:
+        super().__init__(inner)
+        self.only_mean = (
+            "antithetic averages two calls, which keeps the quantity's mean but not its"
+            " distribution. Pass the sampler without it."
+        )
+
     def evaluate_at(
         self, point: Point, levels: Sequence[Level], args: tuple[Any, ...]
     ) -> list[Any]:

@@ -1,20 +1,18 @@
 """Control variates with known means."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jmlmc import _checks
 from jmlmc._indices import Level
 from jmlmc._layout import Layout
+from jmlmc.samplers.adapters import Adapter, Outcome
 from jmlmc.samplers.functions import as_sampler
-from jmlmc.samplers.protocol import Drawn, Pilot, Point, Sampler
+from jmlmc.samplers.protocol import Pilot, Sampler
 from jmlmc.samplers.tracking import resolve
-from jmlmc.samplers.wrapper import Wrapper
 
 _SAMPLES_PER_CONTROL = 8
 _ROUNDING_UNITS = 16  # a control that varies by less than this is constant
@@ -52,15 +50,19 @@ def _regress(quantities: np.ndarray, controls: np.ndarray, epsilon: float) -> np
     return np.linalg.lstsq(standard, centred, rcond=epsilon**0.5)[0] / spread[:, None]
 
 
-class Controlled(Wrapper):
+class Controlled(Adapter):
     """See `control_variates`."""
 
     def __init__(self, inner: Sampler, means: Any, pilot: int, level: Level) -> None:
         super().__init__(inner)
         self.means, self.pilot, self.level = means, pilot, level
+        self.only_mean = (
+            "control_variates corrects the quantity, which keeps its mean but not its"
+            " distribution. Pass a sampler of the quantity alone."
+        )
 
-    def check(self, level: Level, args: tuple[Any, ...]) -> None:
-        self.inner.check(level, _untuned(args)[0])
+    def inward(self, args: tuple[Any, ...]) -> tuple[Any, ...]:
+        return _untuned(args)[0]
 
     def tune(self, level: Level, args: tuple[Any, ...], pilot: Pilot) -> tuple[Any, ...]:
         given = resolve("means", self.means, args)
@@ -95,25 +97,9 @@ class Controlled(Wrapper):
             structure, [x - part.reshape(x.shape) for x, part in zip(leaves, parts, strict=True)]
         )
 
-    def evaluate(self, key: Array, levels: Sequence[Level], args: tuple[Any, ...]) -> list[Any]:
+    def around(self, outcome: Outcome, args: tuple[Any, ...]) -> list[Any]:
         args, fit = _untuned(args)
-        return [self._correct(output, fit) for output in self.inner.evaluate(key, levels, args)]
-
-    def evaluate_at(
-        self, point: Point, levels: Sequence[Level], args: tuple[Any, ...]
-    ) -> list[Any]:
-        args, fit = _untuned(args)
-        outputs = self.inner.evaluate_at(point, levels, args)
-        return [self._correct(output, fit) for output in outputs]
-
-    def drawn(self, point: Point, level: Level, args: tuple[Any, ...]) -> list[Array]:
-        return self.inner.drawn(point, level, _untuned(args)[0])
-
-    def explain_given(self, drawn: Drawn, levels: Sequence[Level], args: tuple[Any, ...]) -> str:
-        return self.inner.explain_given(drawn, levels, _untuned(args)[0])
-
-    def explain(self, key: Array, levels: Sequence[Level], args: tuple[Any, ...]) -> str:
-        return self.inner.explain(key, levels, _untuned(args)[0])
+        return [self._correct(output, fit) for output in outcome(args)]
 
 
 def control_variates(sampler: Any, means: Any, *, pilot: int = 256, level: Any = None) -> Sampler:

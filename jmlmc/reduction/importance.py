@@ -42,6 +42,10 @@ class Weighted(Wrapper):
         super().__init__(inner)
         self.shift, self.proposal, self.partial = shift, proposal, partial
         self.weighted = True
+        self.only_mean = (
+            "importance_sampling weights the quantity, which keeps its mean but not its"
+            " distribution. For a probability, let the sampler return the event's indicator."
+        )
 
     def _laws(self, level: Level, args: tuple[Any, ...]) -> tuple[Inputs, Inputs]:
         """The declared inputs, and those that are drawn in their place."""

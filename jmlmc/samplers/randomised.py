@@ -25,12 +25,8 @@ class Randomised(Wrapper):
 
     def __init__(self, name: str, sampler: Any, points: Any) -> None:
         super().__init__(with_inputs(sampler, name))
-        self.rule = as_rule(points)
-        self.groups = self.rule.randomisations
-
-    @property
-    def owner(self) -> object:
-        return self.inner.owner
+        self.points, self.rule = points, as_rule(points)
+        self.groups, self.shared_owner = self.rule.randomisations, self.inner.owner
 
     @property
     def variant(self) -> tuple[Any, ...]:

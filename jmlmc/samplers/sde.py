@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -15,11 +15,13 @@ from jmlmc import _checks
 from jmlmc._indices import Level
 from jmlmc.samplers.dependence import dependence
 from jmlmc.samplers.inputs import Inputs, Normal
+from jmlmc.samplers.last_step import LastStep
 from jmlmc.samplers.protocol import Point, Sampler
-from jmlmc.samplers.tracking import AtDates, Setting, Tracked, resolve
+from jmlmc.samplers.tracking import AtDates, Barrier, Setting, Tracked, resolve
 from jmlmc_kernels.sde.bridge import Bridge
 from jmlmc_kernels.sde.paths import Path, Simulation
 from jmlmc_kernels.sde.schemes import Equation, euler, milstein
+from jmlmc_kernels.sde.trackers import last_step
 
 _SCHEMES = {"euler": euler, "milstein": milstein}
 _MOST_STEPS = 2**30  # steps are counted in int32
@@ -52,6 +54,7 @@ class SDE(Sampler):
     correlation: Any
     refinement: int
     antithetic: bool | None
+    smooth: bool
 
     axes = 1
     separable = False
@@ -61,6 +64,28 @@ class SDE(Sampler):
 
     def __post_init__(self) -> None:
         self.last_level = int(math.log(_MOST_STEPS / self._steps_on(0), self.refinement))
+        barriers = [leaf for leaf in jax.tree.leaves(self.track) if isinstance(leaf, Barrier)]
+        averaged = {
+            "smooth=True": self.smooth,
+            "antithetic=True": self.antithetic,
+            "a Barrier with bridge=True": any(barrier.bridge for barrier in barriers),
+        }
+        if causes := [cause for cause, present in averaged.items() if present]:
+            self.only_mean = (
+                f"With {causes[0]}, a sample is an average over paths, which has the quantity's"
+                " mean but not its distribution. Set that option to False."
+            )
+
+    @property
+    def variant(self) -> tuple[Any, ...]:
+        return (self.antithetic,)
+
+    @cached_property
+    def _unpaired(self) -> "SDE":
+        return replace(self, antithetic=False)
+
+    def plain(self) -> Sampler:
+        return self._unpaired if self.antithetic is None and self.scheme == "milstein" else self
 
     @cached_property
     def _dates(self) -> list[float]:
@@ -188,17 +213,23 @@ class SDE(Sampler):
         setting = Setting(x0, t1, self._dates, len(knots), args)
         equation, commutes = self._equation(x0, args)
         trackers = [leaf.build(setting) for leaf in leaves]
+        if self.smooth:
+            trackers = [last_step(x0, equation.noise_shape)]
         single, coupled = drive(Simulation(equation, _SCHEMES[self.scheme], x0, knots, trackers))
 
         def quantity(path: Path) -> Any:
             tracked = [] if self.track is None else [structure.unflatten(path.tracked)]
-            value = self.quantity(path.x, *tracked, *args)
-            # An indicator would turn a failed path into a plausible 0.
-            finite = jnp.isfinite(path.x).all()
-            return jax.tree.map(lambda leaf: jnp.where(finite, leaf, jnp.nan), value)
+            x = LastStep(equation, *path.tracked[0]) if self.smooth else path.x
+            value = self.quantity(x, *tracked, *args)
+            # An indicator would turn a failed path into a plausible 0, and so would the
+            # derivative of a selection. A factor spoils both.
+            spoilt = jnp.where(jnp.isfinite(path.x).all(), 1.0, jnp.nan)
+            return jax.tree.map(lambda leaf: leaf * spoilt, value)
 
-        coarsest = jnp.asarray(levels[-1], jnp.int32).reshape(())
-        steps = self.steps << coarsest * (self.refinement // 2)
+        # A level that is not traced keeps the trip counts static, as reverse mode needs.
+        xp: Any = jnp if isinstance(levels[-1], Array) else np
+        coarsest = xp.asarray(levels[-1], xp.int32).reshape(())
+        steps = self.steps << coarsest * xp.int32(self.refinement // 2)
         if len(levels) == 1:
             return [jax.vmap(quantity)(single(steps))]
         antithetic = self.antithetic
@@ -222,6 +253,7 @@ def sde(
     correlation: Any = None,
     refinement: int = 2,
     antithetic: bool | None = None,
+    smooth: bool = False,
 ) -> Sampler:
     """A quantity of the Itô equation dX = drift dt + diffusion dW on [0, t1].
 
@@ -243,7 +275,14 @@ def sde(
         antithetic: Whether the fine value is the mean of two paths that take each coarse step's
             increments in opposite orders (Giles and Szpruch). By default it is, for Milstein
             with noise that may not commute.
+        smooth: In place of the last state, `quantity` gets its normal law given the path before
+            the last step. That offers `above(level)`, `excess(level)` and `mean()`, and the
+            quantity must be linear in them. A jump or a kink then has derivatives of all orders.
     """
+    if _checks.choice("smooth", smooth, (True, False)) and track is not None:
+        raise ValueError(
+            "smooth integrates the last step out, but track needs its outcome. Leave out one."
+        )
     for leaf in jax.tree.leaves(track):
         if not isinstance(leaf, Tracked):
             raise TypeError(
@@ -262,6 +301,7 @@ def sde(
         correlation,
         int(_checks.choice("refinement", refinement, (2, 4))),
         _checks.choice("antithetic", antithetic, (None, True, False)),
+        bool(smooth),
     )
     sampler.check_values(lambda name, value: None if callable(value) else value)
     return sampler

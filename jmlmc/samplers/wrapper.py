@@ -1,6 +1,7 @@
 """A sampler around another one."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -27,8 +28,18 @@ def with_inputs(sampler: Any, user: str) -> Sampler:
     return sampler
 
 
+def is_tuned(sampler: Sampler) -> bool:
+    """Whether `sampler`, or one inside it, fits something before a run."""
+    if type(sampler).tune is Wrapper.tune:
+        return isinstance(sampler, Wrapper) and is_tuned(sampler.inner)
+    return type(sampler).tune is not Sampler.tune
+
+
 class Wrapper(Sampler):
     """Behaves as `inner` does. A subclass defines `evaluate_at`."""
+
+    shared_owner: object = None
+    """The `owner` in place of itself, so that a wrapper made anew finds its programs."""
 
     def __init__(self, inner: Sampler) -> None:
         self.inner = inner
@@ -36,6 +47,25 @@ class Wrapper(Sampler):
         self.separable, self.compiles_slowly = inner.separable, inner.compiles_slowly
         self.is_hierarchy, self.fused = inner.is_hierarchy, inner.fused
         self.takes_points, self.weighted = inner.takes_points, inner.weighted
+        self.only_mean, self.extent = inner.only_mean, inner.extent
+
+    def holding(self, inner: Sampler) -> Sampler:
+        """This wrapper around another form of the same model."""
+        if inner is self.inner:
+            return self
+        twin = copy.copy(self)
+        twin.inner, twin.fused, twin.shared_owner = inner, inner.fused, self.owner
+        return twin
+
+    def suited(self, level: Level, args: tuple[Any, ...]) -> Sampler:
+        return self.holding(self.inner.suited(level, args))
+
+    def plain(self) -> Sampler:
+        return self.holding(self.inner.plain())
+
+    @property
+    def owner(self) -> object:
+        return self if self.shared_owner is None else self.shared_owner
 
     @property
     def variant(self) -> tuple[Any, ...]:
@@ -74,6 +104,9 @@ class Wrapper(Sampler):
 
     def tune(self, level: Level, args: tuple[Any, ...], pilot: Pilot) -> tuple[Any, ...]:
         return self.inner.tune(level, args, pilot)
+
+    def doubts(self, level: Level, args: tuple[Any, ...], pilot: Pilot) -> Iterable[str]:
+        return self.inner.doubts(level, args, pilot)
 
     def cost(self, levels: Sequence[Level]) -> float | None:
         return self.inner.cost(levels)

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jmlmc_kernels.normals import to_normal, to_uniform
+from jmlmc_kernels.sde.loop import repeat
 from jmlmc_kernels.sde.paths import Draw, Path, Simulation
 
 _DEPTHS = 32
@@ -150,5 +151,7 @@ class Bridge:
         stops, pending = jnp.full(_DEPTHS, total), jnp.zeros((_DEPTHS, *normal.shape), normal.dtype)
         paths = [simulation.start(samples)] * count
         root = _Walk(jnp.uint32(1), jnp.int32(0), normal, stops, pending, paths)
-        ends = lax.fori_loop(0, 2 * total - 1, visit, root).paths
+        # A static count must split into equal stretches. One visit more changes no path.
+        visits = 2 * total - 1 if isinstance(total, Array) else 2 * int(total)
+        ends = repeat(visits, visit, root).paths
         return [simulation.finish(path) for path in ends]

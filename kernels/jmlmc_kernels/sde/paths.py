@@ -1,8 +1,9 @@
 """The step loop: single paths, or fine and coarse paths driven by the same noise.
 
 Noise is drawn inside the loop and never stored. Step counts may be traced, so that one program
-serves every level. The functions take a vector of keys, and keep the samples on the last axis
-inside the loop: under a plain `vmap` a short state vector would be last, and not vectorise.
+serves every level, or NumPy integers, which reverse mode needs. The functions take a vector of
+keys, and keep the samples on the last axis inside the loop: under a plain `vmap` a short state
+vector would be last, and not vectorise.
 """
 
 import math
@@ -14,10 +15,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jmlmc_kernels.bits import Stream, key_words, word_pair
 from jmlmc_kernels.normals import to_normal, to_uniform
+from jmlmc_kernels.sde.loop import repeat
 from jmlmc_kernels.sde.schemes import Equation, Scheme
 from jmlmc_kernels.sde.trackers import Step, Tracker
 
@@ -114,7 +116,7 @@ class Simulation:
             draws = self._draw(key, i, draws_per_trip)
             return jax.vmap(partial(body, i), in_axes=-1, out_axes=-1)(paths, draws)
 
-        ends = lax.fori_loop(0, trips, trip, [self.start(len(keys))] * count)
+        ends = repeat(trips, trip, [self.start(len(keys))] * count)
         return [self.finish(path) for path in ends]
 
     def _clock(self, step: Array, steps: Array) -> tuple[Array, Array, Array]:

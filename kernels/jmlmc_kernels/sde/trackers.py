@@ -73,6 +73,30 @@ def at_dates(of: Observable, x0: Array, knots: int, wanted: Sequence[int]) -> Tr
     return Tracker(start, update, lambda values: values[np.asarray(wanted)])
 
 
+def last_step(x0: Array, noise_shape: tuple[int, ...]) -> Tracker:
+    """The last step's time, length and first state, its Brownian increment up to its last part,
+    and the length of that part."""
+
+    def update(_: Any, step: Step) -> tuple[Array, ...]:
+        known = sum(step.parts[:-1], jnp.zeros_like(step.parts[0]))
+        return step.t, step.dt, step.x, known, step.dt / len(step.parts)
+
+    zero = jnp.zeros((), x0.dtype)
+    return Tracker((zero, zero, x0, jnp.zeros(noise_shape, x0.dtype), zero), update)
+
+
+def variance_rate(response: Observable, dw: Array) -> Array:
+    """The variance per unit of time of a linear `response` to increments shaped like `dw`."""
+    if dw.ndim == 0:
+        return response(jnp.ones_like(dw)) ** 2
+    return jnp.sum(jax.jacfwd(response)(dw) ** 2, axis=tuple(range(-dw.ndim, 0)))
+
+
+def root(square: Array) -> Array:
+    """The square root, with a derivative of 0 at 0, where a path has no noise."""
+    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+
+
 def _bridge(of: Observable, step: Step) -> tuple[list[Array], Array]:
     """`of(x)` at the ends of each part of the step, and its variance over one part.
 
@@ -85,15 +109,11 @@ def _bridge(of: Observable, step: Step) -> tuple[list[Array], Array]:
     def response(dw: Array) -> Array:
         return linear(step.noise(dw))
 
-    if total.ndim == 0:
-        rate = response(jnp.ones_like(total)) ** 2
-    else:
-        rate = jnp.sum(jax.jacfwd(response)(total) ** 2, axis=tuple(range(-total.ndim, 0)))
     points, walked = [first], jnp.zeros_like(total)
     for k, part in enumerate(step.parts[:-1], start=1):
         walked, share = walked + part, k / count
         points.append(first + share * (last - first) + response(walked - share * total))
-    return [*points, last], rate * (step.dt / count)
+    return [*points, last], variance_rate(response, total) * (step.dt / count)
 
 
 def extreme(of: Observable, x0: Array, sign: int, bridge: bool) -> Tracker:
@@ -104,7 +124,7 @@ def extreme(of: Observable, x0: Array, sign: int, bridge: bool) -> Tracker:
     def update(best: Array, step: Step) -> Array:
         points, variance = _bridge(of, step)
         for a, b, uniform in zip(points[:-1], points[1:], step.uniforms, strict=True):
-            spread = jnp.sqrt((b - a) ** 2 - 2 * variance * jnp.log(uniform))
+            spread = root((b - a) ** 2 - 2 * variance * jnp.log(uniform))
             best = better(best, (a + b + sign * spread) / 2)
         return best
 
@@ -132,11 +152,12 @@ def survival(
 
     def update(alive: Array, step: Step) -> Array:
         points, variance = _bridge(of, step)
-        variance = jnp.maximum(variance, jnp.finfo(variance.dtype).tiny)
+        still = variance == 0  # dividing by a floor in its place would spoil the derivative
+        variance = jnp.where(still, 1, variance)
         for side, level in barriers:
             gaps = list(map(partial(gap, side, level), points))
             for a, b in pairwise(gaps):
-                alive = alive * (1 - jnp.exp(-2 * a * b / variance))
+                alive = alive * jnp.where(still, jnp.sign(a * b), 1 - jnp.exp(-2 * a * b / variance))
         return alive
 
     start = inside(jnp.ones_like(of(x0)), of(x0))

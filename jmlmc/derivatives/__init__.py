@@ -1,0 +1,1 @@
+"""Derivatives of samplers, and estimates that JAX can transform."""

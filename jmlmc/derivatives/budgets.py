@@ -1,0 +1,98 @@
+"""Plans that spend a given work."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jmlmc import _checks
+from jmlmc._estimators import mlmc
+from jmlmc._subruns import flat, quietly
+from jmlmc.derivatives.plans import RandomisedPlan
+from jmlmc.derivatives.profile import Profile
+from jmlmc.results.result import Plan, Result
+
+_FEWEST = 4  # enough for any statistic and its standard error
+_UNREACHABLE = 1e-30
+_RAREST = 2.0**-32
+
+
+def _pilot(source: Any, work: float, options: dict[str, Any]) -> Result:
+    if not isinstance(source, Result):
+        return quietly(mlmc, source, rmse=_UNREACHABLE, max_work=work, **options)
+    if options:
+        raise TypeError(f"source is a result, so {next(iter(options))} has no use. Leave it out.")
+    return source
+
+
+def _affordable(shares: np.ndarray, cost: np.ndarray, work: float) -> np.ndarray:
+    """Counts in proportion to `shares`, except that none is below the fewest."""
+    if (least := _FEWEST * cost.sum()) > work:
+        raise ValueError(f"work must be at least {least:g}, for {_FEWEST} samples of each level.")
+    counts, free = np.full(len(cost), float(_FEWEST)), shares > 0
+    while free.any():
+        counts[free] = shares[free] * (work - _FEWEST * cost[~free].sum()) / (shares @ (cost * free))
+        if (counts >= _FEWEST).all():
+            break
+        free &= counts >= _FEWEST
+        counts[~free] = _FEWEST
+    return counts.astype(int)
+
+
+def plan_for_work(source: Any, work: float, **options: Any) -> Plan:
+    """The plan with the least variance for `work`, in the units of a result's `cost`.
+
+    Args:
+        source: A result, whose indices and so whose bias the plan keeps. Or a sampler, for which a
+            run of `mlmc` that may spend `work` chooses the levels.
+        work: The most that one evaluation of the plan may cost.
+        options: Keywords for that run, such as `args`, `cost` and `max_level`.
+    """
+    work = _checks.positive("work", work)
+    result = _pilot(source, work, options)
+    cost = np.array([row.cost for row in result.levels])
+    variance = np.array([flat(row.variance).sum() for row in result.levels])
+    # Few samples may have shown no variance where the run's own allocation expected some.
+    seen = variance > 0
+    shares, drawn = np.sqrt(variance / cost), np.array(result.plan.samples, float)
+    shares = np.where(seen, shares, drawn * (shares / drawn)[seen].min()) if seen.any() else drawn
+    counts = _affordable(shares, cost, work)
+    if result.plan.points is not None:  # a rule's points are best in powers of two
+        counts = 2 ** np.log2(counts).astype(int)
+    return replace(result.plan, samples=tuple(counts.tolist()))
+
+
+def randomised_plan(result: Result, work: float, last_level: int | None = None) -> Plan:
+    """A plan for `expectation` that is unbiased, and costs `work` on average (Rhee and Glynn).
+
+    A level that is worth less than one sample gets one with that probability, and is weighted by
+    its inverse. A `ConvergenceWarning` says if the rates make the variance infinite.
+
+    Args:
+        result: A run of `mlmc` or `unbiased`, best on `grad(sampler)`, for its variances and rates.
+        work: The mean cost of one evaluation.
+        last_level: No finer level is drawn, and the plan's `bias` estimates what that leaves. With
+            a traced key, as under `jit`, any sampler but an `sde` needs one.
+    """
+    if not isinstance(result, Result) or np.ndim(result.plan.coarsest) or len(result.levels) < 3:
+        raise TypeError("result must come from mlmc or unbiased, and have at least three levels.")
+    work, first = _checks.positive("work", work), result.plan.coarsest
+    if last_level is not None:
+        last_level = _checks.integer("last_level", last_level, first)
+    profile = Profile.of(result, last_level)
+    if last_level is None:
+        profile.warn()
+    shares = profile.shares(np.ones(profile.variance.shape[1]))
+    expected = shares * work / (shares @ profile.cost)
+    if expected[0] < 2:
+        raise ValueError(f"work must be at least {2 * work / expected[0]:.3g} for these levels.")
+    # Two samples are the fewest with a standard error. Rounding changes the work but not the mean.
+    counts = np.maximum(np.round(expected[expected >= 1]), 2).astype(int).tolist()
+    return RandomisedPlan(
+        tuple(range(first, first + len(counts))),
+        first,
+        tuple(counts),
+        chances=tuple(expected[(expected < 1) & (expected >= _RAREST)].tolist()),
+        last_level=last_level,
+        bias=float(profile.bias.max()),
+    )

@@ -1,0 +1,77 @@
+"""A sampler's corners as a function of a batch of keys, inside the caller's own trace."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jmlmc._indices import Level
+from jmlmc._layout import Layout
+from jmlmc.derivatives.leaves import Split
+from jmlmc.samplers.adapters import Args
+from jmlmc.samplers.protocol import Sampler
+from jmlmc.samplers.wrapper import Wrapper
+from jmlmc.sampling import batching, tracing
+
+_LEAST_OPERATIONS = 64.0
+_ACCUMULATORS = 32  # bytes per component that a lane needs for its sums
+
+
+class _Pinned(Wrapper):
+    """A fused sampler that runs on static `levels`, whatever it is given."""
+
+    def __init__(self, inner: Sampler, levels: Sequence[Level]) -> None:
+        super().__init__(inner)
+        self.levels = levels
+
+    def evaluate(self, key: Array, levels: Sequence[Level], args: Args) -> list[Any]:
+        return self.inner.evaluate(key, self.levels, args)
+
+
+def trace(sampler: Sampler, levels: Sequence[Level], args: Any) -> tracing.Trace:
+    """`tracing.trace` for a `Split` of `args`, whose arrays may be traced."""
+    return tracing.trace(sampler, levels, args)
+
+
+class Corners(NamedTuple):
+    """`batched(lanes)` maps that many keys to an array (samples, components) for each of `count`
+    corners. `lanes` is the batch size."""
+
+    batched: Callable[[int], Callable[[Array], list[Array]]]
+    count: int
+    layout: Layout
+    lanes: int
+
+
+class Tracer:
+    """Traces a sampler once for each level, with static trip counts."""
+
+    def __init__(self, sampler: Sampler, args: Split, batch_size: int | None = None) -> None:
+        self._sampler, self._args, self._batch_size = sampler, args, batch_size
+        self._traces: dict[tuple[Level, ...], tuple[Sampler, tracing.Trace]] = {}
+
+    def _piece(self, levels: tuple[Level, ...]) -> tuple[Sampler, tracing.Trace]:
+        if levels not in self._traces:
+            sampler = _Pinned(self._sampler, levels) if self._sampler.fused else self._sampler
+            self._traces[levels] = sampler, trace(sampler, levels, self._args)
+            first = next(iter(self._traces.values()))[1].layout
+            tracing.require_same(first, self._traces[levels][1].layout, levels[0])
+        return self._traces[levels]
+
+    def corners(self, levels: Sequence[Level]) -> Corners:
+        calls = [(level,) for level in levels] if self._sampler.separable else [tuple(levels)]
+        pieces = [(call, *self._piece(call)) for call in calls]
+        args: Any = self._args
+
+        def batched(lanes: int) -> Callable[[Array], list[Array]]:
+            bound: list[tuple[tracing.Batched, Any]] = [
+                (tracing.batched(s, call, args, traced, lanes), tracing.level_array(s, call))
+                for call, s, traced in pieces
+            ]
+            return lambda keys: [v for f, at in bound for v in f(keys, at, args.arrays)]
+
+        layout = pieces[0][2].layout
+        operations = sum(traced.operations + _LEAST_OPERATIONS for *_, traced in pieces)
+        size = sum(traced.bytes for *_, traced in pieces) + _ACCUMULATORS * layout.size
+        lanes = self._batch_size or batching.lanes(operations, size, one_program=False)
+        return Corners(batched, len(levels), layout, lanes)

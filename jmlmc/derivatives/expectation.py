@@ -1,0 +1,217 @@
+"""An estimate with fixed sample counts, as a pure function."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jmlmc import _checks
+from jmlmc.derivatives import formulas, plans, sums, threshold
+from jmlmc.derivatives.corners import Corners, Tracer
+from jmlmc.derivatives.formulas import Formula
+from jmlmc.derivatives.leaves import Split
+from jmlmc.derivatives.random_levels import RandomLevels
+from jmlmc.results.result import Plan
+from jmlmc.samplers.adapters import Args, Mapped
+from jmlmc.samplers.functions import as_sampler
+from jmlmc.samplers.protocol import Sampler
+from jmlmc.samplers.randomised import Randomised
+from jmlmc.samplers.wrapper import is_tuned
+from jmlmc.sampling import addresses
+from jmlmc.statistics import kinds
+
+_GROUPS = 32  # the fewest independent sums behind a standard error
+
+
+def _key_data(key: Any) -> Any:
+    """The words of an int, a typed key or a raw one, traced or not."""
+    if not isinstance(key, jax.core.Tracer):
+        with jax.ensure_compile_time_eval():
+            return np.array(addresses.root(key), np.uint32)
+    array: Any = key
+    if array.shape == () and jnp.issubdtype(array.dtype, jnp.integer):
+        array = jax.random.key(array, impl="threefry2x32")
+    if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+        array = jax.random.key_data(array)
+    if array.dtype != jnp.uint32 or array.shape not in ((2,), (4,)):
+        raise TypeError(f"key must be an int or one JAX key, not {key!r}. For many, use jax.vmap.")
+    return array
+
+
+@dataclass(frozen=True, eq=False)
+class _Estimate:
+    """The sum over the indices of a plan."""
+
+    sampler: Sampler
+    plan: Plan
+    statistic: Any
+    stderr: bool
+    batch_size: int | None
+
+    def _sums(self, key: Array, corners: list[Corners]) -> tuple[list[Formula], list[list]]:
+        """A formula for each statistic, and each index's sums for each of them."""
+        statistics, stencils = jax.tree.leaves(self.statistic), plans.stencils(self.plan)
+        layout, groups = corners[0].layout, self.sampler.groups
+        origins = sums.origins(key, [stencil.top for stencil in stencils], groups > 1)
+        rows = list(zip(corners, origins, self.plan.samples, strict=True))
+        most, stored = 0, []
+        if any(isinstance(statistic, kinds.CVaR) for statistic in statistics):
+            most = threshold.most_samples(layout.size)
+            stored = [sums.stored(own, first, min(n, most)) for own, first, n in rows]
+        chosen = [
+            formulas.cvar(layout, threshold.threshold(stencils, stored, each.tau), each.tau)
+            if isinstance(each, kinds.CVaR)
+            else formulas.of(each, layout)
+            for each in statistics
+        ]
+        slots = (groups if groups > 1 else _GROUPS) if self.stderr else 1
+        return chosen, [
+            [sums.Sums.of(formula, stored[k]) for formula in chosen]
+            if n <= most
+            else sums.streamed(own, first, n, chosen, slots, self.stderr and groups > 1)
+            for k, (own, first, n) in enumerate(rows)
+        ]
+
+    def _finish(self, formula: Formula, rows: list[sums.Sums]) -> tuple[Any, Any]:
+        """One statistic, and its variance to first order."""
+        groups = self.sampler.groups
+
+        def value(means: list[Array]) -> Any:
+            terms = []
+            for mean, row, n in zip(means, rows, self.plan.samples, strict=True):
+                # QMC points pin a mean down so well that correcting for its noise would be wrong.
+                terms.append(formula.term(mean, row.shift, np.inf if 1 < groups < n else n))
+            # As a factor, a failure reaches the derivative too.
+            whole = sum(terms[:0:-1], 0) + terms[0]
+            return formula.finish(whole * jnp.where(jnp.isfinite(whole), 1, jnp.nan))
+
+        means = [row.means for row in rows]
+        if not self.stderr:
+            return value(means), None
+        _, linear = jax.linearize(value, lax.stop_gradient(means))
+
+        def variance(k: int) -> Any:
+            def change(deviation: Array) -> Any:
+                return linear([deviation if j == k else jnp.zeros_like(m) for j, m in enumerate(means)])
+
+            changes = jax.vmap(change)(lax.stop_gradient(rows[k].deviations(groups)))
+            return jax.tree.map(lambda leaf: sums.total(leaf**2), changes)
+
+        return value(means), jax.tree.map(lambda *v: sum(v), *map(variance, range(len(rows))))
+
+    def __call__(self, key: Array, args: Split) -> tuple[Any, Any]:
+        levels = [plans.levels(self.plan, stencil) for stencil in plans.stencils(self.plan)]
+        sampler = self.sampler.suited(levels[0][0], args.rebuild(args.arrays))
+        tracer = Tracer(sampler, args, self.batch_size)
+        chosen, rows = self._sums(key, list(map(tracer.corners, levels)))
+        pairs = [self._finish(formula, [row[k] for row in rows]) for k, formula in enumerate(chosen)]
+        structure = jax.tree.structure(self.statistic)
+        value, variance = map(structure.unflatten, zip(*pairs, strict=True))
+        return value, variance
+
+
+def _with_theta(sampler: Sampler, statistic: Any) -> Sampler:
+    """A sampler of θ + (Q - θ)₊ / (1 - τ), whose first argument is θ."""
+    if not isinstance(statistic, kinds.CVaR) or np.ndim(statistic.tau):
+        raise ValueError(f"theta=True needs statistic=CVaR(tau) with one tau, not {statistic!r}.")
+
+    def before(args: Args) -> Args:
+        if not args:
+            raise TypeError("With theta=True, the function is called as f(key, theta, *args).")
+        return args[1:]
+
+    def after(output: Any, args: Args) -> Any:
+        def shortfall(q: Any, theta: Array) -> Array:
+            return formulas.shortfall(q, jnp.broadcast_to(theta, jnp.shape(q)), statistic.tau)
+
+        return jax.tree.map(shortfall, output, jax.tree.broadcast(args[0], output))
+
+    return Mapped(sampler, before, after)
+
+
+def _checked(sampler: Any, plan: Plan, statistic: Any, stderr: bool) -> Sampler:
+    """The sampler that serves `statistic`."""
+    sampler, statistics = as_sampler(sampler), jax.tree.leaves(statistic) or [statistic]
+    least = max(2 if stderr else 1, *map(formulas.least_samples, statistics))
+    if min(plan.samples) < least:
+        raise ValueError(f"plan needs at least {least} samples of every index for this estimate.")
+    if is_tuned(sampler):
+        raise TypeError(
+            "sampler fits coefficients before a run, which a pure function cannot do. Pass the"
+            " sampler without control_variates, and subtract the controls in its quantity."
+        )
+    plans.check_fits(plan, sampler)
+    if set(statistics) == {kinds.MEAN}:
+        return sampler
+    if (sampler := sampler.plain()).only_mean:
+        raise ValueError(f"statistic must be Mean() for this sampler. {sampler.only_mean}")
+    return sampler
+
+
+def expectation(
+    sampler: Any,
+    plan: Any,
+    statistic: Any = kinds.MEAN,
+    *,
+    stderr: bool = False,
+    theta: bool = False,
+    batch_size: int | None = None,
+) -> Callable[..., Any]:
+    """A pure function `(key, *args) -> value` that estimates a statistic with fixed counts.
+
+    `jax.jit`, `jax.grad`, `jax.vmap`, `jax.lax.scan` and `jax.hessian` take it, and its memory does
+    not grow with the counts. It cannot raise under `jit`, so a failed sample makes it NaN. Its
+    derivative is the pathwise one, which misses a jump: a run of `grad(sampler)` checks for that.
+
+    Args:
+        sampler: Any sampler that JAX traces.
+        plan: A result's `plan`, one from `plan_for_work` or `randomised_plan`, or counts: a list
+            with one per level from 0 on, a dict from level or index to count, or one count for a
+            function without a level.
+        statistic: `Mean`, `CentralMoment`, `StandardDeviation`, `Skewness`, `Covariance`,
+            `MeanPlusStd` or `CVaR`, or a tuple or dict of them, which share their samples.
+        stderr: Return `(value, standard error)`. The second has no derivative.
+        theta: With `CVaR(tau)`, make the function `(key, theta, *args)`, which estimates
+            θ + E[(Q - θ)₊] / (1 - tau). Its minimum over θ is the CVaR, and it is unbiased however
+            small the counts are.
+        batch_size: Samples in flight at once. It changes the value only by rounding.
+
+    Example:
+        >>> import jax, jmlmc
+        >>> square = lambda key, a: (a + jmlmc.normal(key)) ** 2
+        >>> mean = jmlmc.expectation(square, 100_000)
+        >>> bool(abs(jax.grad(mean, argnums=1)(jax.random.key(0), 3.0) - 6) < 0.03)
+        True
+    """
+    plan, stderr = plans.as_plan(plan), _checks.choice("stderr", stderr, (True, False))
+    sampler = _checked(sampler, plan, statistic, stderr)
+    if _checks.choice("theta", theta, (True, False)):
+        sampler, statistic = _with_theta(sampler, statistic), kinds.MEAN
+    if plan.points is not None:
+        sampler = Randomised("a plan from a QMC estimator", sampler, plan.points)
+    batch_size = None if batch_size is None else _checks.integer("batch_size", batch_size, 1)
+    beyond = None
+    if isinstance(plan, plans.RandomisedPlan):
+        if statistic != kinds.MEAN:
+            raise ValueError("A randomised plan serves statistic=Mean(), or CVaR with theta=True.")
+        beyond = RandomLevels(sampler, plan)
+    fixed = jax.jit(_Estimate(sampler, plan, statistic, stderr, batch_size))
+    coarsest = plan.coarsest if plan.takes_level else None
+
+    def estimate(key: Any, *args: Any) -> Any:
+        key, split = _key_data(key), Split.of(args)
+        sampler.check(coarsest, args)
+        value, variance = fixed(key, split)
+        for term in beyond(key, split) if beyond else ():
+            value = jax.tree.map(jnp.add, value, term)
+            if stderr:
+                variance = jax.tree.map(lambda v, t: v + t * t, variance, term)
+        if not stderr:
+            return value
+        return value, jax.tree.map(jnp.sqrt, lax.stop_gradient(variance))
+
+    return estimate

@@ -1,0 +1,96 @@
+"""A result's levels, continued by its rates to those that a randomised level may reach."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from jmlmc._errors import ConvergenceWarning
+from jmlmc._subruns import flat
+from jmlmc.planning.ledger import Rates
+from jmlmc.results.result import Result
+
+_DEPTH = 40
+_MARGIN = 0.25  # a fitted rate within this of another cannot be told from it
+_STEEPEST = 4.0  # of the counts, beyond the growth of the cost: no level is ever ruled out
+_TRUSTED = 8  # the least (n - 1) / (kurtosis - 1): 16 normal samples, or 8 rare events
+_RAREST = 1e-3  # a level less likely than this to be drawn has no say in an interval
+
+
+@dataclass(frozen=True)
+class Profile:
+    """Per level from the coarsest on: the `cost`, and per component the difference's `variance`
+    and the size of its `mean`. `doubt` is the relative variance of `variance`, and `bias` is what
+    lies beyond the last level."""
+
+    variance: np.ndarray
+    mean: np.ndarray
+    cost: np.ndarray
+    doubt: np.ndarray
+    bias: np.ndarray
+    rates: Rates
+
+    @classmethod
+    def of(cls, result: Result, last_level: int | None) -> "Profile":
+        rows, (alpha, beta, gamma) = result.levels, result.rates
+        n = np.array([[row.n] for row in rows])
+        mean, variance, kurtosis = (
+            np.array([flat(getattr(row, name)) for row in rows])
+            for name in ("mean", "variance", "kurtosis")
+        )
+        doubt = np.maximum(kurtosis - 1, 2) / np.maximum(n - 1, 0.25)
+        mean = np.hypot(mean, np.sqrt(variance / n))
+        # Past the last level with enough samples, a component is extrapolated.
+        trusted = (doubt <= 1 / _TRUSTED) & (mean > 0)
+        last = np.maximum((trusted * np.arange(len(rows))[:, None]).max(axis=0), min(len(n) - 1, 1))
+        depth = _DEPTH if last_level is None else last_level - rows[0].index + 1
+        level = np.arange(max(depth, len(rows)) + 1)[:, None]
+        known = np.minimum(level, last)
+        mean, variance, doubt = (np.take_along_axis(x, known, 0) for x in (mean, variance, doubt))
+        falls = 2.0 ** -max(alpha, _MARGIN)
+        mean *= falls ** (level - known)
+        variance *= 2.0 ** (-max(beta, 0) * (level - known))
+        known = np.minimum(level[:, 0], len(rows) - 1)
+        cost = np.array([row.cost for row in rows])[known] * 2.0 ** (gamma * (level[:, 0] - known))
+        bias = (mean[depth:].sum(axis=0) + mean[-1] * falls / (1 - falls)) * (last_level is not None)
+        return cls(variance[:depth], mean[:depth], cost[:depth], doubt[:depth], bias, result.rates)
+
+    def shares(self, allowed: np.ndarray) -> np.ndarray:
+        """Expected counts up to a factor. They never rise, and their cost has a finite sum."""
+        squares = self.variance.copy()
+        squares[1:] += self.mean[1:] ** 2
+        shares = np.sqrt((squares / allowed**2).max(axis=1) / self.cost)
+        shares = np.maximum.accumulate(shares[::-1])[::-1] if shares.any() else 1 / self.cost
+        growth = self.cost[1:] / self.cost[:-1]
+        for k in range(1, len(shares)):
+            most = shares[k - 1] / growth[k - 1] * 2.0**-_MARGIN if k > 2 else np.inf
+            shares[k] = np.clip(shares[k], shares[k - 1] / growth[k - 1] * 2.0**-_STEEPEST, most)
+        return np.minimum.accumulate(shares / shares[0])
+
+    def parts(self, expected: np.ndarray) -> np.ndarray:
+        """Each level's part of the estimate's variance, if its mean count is `expected`.
+
+        Levels below one sample are drawn with one shared uniform number, so the noise of their
+        means adds up before it is squared.
+        """
+        used = np.arange(len(expected)) <= np.count_nonzero(expected >= _RAREST)
+        inverse = (used / expected)[:, None]
+        reach = np.cumsum(self.mean * np.sqrt(inverse) * (expected < 1)[:, None], axis=0)
+        return self.variance * inverse + np.diff(reach**2, axis=0, prepend=0)
+
+    def doubts(self) -> list[str]:
+        """A warning if no law of the level gives both a finite variance and a finite cost."""
+        alpha, beta, gamma = self.rates
+        slow_variance = self.variance[-1].any() and beta <= gamma + _MARGIN
+        if not slow_variance and not (self.mean[-1].any() and 2 * alpha <= gamma):
+            return []
+        return [
+            f"The rates are alpha {alpha:.2f}, beta {beta:.2f} and gamma {gamma:.2f}. Unless beta and"
+            " 2 alpha are clearly above gamma, a randomised level has infinite variance or infinite"
+            " cost. Here the cost is kept finite, so a rare deep level may throw the value far"
+            " off. Couple the levels more tightly, as scheme='milstein' does, or use mlmc."
+        ]
+
+    def warn(self) -> None:
+        for message in self.doubts():
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)

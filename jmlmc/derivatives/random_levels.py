@@ -1,0 +1,86 @@
+"""The levels of a randomised plan that are drawn only now and then."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jmlmc._indices import mixed
+from jmlmc.derivatives import corners, formulas, sums
+from jmlmc.derivatives.jacobian import by_jacobian
+from jmlmc.derivatives.leaves import Split
+from jmlmc.derivatives.plans import RandomisedPlan
+from jmlmc.samplers.protocol import Sampler
+from jmlmc.sampling import addresses, tracing
+
+_DICE = (-2,)  # the index whose origin decides which levels are drawn
+
+
+class RandomLevels:
+    """One uniform word decides for all levels: each gets one sample if it is below its bound."""
+
+    def __init__(self, sampler: Sampler, plan: RandomisedPlan) -> None:
+        self._sampler, self._bounded = sampler, plan.last_level is not None
+        self._first = plan.indices[-1] + 1
+        room = None if sampler.last_level is None else sampler.last_level + 1 - self._first
+        bounds = np.minimum(np.floor(np.array(plan.chances[:room]) * 2**32), 2**32 - 1)
+        self._bounds = bounds[bounds > 0].astype(np.uint32)
+        self._weights = 2.0**32 / self._bounds
+        self._term = jax.jit(self._static_term, static_argnums=0)
+        self._loop = jax.jit(self._traced_terms)
+
+    def _static_term(self, k: int, key: Array, args: Split) -> Any:
+        level = self._first + k
+        sampler = self._sampler.suited(level, args.rebuild(args.arrays))
+        own = corners.Tracer(sampler, args).corners([level, level - 1])
+        values = sums.stored(own, sums.origins(key, [(level,)])[0], 1)
+        return formulas.unflatten(own.layout, mixed(values)[0] * float(self._weights[k]))
+
+    def _traced_terms(self, key: Array, args: Split) -> Any:
+        """The sum over as many levels as are drawn, in one loop with traced trip counts."""
+        sampler, levels = self._sampler, [self._first, self._first - 1]
+        layout = corners.trace(sampler, levels, args).layout
+        _, structure = jax.tree.flatten(args)
+        indices = [(self._first + k,) for k in range(len(self._bounds))]
+
+        def terms(key: Array, *arrays: Array) -> Array:
+            own: Any = jax.tree.unflatten(structure, arrays)
+            batched = tracing.batched(sampler, levels, own, corners.trace(sampler, levels, own), 1)
+            origins = sums.origins(key, indices)
+
+            def add(k: Array, whole: Array) -> Array:
+                keys = addresses.keys_after(origins[k], jnp.zeros(1, jnp.uint32))
+                values = batched(keys, (jnp.array(levels) + k).astype(jnp.int32), arrays)
+                return whole + mixed(values)[0] * jnp.asarray(self._weights)[k]
+
+            return lax.fori_loop(0, self._drawn(key).sum(), add, jnp.zeros(layout.size))
+
+        # Reverse mode cannot run through a loop of unknown length, but takes its Jacobian.
+        return formulas.unflatten(layout, by_jacobian(terms, reverse=False)(key, *args.arrays))
+
+    def _drawn(self, key: Array) -> Array:
+        return sums.origins(key, [_DICE])[0, 0] < self._bounds
+
+    def __call__(self, key: Any, args: Split) -> Iterator[Any]:
+        """Terms to add to the estimate."""
+        if not isinstance(key, jax.core.Tracer):
+            with jax.ensure_compile_time_eval():
+                count = int(self._drawn(key).sum())
+            yield from (self._term(k, key, args) for k in range(count))
+        elif self._bounded:
+            for k, drawn in enumerate(self._drawn(key)):
+                term = partial(self._term, k, key, args)
+                nothing = partial(jax.tree.map, jnp.zeros_like, jax.eval_shape(term))
+                # Without the checkpoint, a level that is skipped would still fill its residuals.
+                yield jax.checkpoint(partial(lax.cond, drawn, term, nothing))()
+        elif not self._sampler.fused:
+            raise ValueError(
+                "With a traced key, as under jit, every level that may be drawn must be compiled."
+                " Give randomised_plan a last_level, or pass a concrete key."
+            )
+        elif len(self._bounds):
+            yield self._loop(key, args)

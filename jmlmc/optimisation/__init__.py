@@ -1,0 +1,1 @@
+"""Optimisation under uncertainty, by runs of the estimators."""

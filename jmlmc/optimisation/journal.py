@@ -1,0 +1,175 @@
+"""A driver's runs, its limits, its history and its result."""
+
+import inspect
+import math
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jmlmc import _checks
+from jmlmc._errors import ConvergenceWarning, Interrupted, SampleError
+from jmlmc._progress import Progress
+from jmlmc._subruns import quietly, subkey
+from jmlmc.results.result import Result
+from jmlmc.results.text import duration, with_error
+
+LOOSE = 1e30
+"""The tolerance of what needs no accuracy. With no other, a run ends after its pilot."""
+
+_RESERVED = ("rtol", "rmse", "samples", "norm", "checkpoint", "resume")
+
+
+class Step(NamedTuple):
+    """The design `x` at one step, with the objective's `value` and `error` there.
+
+    `constraints` holds the constraints' values. `residual` is what the driver brings below `tol`,
+    and `work` is all the work so far.
+    """
+
+    x: Any
+    value: float
+    error: float
+    constraints: tuple[float, ...]
+    residual: float
+    work: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Optimum:
+    """Where a driver ended. `x`, `value`, `error` and `constraints` are those of the last step.
+
+    Attributes:
+        converged: Whether the tolerance and the constraints were met.
+        history: One `Step` for each step or generation.
+        work: The sum of the `work` of all runs.
+        seconds: The wall time.
+        warnings: What was doubtful. Each was also raised as a `ConvergenceWarning`.
+    """
+
+    x: Any
+    value: float
+    error: float
+    constraints: tuple[float, ...]
+    converged: bool
+    history: tuple[Step, ...]
+    work: float
+    seconds: float
+    warnings: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        lines = [
+            f"{with_error(self.value, self.error)} at {self.x}",
+            *(f"constraint {i}: {value:.6g}" for i, value in enumerate(self.constraints)),
+            f"{'converged' if self.converged else 'not converged'} after {len(self.history)} steps,"
+            f" work {self.work:.3g}, {duration(self.seconds)}",
+            *(f"warning: {message}" for message in self.warnings),
+        ]
+        return "\n".join(lines)
+
+
+class Journal:
+    """Runs `estimator` with the driver's `options`, within the limits among them."""
+
+    def __init__(
+        self, name: str, estimator: Any, tol: Any, max_steps: Any, options: dict[str, Any]
+    ) -> None:
+        self.estimator = _checks.function("estimator", estimator, "such as jmlmc.mlmc")
+        self.tol = _checks.positive("tol", tol)
+        self.max_steps = _checks.integer("max_steps", max_steps, 1)
+        self.options, self.started = dict(options), time.monotonic()
+        if reserved := [word for word in _RESERVED if word in options]:
+            raise TypeError(f"{name} sets the accuracy of its runs, so leave out {reserved[0]}.")
+        self.args = self.options.pop("args", ())
+        if not isinstance(self.args, tuple | list):
+            raise TypeError("args must be a tuple. Write args=(value,) for one.")
+        self._key = subkey(self.options.pop("key", 0))
+        self._limits = {
+            limit: _checks.positive(limit, value, infinite=True)
+            for limit in ("max_work", "max_seconds")
+            if (value := self.options.pop(limit, None)) is not None
+        }
+        wanted = _checks.choice("progress", self.options.pop("progress", None), (None, True, False))
+        self._progress = Progress(name, wanted)
+        self.steps: list[Step] = []
+        self.work, self.doubts, self.latest = 0.0, list[str](), list[str]()
+        self.stopped: str | None = None
+
+    def key(self, *name: int) -> np.ndarray:
+        return subkey(self._key, len(self.steps), *name)
+
+    def _left(self) -> dict[str, float]:
+        spent = {"max_work": self.work, "max_seconds": time.monotonic() - self.started}
+        return {limit: value - spent[limit] for limit, value in self._limits.items()}
+
+    def run(self, sampler: Any, **keywords: Any) -> Result:
+        """A run to a tolerance. If it falls short, the driver is `stopped`."""
+        left = {limit: max(value, 1e-9) for limit, value in self._left().items()}
+        result = quietly(self.estimator, sampler, progress=False, **self.options, **left, **keywords)
+        self.work += result.work
+        self.latest += result.warnings
+        if not result.converged:
+            self.stopped = "An estimate fell short of the accuracy that the step needed."
+        return result
+
+    def repeat(self, sampler: Any, result: Result, **keywords: Any) -> Result:
+        """A run with the counts of `result`."""
+        plan, options = result.plan, dict(self.options)
+        if "level" in inspect.signature(self.estimator).parameters:
+            options |= dict.fromkeys(("min_level", "max_level", "finest", "bias"))
+            options |= {"samples": plan.samples[0], "level": plan.coarsest if plan.takes_level else None}
+        else:
+            counts = dict(zip(plan.indices, plan.samples, strict=True))
+            options |= {"samples": counts, "min_level": plan.coarsest}
+        repeated = quietly(self.estimator, sampler, progress=False, **options, **keywords)
+        self.work += repeated.work
+        return repeated
+
+    def record(self, x: Any, values: np.ndarray, error: float, residual: float) -> bool:
+        """Add a step with the terms' `values`, and say whether the limits allow another."""
+        objective, *constraints = values.tolist()
+        self.steps.append(Step(x, objective, float(error), tuple(constraints), residual, self.work))
+        first = max(self.steps[0].residual, 2 * self.tol)
+        best = max(min(step.residual for step in self.steps), self.tol)
+        if math.isfinite(first):
+            self._progress.report(math.log(first / best), math.log(first / self.tol))
+        left = {**self._left(), "max_steps": self.max_steps - len(self.steps)}
+        if met := [limit for limit, value in left.items() if value <= 0]:
+            self.stopped = f"It met {met[0]}. Raise that, or loosen tol."
+        return self.stopped is None
+
+    def _optimum(self, converged: bool) -> Optimum | None:
+        if not self.steps:
+            return None
+        last, found = self.steps[-1], [*self.doubts, *self.latest]
+        if not converged:
+            found.append(
+                f"The optimisation stopped after {len(self.steps)} steps with a residual of"
+                f" {last.residual:.2g}, where {self.tol:.2g} was asked"
+                f"{' and the constraints' * bool(last.constraints)}. {self.stopped}"
+            )
+        seconds, unique = time.monotonic() - self.started, tuple(dict.fromkeys(found))
+        return Optimum(*last[:4], converged, tuple(self.steps), self.work, seconds, unique)
+
+    def finish(self, search: Callable[[], bool]) -> Optimum:
+        """The result of `search`, which says whether it converged. A failure keeps the history."""
+        converged = False
+        try:
+            converged = search()
+        except KeyboardInterrupt:
+            self.stopped = "It was interrupted."
+            raise Interrupted(self._optimum(False)) from None
+        except SampleError as error:
+            self.stopped = "A sample failed."
+            error.result = self._optimum(False)
+            raise
+        finally:
+            self._progress.close(converged)
+        optimum = self._optimum(converged)
+        assert optimum is not None
+        for message in optimum.warnings:
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        return optimum
