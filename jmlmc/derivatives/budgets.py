@@ -31,7 +31,9 @@ def _affordable(shares: np.ndarray, cost: np.ndarray, work: float) -> np.ndarray
         raise ValueError(f"work must be at least {least:g}, for {_FEWEST} samples of each level.")
     counts, free = np.full(len(cost), float(_FEWEST)), shares > 0
     while free.any():
-        counts[free] = shares[free] * (work - _FEWEST * cost[~free].sum()) / (shares @ (cost * free))
+        counts[free] = (
+            shares[free] * (work - _FEWEST * cost[~free].sum()) / (shares @ (cost * free))
+        )
         if (counts >= _FEWEST).all():
             break
         free &= counts >= _FEWEST

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 from jax import Array
 
 from jmlmc._indices import Level
@@ -34,41 +35,51 @@ def trace(sampler: Sampler, levels: Sequence[Level], args: Any) -> tracing.Trace
 
 
 class Corners(NamedTuple):
-    """`batched(lanes)` maps that many keys to an array (samples, components) for each of `count`
-    corners. `lanes` is the batch size."""
+    """`batched(lanes)(keys, rise)` gives an array (samples, components) for each of `number`
+    corners. `rise` is added to the levels if they are traced. `lanes` is the widest batch."""
 
-    batched: Callable[[int], Callable[[Array], list[Array]]]
-    count: int
+    batched: Callable[[int], Callable[[Array, Any], list[Array]]]
+    number: int
     layout: Layout
     lanes: int
 
 
 class Tracer:
-    """Traces a sampler once for each level, with static trip counts."""
+    """Traces a sampler once for each level. Trip counts are static unless it is `looped`."""
 
-    def __init__(self, sampler: Sampler, args: Split, batch_size: int | None = None) -> None:
+    def __init__(
+        self, sampler: Sampler, args: Split, batch_size: int | None = None, looped: bool = False
+    ) -> None:
         self._sampler, self._args, self._batch_size = sampler, args, batch_size
+        self._pinned = sampler.fused and not looped
         self._traces: dict[tuple[Level, ...], tuple[Sampler, tracing.Trace]] = {}
 
     def _piece(self, levels: tuple[Level, ...]) -> tuple[Sampler, tracing.Trace]:
         if levels not in self._traces:
-            sampler = _Pinned(self._sampler, levels) if self._sampler.fused else self._sampler
+            sampler = _Pinned(self._sampler, levels) if self._pinned else self._sampler
             self._traces[levels] = sampler, trace(sampler, levels, self._args)
             first = next(iter(self._traces.values()))[1].layout
             tracing.require_same(first, self._traces[levels][1].layout, levels[0])
         return self._traces[levels]
+
+    def closes_over_tracer(self, level: Level) -> bool:
+        """Whether the sampler reads a traced value that is not in its `args`."""
+        constants = self._piece((level,))[1].jaxpr.consts
+        return any(isinstance(constant, jax.core.Tracer) for constant in constants)
 
     def corners(self, levels: Sequence[Level]) -> Corners:
         calls = [(level,) for level in levels] if self._sampler.separable else [tuple(levels)]
         pieces = [(call, *self._piece(call)) for call in calls]
         args: Any = self._args
 
-        def batched(lanes: int) -> Callable[[Array], list[Array]]:
-            bound: list[tuple[tracing.Batched, Any]] = [
+        def batched(lanes: int) -> Callable[[Array, Any], list[Array]]:
+            bound = [
                 (tracing.batched(s, call, args, traced, lanes), tracing.level_array(s, call))
                 for call, s, traced in pieces
             ]
-            return lambda keys: [v for f, at in bound for v in f(keys, at, args.arrays)]
+            return lambda keys, rise: [
+                values for f, at in bound for values in f(keys, at + rise, args.arrays)
+            ]
 
         layout = pieces[0][2].layout
         operations = sum(traced.operations + _LEAST_OPERATIONS for *_, traced in pieces)

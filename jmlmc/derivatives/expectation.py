@@ -1,7 +1,6 @@
 """An estimate with fixed sample counts, as a pure function."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -10,9 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jmlmc import _checks
-from jmlmc.derivatives import formulas, plans, sums, threshold
-from jmlmc.derivatives.corners import Corners, Tracer
-from jmlmc.derivatives.formulas import Formula
+from jmlmc.derivatives import formulas, plans
+from jmlmc.derivatives.fixed import FixedEstimate
 from jmlmc.derivatives.leaves import Split
 from jmlmc.derivatives.random_levels import RandomLevels
 from jmlmc.results.result import Plan
@@ -23,8 +21,6 @@ from jmlmc.samplers.randomised import Randomised
 from jmlmc.samplers.wrapper import is_tuned
 from jmlmc.sampling import addresses
 from jmlmc.statistics import kinds
-
-_GROUPS = 32  # the fewest independent sums behind a standard error
 
 
 def _key_data(key: Any) -> Any:
@@ -40,78 +36,6 @@ def _key_data(key: Any) -> Any:
     if array.dtype != jnp.uint32 or array.shape not in ((2,), (4,)):
         raise TypeError(f"key must be an int or one JAX key, not {key!r}. For many, use jax.vmap.")
     return array
-
-
-@dataclass(frozen=True, eq=False)
-class _Estimate:
-    """The sum over the indices of a plan."""
-
-    sampler: Sampler
-    plan: Plan
-    statistic: Any
-    stderr: bool
-    batch_size: int | None
-
-    def _sums(self, key: Array, corners: list[Corners]) -> tuple[list[Formula], list[list]]:
-        """A formula for each statistic, and each index's sums for each of them."""
-        statistics, stencils = jax.tree.leaves(self.statistic), plans.stencils(self.plan)
-        layout, groups = corners[0].layout, self.sampler.groups
-        origins = sums.origins(key, [stencil.top for stencil in stencils], groups > 1)
-        rows = list(zip(corners, origins, self.plan.samples, strict=True))
-        most, stored = 0, []
-        if any(isinstance(statistic, kinds.CVaR) for statistic in statistics):
-            most = threshold.most_samples(layout.size)
-            stored = [sums.stored(own, first, min(n, most)) for own, first, n in rows]
-        chosen = [
-            formulas.cvar(layout, threshold.threshold(stencils, stored, each.tau), each.tau)
-            if isinstance(each, kinds.CVaR)
-            else formulas.of(each, layout)
-            for each in statistics
-        ]
-        slots = (groups if groups > 1 else _GROUPS) if self.stderr else 1
-        return chosen, [
-            [sums.Sums.of(formula, stored[k]) for formula in chosen]
-            if n <= most
-            else sums.streamed(own, first, n, chosen, slots, self.stderr and groups > 1)
-            for k, (own, first, n) in enumerate(rows)
-        ]
-
-    def _finish(self, formula: Formula, rows: list[sums.Sums]) -> tuple[Any, Any]:
-        """One statistic, and its variance to first order."""
-        groups = self.sampler.groups
-
-        def value(means: list[Array]) -> Any:
-            terms = []
-            for mean, row, n in zip(means, rows, self.plan.samples, strict=True):
-                # QMC points pin a mean down so well that correcting for its noise would be wrong.
-                terms.append(formula.term(mean, row.shift, np.inf if 1 < groups < n else n))
-            # As a factor, a failure reaches the derivative too.
-            whole = sum(terms[:0:-1], 0) + terms[0]
-            return formula.finish(whole * jnp.where(jnp.isfinite(whole), 1, jnp.nan))
-
-        means = [row.means for row in rows]
-        if not self.stderr:
-            return value(means), None
-        _, linear = jax.linearize(value, lax.stop_gradient(means))
-
-        def variance(k: int) -> Any:
-            def change(deviation: Array) -> Any:
-                return linear([deviation if j == k else jnp.zeros_like(m) for j, m in enumerate(means)])
-
-            changes = jax.vmap(change)(lax.stop_gradient(rows[k].deviations(groups)))
-            return jax.tree.map(lambda leaf: sums.total(leaf**2), changes)
-
-        return value(means), jax.tree.map(lambda *v: sum(v), *map(variance, range(len(rows))))
-
-    def __call__(self, key: Array, args: Split) -> tuple[Any, Any]:
-        levels = [plans.levels(self.plan, stencil) for stencil in plans.stencils(self.plan)]
-        sampler = self.sampler.suited(levels[0][0], args.rebuild(args.arrays))
-        tracer = Tracer(sampler, args, self.batch_size)
-        chosen, rows = self._sums(key, list(map(tracer.corners, levels)))
-        pairs = [self._finish(formula, [row[k] for row in rows]) for k, formula in enumerate(chosen)]
-        structure = jax.tree.structure(self.statistic)
-        value, variance = map(structure.unflatten, zip(*pairs, strict=True))
-        return value, variance
 
 
 def _with_theta(sampler: Sampler, statistic: Any) -> Sampler:
@@ -145,11 +69,7 @@ def _checked(sampler: Any, plan: Plan, statistic: Any, stderr: bool) -> Sampler:
             " sampler without control_variates, and subtract the controls in its quantity."
         )
     plans.check_fits(plan, sampler)
-    if set(statistics) == {kinds.MEAN}:
-        return sampler
-    if (sampler := sampler.plain()).only_mean:
-        raise ValueError(f"statistic must be Mean() for this sampler. {sampler.only_mean}")
-    return sampler
+    return formulas.serving(sampler, statistics)
 
 
 def expectation(
@@ -199,7 +119,7 @@ def expectation(
         if statistic != kinds.MEAN:
             raise ValueError("A randomised plan serves statistic=Mean(), or CVaR with theta=True.")
         beyond = RandomLevels(sampler, plan)
-    fixed = jax.jit(_Estimate(sampler, plan, statistic, stderr, batch_size))
+    fixed = jax.jit(FixedEstimate(sampler, plan, statistic, stderr, batch_size))
     coarsest = plan.coarsest if plan.takes_level else None
 
     def estimate(key: Any, *args: Any) -> Any:

@@ -13,6 +13,7 @@ from jax import Array
 from jmlmc import _checks
 from jmlmc._indices import mixed
 from jmlmc._layout import Layout
+from jmlmc.samplers.protocol import Sampler
 from jmlmc.statistics import kinds
 from jmlmc.statistics.powers import h_statistic
 from jmlmc_kernels.sde.trackers import root
@@ -61,6 +62,15 @@ def least_samples(statistic: Any) -> int:
     )
 
 
+def serving(sampler: Sampler, statistics: Sequence[Any]) -> Sampler:
+    """The form of `sampler` whose samples have the distribution that `statistics` need."""
+    if all(statistic == kinds.MEAN for statistic in statistics):
+        return sampler
+    if (sampler := sampler.plain()).only_mean:
+        raise ValueError(f"statistic must be Mean() for this sampler. {sampler.only_mean}")
+    return sampler
+
+
 def unflatten(layout: Layout, flat: Array) -> Any:
     """A pytree like the output from (..., components). The leading axes go last."""
     parts = jnp.split(jnp.moveaxis(flat, -1, 0), np.cumsum(layout.sizes)[:-1])
@@ -104,7 +114,7 @@ def _moments(layout: Layout, order: int, combine: Callable[[Array], Array]) -> F
             p: sum(math.comb(p, k) * raw[k] * (-raw[1]) ** (p - k) for k in range(p + 1))
             for p in range(2, order + 1)
         }
-        rows = [shift + means[0], *(h_statistic(p, n, central) for p in central)]
+        rows: list[Any] = [shift + means[0], *(h_statistic(p, n, central) for p in central)]
         return jnp.stack([mixed(list(row)) for row in rows])
 
     return Formula(

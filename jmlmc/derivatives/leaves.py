@@ -44,7 +44,10 @@ class Split:
     def parameters(cls, tree: Any) -> "Split":
         """The real numbers of `tree`, as floats."""
         split = cls.of(tree, is_number)
-        return cls(list(map(as_float, split.arrays)), split._rest)
+        return split.holding(list(map(as_float, split.arrays)))
+
+    def holding(self, arrays: Sequence[Any]) -> "Split":
+        return Split(arrays, self._rest)
 
     @property
     def size(self) -> int:

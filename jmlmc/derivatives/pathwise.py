@@ -6,22 +6,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jmlmc import _checks
 from jmlmc._indices import Level
 from jmlmc.derivatives import jumps
-from jmlmc.derivatives.jacobian import jacobian
-from jmlmc.derivatives.leaves import Split, as_float
+from jmlmc.derivatives.jacobian import MOST_FORWARD, jacobian
 from jmlmc.derivatives.selection import Selection
 from jmlmc.samplers.adapters import Adapter, Args, OneByOne, Outcome
 from jmlmc.samplers.functions import as_sampler
 from jmlmc.samplers.protocol import Drawn, Pilot, Sampler
 from jmlmc.samplers.wrapper import is_tuned
-
-# Reverse mode costs a fused sampler a program per level, so it must save more than this factor.
-_FUSED_FORWARD = 16
 
 _HINT = (
     " If the value itself is finite, its derivative is not: a square root or a norm at 0 has none,"
@@ -61,9 +55,9 @@ class Pathwise(Adapter):
 
     def suited(self, level: Level, args: Args) -> Sampler:
         inner, count = self.inner.suited(level, args), self.selection.parameters(args).size
-        if inner.fused and count > _FUSED_FORWARD:
+        if inner.fused and count > MOST_FORWARD:
             output = jax.eval_shape(lambda: inner.sample(jax.random.key(0), [level], args))
-            inner = OneByOne(inner) if count > _FUSED_FORWARD * _size(output) else inner
+            inner = OneByOne(inner) if count > MOST_FORWARD * _size(output) else inner
         return self.holding(inner)
 
     def around(self, outcome: Outcome, args: Args) -> list[Any]:

@@ -52,7 +52,9 @@ class Profile:
         variance *= 2.0 ** (-max(beta, 0) * (level - known))
         known = np.minimum(level[:, 0], len(rows) - 1)
         cost = np.array([row.cost for row in rows])[known] * 2.0 ** (gamma * (level[:, 0] - known))
-        bias = (mean[depth:].sum(axis=0) + mean[-1] * falls / (1 - falls)) * (last_level is not None)
+        bias = (mean[depth:].sum(axis=0) + mean[-1] * falls / (1 - falls)) * (
+            last_level is not None
+        )
         return cls(variance[:depth], mean[:depth], cost[:depth], doubt[:depth], bias, result.rates)
 
     def shares(self, allowed: np.ndarray) -> np.ndarray:
@@ -85,10 +87,10 @@ class Profile:
         if not slow_variance and not (self.mean[-1].any() and 2 * alpha <= gamma):
             return []
         return [
-            f"The rates are alpha {alpha:.2f}, beta {beta:.2f} and gamma {gamma:.2f}. Unless beta and"
-            " 2 alpha are clearly above gamma, a randomised level has infinite variance or infinite"
-            " cost. Here the cost is kept finite, so a rare deep level may throw the value far"
-            " off. Couple the levels more tightly, as scheme='milstein' does, or use mlmc."
+            f"The rates are alpha {alpha:.2f}, beta {beta:.2f} and gamma {gamma:.2f}. Unless beta"
+            " and 2 alpha are clearly above gamma, a randomised level has infinite variance or"
+            " infinite cost. Here the cost is kept finite, so a rare deep level may throw the value"
+            " far off. Couple the levels more tightly, as scheme='milstein' does, or use mlmc."
         ]
 
     def warn(self) -> None:

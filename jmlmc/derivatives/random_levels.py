@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array, lax
 
 from jmlmc._indices import mixed
-from jmlmc.derivatives import corners, formulas, sums
-from jmlmc.derivatives.jacobian import by_jacobian
+from jmlmc.derivatives import formulas, sums
+from jmlmc.derivatives.corners import Tracer
+from jmlmc.derivatives.jacobian import forward_first
 from jmlmc.derivatives.leaves import Split
 from jmlmc.derivatives.plans import RandomisedPlan
 from jmlmc.samplers.protocol import Sampler
-from jmlmc.sampling import addresses, tracing
+from jmlmc.sampling import addresses
 
 _DICE = (-2,)  # the index whose origin decides which levels are drawn
 
@@ -36,31 +37,28 @@ class RandomLevels:
     def _static_term(self, k: int, key: Array, args: Split) -> Any:
         level = self._first + k
         sampler = self._sampler.suited(level, args.rebuild(args.arrays))
-        own = corners.Tracer(sampler, args).corners([level, level - 1])
+        own = Tracer(sampler, args).corners([level, level - 1])
         values = sums.stored(own, sums.origins(key, [(level,)])[0], 1)
         return formulas.unflatten(own.layout, mixed(values)[0] * float(self._weights[k]))
 
     def _traced_terms(self, key: Array, args: Split) -> Any:
         """The sum over as many levels as are drawn, in one loop with traced trip counts."""
-        sampler, levels = self._sampler, [self._first, self._first - 1]
-        layout = corners.trace(sampler, levels, args).layout
-        _, structure = jax.tree.flatten(args)
         indices = [(self._first + k,) for k in range(len(self._bounds))]
 
-        def terms(key: Array, *arrays: Array) -> Array:
-            own: Any = jax.tree.unflatten(structure, arrays)
-            batched = tracing.batched(sampler, levels, own, corners.trace(sampler, levels, own), 1)
-            origins = sums.origins(key, indices)
+        def terms(key: Array, *arrays: Array) -> Any:
+            tracer = Tracer(self._sampler, args.holding(arrays), looped=True)
+            own = tracer.corners([self._first, self._first - 1])
+            batched, origins = own.batched(1), sums.origins(key, indices)
 
             def add(k: Array, whole: Array) -> Array:
-                keys = addresses.keys_after(origins[k], jnp.zeros(1, jnp.uint32))
-                values = batched(keys, (jnp.array(levels) + k).astype(jnp.int32), arrays)
+                values = batched(addresses.keys_after(origins[k], jnp.zeros(1, jnp.uint32)), k)
                 return whole + mixed(values)[0] * jnp.asarray(self._weights)[k]
 
-            return lax.fori_loop(0, self._drawn(key).sum(), add, jnp.zeros(layout.size))
+            drawn = self._drawn(key).sum(dtype=jnp.int32)
+            whole = lax.fori_loop(jnp.int32(0), drawn, add, jnp.zeros(own.layout.size))
+            return formulas.unflatten(own.layout, whole)
 
-        # Reverse mode cannot run through a loop of unknown length, but takes its Jacobian.
-        return formulas.unflatten(layout, by_jacobian(terms, reverse=False)(key, *args.arrays))
+        return forward_first(terms)(key, *args.arrays)
 
     def _drawn(self, key: Array) -> Array:
         return sums.origins(key, [_DICE])[0, 0] < self._bounds

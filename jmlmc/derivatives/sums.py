@@ -20,10 +20,11 @@ from jmlmc_kernels.bits import threefry
 
 # A lane's float32 sum stays accurate over this many terms, so longer runs keep rows of sums.
 _MOST_BATCHES, _MOST_ROWS = 512, 64
+_OVERHEAD = 1 / 16  # the time of a batch with no lanes, as a share of the widest one's
 
 
 def origins(key: Array, indices: Sequence[Index], aligned: bool = False) -> Array:
-    """As `addresses.address` of each index's sample 0, for the words of a key that may be traced."""
+    """As `addresses.address` of each index's sample 0, from a key's words, traced or not."""
     names = jnp.asarray(np.array([addresses.address((), index, 0) for index in indices]))
     words = key if len(key) == 2 else key[:2] ^ key[2:]
     high, low = threefry((words[0], words[1]), (names[:, 0], names[:, 1]))
@@ -71,31 +72,33 @@ class Sums(NamedTuple):
         return centred * (np.sqrt(used / (used - 1)) / counts.sum())
 
 
-def _shape(count: int, lanes: int, slots: int, whole: bool) -> tuple[int, int, int]:
-    """Rows, batches per row, and lanes, with at least `slots` sums and little padding.
+class Task(NamedTuple):
+    """What to sum. There are at least `slots` sums, a power of two, and if `whole` a multiple of
+    it."""
 
-    If `whole`, the number of sums is a multiple of `slots`, which is then a power of two.
-    """
-    lanes = min(lanes, count)
-    if whole:
-        lanes = 2 ** (lanes.bit_length() - 1)
-    batches = -(-count // lanes)
-    least = -(-slots // lanes)
-    rows = least * -(-min(-(-batches // _MOST_BATCHES), _MOST_ROWS) // least)
-    rows = min(rows, batches)
-    batches = -(-batches // rows)
-    return rows, batches, lanes if whole else -(-count // (rows * batches))
+    formulas: Sequence[Formula]
+    slots: int
+    whole: bool
+
+    def lanes(self, most: int) -> int:
+        return 2 ** (most.bit_length() - 1) if self.whole else most
+
+    def rows(self, count: int, lanes: int) -> int:
+        least = -(-self.slots // lanes)
+        return least * -(-min(-(-count // (lanes * _MOST_BATCHES)), _MOST_ROWS) // least)
 
 
-def _batch(
-    corners: Corners, first: Array, count: int, lanes: int
-) -> Callable[[Array], tuple[list[Array], Array]]:
-    """From a batch's number to its corners, and which of its lanes count."""
+Batch = Callable[[Array], tuple[list[Array], Array]]
+"""From a batch's number to its corners, and which of its lanes count."""
+
+
+def _batch(corners: Corners, lanes: int, first: Array, count: Any, rise: Any = 0) -> Batch:
     batched = corners.batched(lanes)
 
     def batch(number: Array) -> tuple[list[Array], Array]:
         offsets = number * lanes + lax.iota(jnp.uint32, lanes)
-        return batched(addresses.keys_after(first, jnp.minimum(offsets, count - 1))), offsets < count
+        keys = addresses.keys_after(first, jnp.minimum(offsets, count - 1))
+        return batched(keys, rise), offsets < count
 
     return batch
 
@@ -116,22 +119,20 @@ def _recomputed(f: Callable[..., Any], batches: int) -> Callable[..., Any]:
 def stored(corners: Corners, first: Array, count: int) -> list[Array]:
     """The corners of `count` samples from the address `first` on."""
     batches = -(-count // corners.lanes)
-    batch = _batch(corners, first, count, -(-count // batches))
+    batch = _batch(corners, -(-count // batches), first, count)
     body = _recomputed(lambda _, number: (None, batch(number)[0]), batches)
     return [v.reshape(-1, v.shape[-1])[:count] for v in _scan(body, None, batches)[1]]
 
 
-def streamed(
-    corners: Corners, first: Array, count: int, formulas: Sequence[Formula], slots: int, whole: bool
-) -> list[Sums]:
-    """Each formula's sums over `count` samples. `slots` and `whole` are as for `_shape`."""
-    rows, batches, lanes = _shape(count, corners.lanes, slots, whole)
-    batch = _batch(corners, first, count, lanes)
+def _accumulated(
+    corners: Corners, batch: Batch, task: Task, rows: int, lanes: int, batches: Any
+) -> list[tuple[Array, Array]]:
+    """Each formula's shift and slots. The rows take turns at the `batches`, which may be traced."""
 
     def features(shifts: list[Array], number: Array) -> tuple[list[Array], list[Array]]:
         values, valid = batch(number)
         new, terms = [], []
-        for formula, shift in zip(formulas, shifts, strict=True):
+        for formula, shift in zip(task.formulas, shifts, strict=True):
             series = formula.series(values)
             new.append(jnp.where(number == 0, lax.stop_gradient(series[0]), shift))
             mask = valid.reshape(-1, *(1,) * shift.ndim)
@@ -139,23 +140,64 @@ def streamed(
         return new, terms
 
     spec = [jax.ShapeDtypeStruct((lanes, corners.layout.size), jnp.result_type(float))]
-    blank = [jax.eval_shape(formula.series, spec * corners.count) for formula in formulas]
+    blank = [jax.eval_shape(formula.series, spec * corners.number) for formula in task.formulas]
     zeros = [
         jnp.zeros_like(jax.eval_shape(formula.features, series))
-        for formula, series in zip(formulas, blank, strict=True)
+        for formula, series in zip(task.formulas, blank, strict=True)
     ]
-    features = _recomputed(features, rows * batches)
+    looped = isinstance(batches, Array)
+    features = features if looped else _recomputed(features, batches)
 
     def row(shifts: list[Array], start: Array) -> tuple[list[Array], list[Array]]:
-        def add(state: Any, trip: Array) -> tuple[Any, None]:
+        def add(trip: Array, state: Any) -> Any:
             shifts, terms = features(state[0], start + trip * rows)
-            return (shifts, list(map(jnp.add, state[1], terms))), None
+            return shifts, list(map(jnp.add, state[1], terms))
 
-        return _scan(add, (shifts, zeros), batches)[0]
+        if looped:
+            trips = (batches + (rows - 1) - start) // rows
+            return lax.fori_loop(jnp.uint32(0), trips, add, (shifts, zeros))
+        return _scan(lambda state, i: (add(i, state), None), (shifts, zeros), batches // rows)[0]
 
     shifts, sums = _scan(row, [jnp.zeros(s.shape[1:], s.dtype) for s in blank], rows)
-    counts = (count - 1 - np.arange(rows * lanes)) // (rows * lanes) + 1.0
+    return [(s, own.reshape(-1, *own.shape[2:])) for s, own in zip(shifts, sums, strict=True)]
+
+
+def _counts(count: int, slots: int) -> np.ndarray:
+    return (count - 1 - np.arange(slots)) // slots + 1.0
+
+
+def streamed(corners: Corners, first: Array, count: int, task: Task) -> list[Sums]:
+    """Each formula's sums over `count` samples, in loops of static lengths."""
+    lanes = task.lanes(min(corners.lanes, count))
+    rows = min(task.rows(count, lanes), -(-count // lanes))
+    batches = rows * -(-count // (rows * lanes))
+    lanes = lanes if task.whole else -(-count // batches)
+    batch = _batch(corners, lanes, first, count)
+    pairs = _accumulated(corners, batch, task, rows, lanes, batches)
+    return [Sums(*pair, _counts(count, rows * lanes)) for pair in pairs]
+
+
+def looped(
+    corners: Corners, firsts: Array, counts: np.ndarray, rises: np.ndarray, costs: Any, task: Task
+) -> list[list[Sums]]:
+    """As `streamed` for several indices, which lie `rises` above `corners` and share one program.
+
+    So they share a batch size too: the one that wastes least on padding and on narrow batches.
+    """
+    most = task.lanes(corners.lanes)
+    lanes = min(
+        (most >> halvings for halvings in range(most.bit_length())),
+        key=lambda lanes: (-(-counts // lanes) * (lanes + most * _OVERHEAD)) @ costs,
+    )
+    rows = task.rows(int(counts.max()), lanes)
+
+    def index(entry: tuple[Array, Array, Array]) -> list[tuple[Array, Array]]:
+        first, count, rise = entry
+        batch = _batch(corners, lanes, first, count, rise)
+        return _accumulated(corners, batch, task, rows, lanes, (count + (lanes - 1)) // lanes)
+
+    pairs = lax.map(index, (firsts, counts.astype(np.uint32), rises.astype(np.int32)))
     return [
-        Sums(shift, own.reshape(-1, *own.shape[2:]), counts)
-        for shift, own in zip(shifts, sums, strict=True)
+        [Sums(shift[k], slots[k], _counts(count, rows * lanes)) for shift, slots in pairs]
+        for k, count in enumerate(counts)
     ]

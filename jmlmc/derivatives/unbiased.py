@@ -123,7 +123,7 @@ def unbiased(
             **shared,
         )
         work += run.work
-        value = sum(flat(r.mean) * r.n / m for r, m in zip(run.levels, expected, strict=False))
+        value = (counts / expected)[counts > 0] @ np.array([flat(row.mean) for row in run.levels])
         # Whether to go on depends on the variances, and never on which rare levels were drawn.
         profile = _with_unseen(Profile.of(run, last_level), pilot)
         stderr, margin = _noise(profile, expected, accuracy)

@@ -38,7 +38,9 @@ class _Descent:
         high = (values >= problem.upper) | (self.pushed > 0) | (problem.lower == problem.upper)
         box = np.where(x <= problem.low, 0, -np.inf), np.where(x >= problem.high, 0, np.inf)
         ends = np.where(low, 0, -np.inf), np.where(high, 0, np.inf)
-        downhill, self.multipliers = project(-estimate.gradients[0], box, estimate.gradients[1:], ends)
+        downhill, self.multipliers = project(
+            -estimate.gradients[0], box, estimate.gradients[1:], ends
+        )
         return -downhill
 
     def _demands(self) -> tuple[np.ndarray, np.ndarray]:

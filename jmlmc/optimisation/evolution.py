@@ -148,7 +148,9 @@ def minimise_cma(
         1.0,
         bounds=((np.array([problem.low, problem.high]) - problem.start) / units).T,
         seed=int(journal.key(0)[0]),
-        population_size=None if population is None else _checks.integer("population", population, 4),
+        population_size=None
+        if population is None
+        else _checks.integer("population", population, 4),
     )
     sampler = as_sampler(sampler)
     terms = [_Statistic(sampler, term, journal) for term in problem.terms]

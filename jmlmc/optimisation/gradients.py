@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jmlmc.derivatives import jumps, plans
+from jmlmc.derivatives import formulas, jumps, plans
 from jmlmc.derivatives.expectation import expectation
 from jmlmc.derivatives.pathwise import Pathwise
 from jmlmc.derivatives.selection import Selection
@@ -20,7 +20,6 @@ from jmlmc.results.result import Plan
 from jmlmc.samplers.adapters import Args, Mapped
 from jmlmc.samplers.protocol import Sampler
 from jmlmc.sampling.pilot import Pilots
-from jmlmc.statistics import kinds
 
 _MODEL_SAMPLES = 1024
 
@@ -45,9 +44,7 @@ class Gradients:
         self._extras = [np.array(risk.start) for risk in self._risks]
         self._sizes = np.zeros(len(self._risks))  # the root mean square of a sample's gradient
         self._plan: Plan | None = None
-        if any(term.statistic != kinds.MEAN for term in problem.terms):
-            if (sampler := sampler.plain()).only_mean:
-                raise ValueError(f"statistic must be Mean() for this sampler. {sampler.only_mean}")
+        sampler = formulas.serving(sampler, [term.statistic for term in problem.terms])
         self._picked = Mapped(
             sampler, lambda args: args, lambda out, _: [term.pick(out) for term in problem.terms]
         )
@@ -88,7 +85,9 @@ class Gradients:
         """Look for jumps at `x`, once there has been an estimate."""
         journal, plan = self._journal, self._plan
         assert plan is not None
-        pilots = Pilots(journal.key(), journal.options.get("cost"), journal.options.get("batch_size"))
+        pilots = Pilots(
+            journal.key(), journal.options.get("cost"), journal.options.get("batch_size")
+        )
         (level,) = plans.levels(plan, plans.stencils(plan)[0])
         args = (self._problem.design(x), *journal.args)
         journal.doubts += jumps.doubts(self._picked, Selection(0), level, args, pilots)
@@ -107,7 +106,9 @@ class Gradients:
 
         def corrected(y: Any) -> Array:
             here, slope = jax.value_and_grad(cheap)(x)
-            tilts = jax.tree.map(lambda g, s, b, a: ((g - s) * (b - a)).sum(), gradient, slope, y, x)
+            tilts = jax.tree.map(
+                lambda g, s, b, a: ((g - s) * (b - a)).sum(), gradient, slope, y, x
+            )
             return value + (cheap(y) - here) + sum(jax.tree.leaves(tilts))
 
         key = self._journal.key()

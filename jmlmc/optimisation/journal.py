@@ -108,7 +108,9 @@ class Journal:
     def run(self, sampler: Any, **keywords: Any) -> Result:
         """A run to a tolerance. If it falls short, the driver is `stopped`."""
         left = {limit: max(value, 1e-9) for limit, value in self._left().items()}
-        result = quietly(self.estimator, sampler, progress=False, **self.options, **left, **keywords)
+        result = quietly(
+            self.estimator, sampler, progress=False, **self.options, **left, **keywords
+        )
         self.work += result.work
         self.latest += result.warnings
         if not result.converged:
@@ -120,7 +122,10 @@ class Journal:
         plan, options = result.plan, dict(self.options)
         if "level" in inspect.signature(self.estimator).parameters:
             options |= dict.fromkeys(("min_level", "max_level", "finest", "bias"))
-            options |= {"samples": plan.samples[0], "level": plan.coarsest if plan.takes_level else None}
+            options |= {
+                "samples": plan.samples[0],
+                "level": plan.coarsest if plan.takes_level else None,
+            }
         else:
             counts = dict(zip(plan.indices, plan.samples, strict=True))
             options |= {"samples": counts, "min_level": plan.coarsest}

@@ -18,7 +18,9 @@ def project(point: np.ndarray, box: Range, rows: np.ndarray, ends: Range) -> Ran
     for _ in range(_SWEEPS):
         before = multipliers.copy()
         for i in np.flatnonzero(squares):
-            reach = rows[i] @ np.clip(point - multipliers @ rows, *box) + multipliers[i] * squares[i]
+            reach = (
+                rows[i] @ np.clip(point - multipliers @ rows, *box) + multipliers[i] * squares[i]
+            )
             multipliers[i] = (reach - np.clip(reach, ends[0][i], ends[1][i])) / squares[i]
         if (abs(multipliers - before) <= _SETTLED * abs(multipliers)).all():
             break

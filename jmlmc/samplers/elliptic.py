@@ -52,7 +52,7 @@ class Elliptic(Sampler):
     takes_points = True
 
     def __post_init__(self) -> None:
-        self.axes = len(self.grids.extent)
+        self.axes, self.extent = len(self.grids.extent), self.grids.extent
         self.last_level = self.grids.last_level()
 
     def cost(self, levels: Sequence[Level]) -> float:
