@@ -67,14 +67,18 @@ def compare(name: str, model: tuple[Any, Any], counts: list[int]) -> None:
     sampler, parameters = model
     given = jax.random.key(0), jax.tree.map(jnp.asarray, parameters)
     estimate, seconds = jmlmc.expectation(sampler, counts), []
-    print(f"{name}: {sum(p.size for p in jax.tree.leaves(parameters)):,} parameters, counts {counts}")
+    print(
+        f"{name}: {sum(p.size for p in jax.tree.leaves(parameters)):,} parameters, counts {counts}"
+    )
     for label, f in (("value", estimate), ("value and gradient", jax.value_and_grad(estimate, 1))):
         started = time.perf_counter()
         program = jax.jit(f).lower(*given).compile()
         compiling = time.perf_counter() - started
         seconds.append(best_time(lambda p=program: jax.block_until_ready(p(*given)), 5)[0])
         memory = program.memory_analysis().temp_size_in_bytes / 2**20
-        print(f"  {label}: {1e3 * seconds[-1]:.1f} ms, {memory:.1f} MB, {compiling:.0f} s to compile")
+        print(
+            f"  {label}: {1e3 * seconds[-1]:.1f} ms, {memory:.1f} MB, {compiling:.0f} s to compile"
+        )
     verdict("  ratio", seconds[1] / seconds[0], high=MOST)
 
 
@@ -88,7 +92,11 @@ def main() -> None:
     paths = [65536, 8192, 4096, 2048, 1024, 512, 256]
     cases = {
         "neural": ("SDE, neural volatility", lambda: neural_volatility(30), paths),
-        "table": ("SDE, tabulated volatility", lambda: term_structure(1000), [8 * n for n in paths]),
+        "table": (
+            "SDE, tabulated volatility",
+            lambda: term_structure(1000),
+            [8 * n for n in paths],
+        ),
         "pde": ("PDE, tabulated source", lambda: controlled_source(32), [4096, 512, 64, 16]),
     }
     for key in given.names or (["table"] if given.quick else cases):

@@ -13,6 +13,7 @@ from jmlmc.samplers.adapters import Args
 from jmlmc.samplers.protocol import Sampler
 from jmlmc.samplers.wrapper import Wrapper
 from jmlmc.sampling import batching, tracing
+from jmlmc_kernels.sde.loop import SHORT
 
 _LEAST_OPERATIONS = 64.0
 _ACCUMULATORS = 32  # bytes per component that a lane needs for its sums
@@ -83,6 +84,8 @@ class Tracer:
 
         layout = pieces[0][2].layout
         operations = sum(traced.operations + _LEAST_OPERATIONS for *_, traced in pieces)
-        size = sum(traced.bytes for *_, traced in pieces) + _ACCUMULATORS * layout.size
+        # Reverse mode stores a stretch of steps, which should stay in the cache too.
+        size = sum(traced.bytes for *_, traced in pieces) * (SHORT if self._pinned else 1)
+        size += _ACCUMULATORS * layout.size
         lanes = self._batch_size or batching.lanes(operations, size, one_program=False)
         return Corners(batched, len(levels), layout, lanes)

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jmlmc import _checks
 from jmlmc.derivatives import formulas, plans
+from jmlmc.derivatives.extremes import Steady
 from jmlmc.derivatives.fixed import FixedEstimate
 from jmlmc.derivatives.leaves import Split
 from jmlmc.derivatives.random_levels import RandomLevels
@@ -69,7 +70,7 @@ def _checked(sampler: Any, plan: Plan, statistic: Any, stderr: bool) -> Sampler:
             " sampler without control_variates, and subtract the controls in its quantity."
         )
     plans.check_fits(plan, sampler)
-    return formulas.serving(sampler, statistics)
+    return Steady(formulas.serving(sampler, statistics))
 
 
 def expectation(

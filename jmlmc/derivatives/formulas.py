@@ -13,6 +13,7 @@ from jax import Array
 from jmlmc import _checks
 from jmlmc._indices import mixed
 from jmlmc._layout import Layout
+from jmlmc.derivatives.extremes import maximum
 from jmlmc.samplers.protocol import Sampler
 from jmlmc.statistics import kinds
 from jmlmc.statistics.powers import h_statistic
@@ -92,7 +93,7 @@ def mean(layout: Layout, of: Callable[[Array], Array] = lambda q: q) -> Formula:
 
 def shortfall(q: Array, theta: Array, tau: Any) -> Array:
     """θ + (q - θ)₊ / (1 - τ), whose least mean over θ is the CVaR."""
-    return theta + jnp.maximum(q - theta, 0) / (1 - tau)
+    return theta + maximum(q - theta, 0) / (1 - tau)
 
 
 def cvar(layout: Layout, theta: Array, tau: Any) -> Formula:
@@ -143,7 +144,7 @@ def _covariance(layout: Layout) -> Formula:
 
 
 def _deviation(moments: Array) -> Array:
-    return root(jnp.maximum(moments[1], 0))
+    return root(maximum(moments[1], 0))
 
 
 def _skewness(moments: Array) -> Array:

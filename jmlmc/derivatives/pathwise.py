@@ -10,7 +10,9 @@ from jax import Array
 
 from jmlmc._indices import Level
 from jmlmc.derivatives import jumps
+from jmlmc.derivatives.extremes import Steady
 from jmlmc.derivatives.jacobian import MOST_FORWARD, jacobian
+from jmlmc.derivatives.leaves import Split
 from jmlmc.derivatives.selection import Selection
 from jmlmc.samplers.adapters import Adapter, Args, OneByOne, Outcome
 from jmlmc.samplers.functions import as_sampler
@@ -37,7 +39,7 @@ class Pathwise(Adapter):
                 " derivative first: control_variates(grad(sampler), means), where means is the"
                 " derivative of the controls' mean."
             )
-        super().__init__(inner)
+        super().__init__(Steady(inner))
         self.selection, self.with_value, self.checked = Selection(argnums), with_value, checked
         self.shared_owner, self.extent = inner.owner, None
         self.only_mean = (
@@ -56,7 +58,10 @@ class Pathwise(Adapter):
     def suited(self, level: Level, args: Args) -> Sampler:
         inner, count = self.inner.suited(level, args), self.selection.parameters(args).size
         if inner.fused and count > MOST_FORWARD:
-            output = jax.eval_shape(lambda: inner.sample(jax.random.key(0), [level], args))
+            output = jax.eval_shape(
+                lambda split: inner.sample(jax.random.key(0), [level], split.rebuild(split.arrays)),
+                Split.of(args),
+            )
             inner = OneByOne(inner) if count > MOST_FORWARD * _size(output) else inner
         return self.holding(inner)
 

@@ -11,6 +11,7 @@ from jax import Array
 
 from jmlmc.derivatives import formulas, jumps, plans
 from jmlmc.derivatives.expectation import expectation
+from jmlmc.derivatives.extremes import Steady
 from jmlmc.derivatives.pathwise import Pathwise
 from jmlmc.derivatives.selection import Selection
 from jmlmc.optimisation import risks
@@ -90,7 +91,7 @@ class Gradients:
         )
         (level,) = plans.levels(plan, plans.stencils(plan)[0])
         args = (self._problem.design(x), *journal.args)
-        journal.doubts += jumps.doubts(self._picked, Selection(0), level, args, pilots)
+        journal.doubts += jumps.doubts(Steady(self._picked), Selection(0), level, args, pilots)
         journal.work += pilots.work
 
     def model(self, x: Any, value: Array, gradient: Any, args: Args) -> Callable[[Any], Array]:

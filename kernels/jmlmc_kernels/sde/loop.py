@@ -10,7 +10,8 @@ from jax import Array, lax
 
 State = TypeVar("State")
 
-_SHORT = 16  # trips whose intermediate values are cheaper to store than to compute again
+SHORT = 16
+"""The trips whose intermediate values are cheaper to store than to compute again."""
 
 
 def repeat(trips: Any, body: Callable[[Array, State], State], state: State) -> State:
@@ -23,7 +24,7 @@ def repeat(trips: Any, body: Callable[[Array, State], State], state: State) -> S
     if isinstance(trips, Array):
         return lax.fori_loop(0, trips, body, state)
     trips = int(trips)
-    length = max(n for n in range(1, max(math.isqrt(trips), _SHORT) + 1) if trips % n == 0)
+    length = max(n for n in range(1, max(math.isqrt(trips), SHORT) + 1) if trips % n == 0)
 
     def stretch(state: State, first: Any) -> tuple[State, None]:
         numbers = first + lax.iota(jnp.int32, length)

@@ -157,7 +157,9 @@ def survival(
         for side, level in barriers:
             gaps = list(map(partial(gap, side, level), points))
             for a, b in pairwise(gaps):
-                alive = alive * jnp.where(still, jnp.sign(a * b), 1 - jnp.exp(-2 * a * b / variance))
+                alive = alive * jnp.where(
+                    still, jnp.sign(a * b), 1 - jnp.exp(-2 * a * b / variance)
+                )
         return alive
 
     start = inside(jnp.ones_like(of(x0)), of(x0))

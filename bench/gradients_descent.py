@@ -1,0 +1,69 @@
+"""The work that `minimise` takes with multilevel gradients, and with single-level ones.
+
+The design is the drift of two lognormal assets, and the objective is the mean squared distance of
+their last values from two targets. Each single-level gradient has the finest level, and so the
+bias, and the standard error that a multilevel run has at the same design.
+"""
+
+import argparse
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import jmlmc
+from bench.common import machine, verdict
+
+VOLATILITY, TARGET = np.array([0.2, 0.4]), np.array([1.5, 2.0])
+OPTIMUM = np.log(TARGET) - VOLATILITY**2  # E S = exp(μ), and E S² = exp(2μ + σ²)
+MODEL = jmlmc.sde(
+    lambda t, s, drift: drift * s,
+    lambda t, s, drift: VOLATILITY * s,
+    [1.0, 1.0],
+    1.0,
+    lambda s, drift: jnp.sum((s - TARGET) ** 2),
+    "milstein",
+)
+
+
+def single_level(sampler: Any, *, tol: Any, **options: Any) -> jmlmc.Result:
+    """The multilevel run only sets the terms, and its work is not counted."""
+    model = jmlmc.mlmc(sampler, tol=tol, **options)
+    rmse = [{**tol[0], "gradient": model.stderr[0]["gradient"]}]
+    result = jmlmc.mc(sampler, level=model.plan.indices[-1], rmse=rmse, **options)
+    return replace(result, error=model.error)
+
+
+def work_to(distance: float, best: jmlmc.Optimum) -> float:
+    """The work before the first step from which all are within `distance` of the optimum."""
+    far = [np.linalg.norm(step.x - OPTIMUM) > distance for step in best.history]
+    return np.inf if far[-1] else best.history[np.flatnonzero(far)[-1]].work
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="one key, at a loose tolerance")
+    quick = parser.parse_args().quick
+    tol, keys, distances = (0.5, 1, [0.1]) if quick else (0.008, 5, [0.03, 0.01, 0.003, 0.001])
+    machine()
+    runs = [
+        [
+            jmlmc.minimise(
+                MODEL, np.zeros(2), optax.sgd(0.1), tol=tol, key=key, estimator=estimator
+            )
+            for key in range(keys)
+        ]
+        for estimator in (jmlmc.mlmc, single_level)
+    ]
+    print(f"medians of {keys} keys\n\n| distance | multilevel | single-level | ratio |")
+    print("| ---: " * 4 + "|")
+    for distance in distances:
+        multi, single = (np.median([work_to(distance, best) for best in each]) for each in runs)
+        print(f"| {distance} | {multi:.2g} | {single:.2g} | {single / multi:.3g} |")
+    verdict(f"\nsaving at a distance of {distances[-1]}", single / multi, low=10)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,113 @@
+import math
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jmlmc
+from jmlmc.samplers.protocol import Sampler
+from models import assert_reaches, geometric
+
+
+class Slow(Sampler):
+    """Its limit has the mean a², with α = `alpha` and β = 2α. Like an sde, it is fused."""
+
+    separable, fused, axes = False, True, 1
+
+    def evaluate(self, key, levels, args):
+        (a, alpha), z = args, jax.vmap(lambda key: jmlmc.normal(key, 2))(key)
+        return [a * (a + z[:, 0] + (4 + z[:, 1]) * 2.0 ** (-alpha * level)) for level in levels]
+
+    def cost(self, levels):
+        return 2.0 ** levels[0]
+
+
+SLOW, ARGS = Slow(), (1.0, 1.0)
+
+
+@pytest.fixture(scope="module")
+def result():
+    return jmlmc.unbiased(SLOW, args=ARGS, tol=0.02)
+
+
+def test_it_reaches_a_tolerance_without_bias(result):
+    assert_reaches(result, 1, 0.02)
+    assert result.bias == 0
+    assert result.error > 0.5 * 0.02
+    assert result.work > sum(row.n * row.cost for row in result.levels)
+    assert f"{result.value:.3f}" in str(result)
+    assert jmlmc.unbiased(SLOW, args=ARGS, tol=0.02).value == result.value
+
+
+def test_its_mean_over_keys_is_the_truth_and_its_standard_error_is_its_spread():
+    runs = [jmlmc.unbiased(SLOW, args=ARGS, rmse=0.2, key=key) for key in range(100)]
+    scores = np.array([(run.value - 1) / run.stderr for run in runs])
+    assert abs(scores.mean()) < 4.5 / 10
+    assert 0.6 < scores.std() < 1.3
+    assert len({len(run.levels) for run in runs}) > 1
+
+
+def test_a_last_level_leaves_a_bias_and_says_so():
+    with pytest.warns(jmlmc.ConvergenceWarning, match="max_level"):
+        result = jmlmc.unbiased(SLOW, args=ARGS, tol=0.02, max_level=4)
+    assert not result.converged
+    assert result.bias == pytest.approx(0.25, rel=0.2)
+    assert abs(result.value - 1.25) < 4.5 * result.stderr
+
+
+def test_max_work_limits_the_mean_work():
+    with pytest.warns(jmlmc.ConvergenceWarning, match="max_work"):
+        result = jmlmc.unbiased(SLOW, args=ARGS, tol=1e-4, max_work=1e6)
+    assert not result.converged
+    assert 5e5 < result.work < 2e6
+    assert abs(result.value - 1) < 4.5 * result.stderr
+
+
+def test_rates_that_make_the_variance_infinite_are_named(result):
+    with pytest.warns(jmlmc.ConvergenceWarning, match="infinite variance or infinite cost"):
+        jmlmc.unbiased(SLOW, args=(1.0, 0.5), tol=0.5)
+    with pytest.warns(jmlmc.ConvergenceWarning, match="infinite variance"):
+        jmlmc.randomised_plan(replace(result, rates=jmlmc.Rates(1, 1, 1)), 100)
+
+
+def test_a_randomised_plan_gives_unbiased_gradients_under_jit_or_states_its_bias(result):
+    def gradients(plan):
+        gradient = jax.grad(jmlmc.expectation(SLOW, plan), argnums=1)
+        draws = jax.jit(lambda: jax.lax.map(lambda key: gradient(key, *ARGS), jnp.arange(count)))()
+        return draws, 4.5 * draws.std() / math.sqrt(count)
+
+    count, start = 20_000, replace(result, levels=result.levels[:4])
+    first = result.plan.coarsest
+    endless, cut = (jmlmc.randomised_plan(start, 24 * 2**first, last) for last in (None, first + 2))
+    assert hash(endless) != hash(cut)
+    draws, margin = gradients(endless)
+    assert endless.bias == 0
+    assert abs(draws.mean() - 2) < margin < 4 * 2.0 ** -max(endless.indices) / 4
+    # With a concrete key the host draws the same levels.
+    rare = int(np.argsort(draws)[int(0.8 * count)])
+    assert jax.grad(jmlmc.expectation(SLOW, endless), 1)(rare, *ARGS) == pytest.approx(
+        draws[rare], rel=1e-5
+    )
+    draws, margin = gradients(cut)
+    left = 4 * 2.0 ** -(first + 2)
+    assert cut.chances
+    assert abs(draws.mean() - 2 - left) < margin
+    assert cut.bias == pytest.approx(left, rel=0.2)
+
+
+def test_under_jit_a_function_needs_a_last_level(result):
+    estimate = jmlmc.expectation(
+        geometric, jmlmc.randomised_plan(result, 24 * result.levels[0].cost)
+    )
+    with pytest.raises(ValueError, match="last_level"):
+        jax.eval_shape(estimate, jax.random.key(0))
+
+
+@pytest.mark.parametrize(
+    "keywords", [{}, {"tol": -1}, {"tol": 1, "max_level": 1}, {"tol": 1, "key": 0.5}]
+)
+def test_a_wrong_keyword_is_refused_by_name(keywords):
+    with pytest.raises((TypeError, ValueError), match=[*keywords, "tol"][len(keywords) > 1]):
+        jmlmc.unbiased(SLOW, args=ARGS, **keywords)
