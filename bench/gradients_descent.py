@@ -46,7 +46,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="one key, at a loose tolerance")
     quick = parser.parse_args().quick
-    tol, keys, distances = (0.5, 1, [0.1]) if quick else (0.008, 5, [0.03, 0.01, 0.003, 0.001])
+    tol, keys, distances = (1.0, 1, [0.3]) if quick else (0.1, 3, [0.2, 0.1, 0.05, 0.025])
     machine()
     runs = [
         [

@@ -43,13 +43,13 @@ def cases() -> list[Case]:
             f"gradient, {name}", sampler, instance, tolerances, accuracy="rtol", keys=3 * COSTLY
         )
 
-    def unbiased(problem: problems.Problem, *tolerances: float, keys: int) -> Case:
+    def unbiased(problem: problems.Problem, *tolerances: float) -> Case:
         name, instance = f"unbiased, {problem.name}", Instance(problem.value)
-        return Case(name, problem.sampler, instance, tolerances, jmlmc.unbiased, keys=keys)
+        return Case(name, problem.sampler, instance, tolerances, jmlmc.unbiased, keys=3 * COSTLY)
 
     return [
         gradient("delta, vega and rho of a call", call, greeks, 0.05, 0.015),
         gradient("the same of a smoothed digital", digital, slopes, 0.1, 0.03),
-        unbiased(plain, 0.3, 0.05, keys=5 * COSTLY),
-        unbiased(asian, 0.1, 0.03, keys=3 * COSTLY),
+        unbiased(plain, 0.3, 0.05),
+        unbiased(asian, 0.1, 0.03),
     ]

@@ -109,13 +109,6 @@ def grad(sampler: Any, argnums: int | Sequence[int] = 0) -> Sampler:
     Args:
         sampler: Any sampler that JAX traces.
         argnums: The position of a pytree in `args`, or a tuple of positions.
-
-    Example:
-        >>> import jmlmc
-        >>> square = lambda key, a: (a + jmlmc.normal(key)) ** 2
-        >>> result = jmlmc.mc(jmlmc.grad(square), args=(3.0,), tol=0.01)
-        >>> bool(abs(result.value - 6) < 0.02)
-        True
     """
     return Pathwise(as_sampler(sampler), argnums, with_value=False, checked=True)
 

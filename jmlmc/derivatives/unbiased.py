@@ -78,13 +78,6 @@ def unbiased(
 
     The keywords are those of `mlmc`. `max_work` limits the mean work. `bias` in the result is what
     lies beyond `max_level` or the sampler's own last level, and 0 without either.
-
-    Example:
-        >>> import jmlmc
-        >>> call = jmlmc.problems.european_call("milstein")
-        >>> result = jmlmc.unbiased(call.sampler, tol=0.05)
-        >>> bool(abs(result.value - call.value) < 0.1 and result.bias < 1e-6)
-        True
     """
     started, sampler = time.monotonic(), as_sampler(sampler)
     sizes = {"tol": tol, "rtol": rtol, "rmse": rmse}

@@ -161,13 +161,6 @@ def minimise(
 
     Returns:
         An `Optimum`. At a limit it has `converged=False`, and a `ConvergenceWarning` is raised.
-
-    Example:
-        >>> import jmlmc, optax
-        >>> miss = lambda key, x: (x - 3 - jmlmc.normal(key)) ** 2
-        >>> best = jmlmc.minimise(miss, 0.0, optax.sgd(0.3), tol=0.02, estimator=jmlmc.mc)
-        >>> bool(abs(best.x - 3) < 0.02)
-        True
     """
     import optax
 

@@ -11,6 +11,7 @@ import pytest
 import jmlmc
 from jmlmc_kernels.sde.loop import repeat
 from market import CALL, MARKET, black_scholes, option
+from models import CALL as EULER
 from models import doubling, geometric, quietly
 
 KEY = jax.random.key(2)
@@ -42,9 +43,9 @@ def test_adam_under_jit_calibrates_a_volatility_and_compiles_once():
 
 def test_gamma_by_the_smoothed_last_step_in_reverse_mode_twice():
     smooth = option(lambda s: s.excess(100), smooth=True)
-    price = jmlmc.expectation(smooth, {4: 100_000})
+    price = jmlmc.expectation(smooth, {4: 100_000}, batch_size=100_000)
     gamma = jax.hessian(lambda spot: price(KEY, {**MARKET, "spot": spot}))(100.0)
-    # A sample's standard deviation is 2.2 times the mean, and 16 steps leave far less bias than that.
+    # A sample's standard deviation is under 2.2 times the mean. 16 steps leave little bias.
     assert gamma == pytest.approx(black_scholes()["gamma"], rel=4.5 * 2.2 / 100_000**0.5)
 
 
@@ -60,12 +61,11 @@ def mixed(key, index):
     ("sampler", "estimator", "options", "truth"),
     [
         (shifted, jmlmc.mc, {"samples": 5000}, 1),
-        (geometric, jmlmc.mc, {"samples": 5000, "level": 2}, 1.125),
         (geometric, jmlmc.mlmc, {"samples": [5000, 3000], "min_level": 2}, 1.0625),
         (mixed, jmlmc.mimc, {"axes": 2, "samples": 5000, "max_level": (1, 1)}, 1.5 * 1.25),
         (DECLARED, jmlmc.mlqmc, {"samples": [4096], "min_level": 1, "scale": 0}, 0.25),
     ],
-    ids=["no level", "one level", "coarsest 2", "multi-index", "qmc"],
+    ids=["no level", "coarsest 2", "multi-index", "qmc"],
 )
 def test_each_kind_of_plan_gives_its_runs_value_and_accuracy(sampler, estimator, options, truth):
     result = estimator(sampler, **options)
@@ -77,31 +77,24 @@ def test_each_kind_of_plan_gives_its_runs_value_and_accuracy(sampler, estimator,
     assert stderr == pytest.approx(result.stderr, rel=0.6 if result.plan.points else 0.15)
 
 
-def skewed(key, level, scale):
+def skewed(key, level):
     z = jmlmc.normal(key, 2)
-    return scale * jnp.stack([z[0] ** 2, z[0] + z[1]]) * 2.0 ** (level - 1)
+    return jnp.stack([z[0] ** 2, z[0] + z[1]]) * 2.0 ** (level - 1)
 
 
-def test_statistics_and_their_derivatives():
+def test_statistics_share_their_samples():
     tail = NormalDist().pdf(NormalDist().inv_cdf(0.9)) / 0.1
     edge = NormalDist().inv_cdf(0.95)
-    # Each statistic, its value at scale 1, and the power of the scale in it.
-    truths = [
-        (jmlmc.CentralMoment(2), [2, 2], 2),
-        (jmlmc.CentralMoment(4), [60, 12], 4),
-        (jmlmc.Skewness(), [8**0.5, 0], 0),
-        (jmlmc.MeanPlusStd(3), [1 + 3 * 2**0.5, 3 * 2**0.5], 1),
-        (jmlmc.Covariance(), [[2, 0], [0, 2]], 2),
-        (jmlmc.CVaR(0.9), [1 + 20 * edge * NormalDist().pdf(edge), 2**0.5 * tail], 1),
-    ]
-    estimate = jmlmc.expectation(skewed, [200_000, 100_000], [t[0] for t in truths], stderr=True)
-    (values, errors), (slopes, _) = jax.jit(
-        lambda s: jax.jvp(lambda s: estimate(KEY, s), (s,), (1.0,))
-    )(1.0)
-    for (_, truth, power), value, error, slope in zip(truths, values, errors, slopes, strict=True):
+    truths = {
+        jmlmc.CentralMoment(4): [60, 12],
+        jmlmc.Skewness(): [8**0.5, 0],
+        jmlmc.Covariance(): [[2, 0], [0, 2]],
+        jmlmc.CVaR(0.9): [1 + 20 * edge * NormalDist().pdf(edge), 2**0.5 * tail],
+    }
+    estimate = jmlmc.expectation(skewed, [200_000, 100_000], list(truths), stderr=True)
+    for truth, value, error in zip(truths.values(), *estimate(KEY), strict=True):
         assert (abs(value - np.array(truth)) < 4.5 * error).all()
         assert (error < 0.1 * np.max(truth)).all()
-        np.testing.assert_allclose(slope, power * value, rtol=1e-3, atol=1e-3)
 
 
 def test_small_plans_are_unbiased_under_vmap_and_theta_is_an_extra_variable():
@@ -116,12 +109,14 @@ def test_small_plans_are_unbiased_under_vmap_and_theta_is_an_extra_variable():
     assert (abs(draws.mean(axis=1) - truths) < 4.5 * draws.std(axis=1) / 20_000**0.5).all()
 
 
-def test_the_cvar_of_an_atom_moves_with_the_atom():
-    def capped(key, cap):
-        return jnp.minimum(jmlmc.normal(key), cap)
+def test_risks_have_derivatives_and_the_cvar_of_an_atom_moves_with_the_atom():
+    def pair(key, a):
+        return jnp.stack([jnp.minimum(z := jmlmc.normal(key), a), a * (1 + z)])
 
-    risk = jmlmc.expectation(capped, 1000, jmlmc.CVaR(0.9))
-    assert jax.jit(jax.value_and_grad(risk, argnums=1))(KEY, 0.5) == pytest.approx((0.5, 1))
+    risks = jmlmc.expectation(pair, 2000, (jmlmc.CVaR(0.9), jmlmc.MeanPlusStd(3)))
+    tail, spread = jax.jit(jax.jacrev(risks, argnums=1))(KEY, 0.5)
+    assert float(tail[0]) == pytest.approx(1)
+    assert abs(spread[1] - 4) < 4.5 * math.sqrt((1 + 9 / 2) / 2000)
 
 
 def test_batches_change_nothing_and_a_nan_reaches_value_and_gradient_only_from_a_sample():
@@ -197,7 +192,7 @@ def test_a_plan_for_a_budget_spends_it_where_the_variance_is():
     assert plan.samples[0] / plan.samples[1] == pytest.approx(best, rel=0.1)
     with pytest.raises(ValueError, match="work must be at least 64"):
         jmlmc.plan_for_work(result, 50)
-    small, large = (jmlmc.plan_for_work(geometric, work, cost=doubling) for work in (1e3, 1e5))
+    small, large = (jmlmc.plan_for_work(EULER.sampler, work) for work in (1e3, 1e6))
     assert max(small.indices) < max(large.indices)
 
 

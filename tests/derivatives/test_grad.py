@@ -10,6 +10,7 @@ from jmlmc.derivatives.selection import Selection
 from jmlmc.samplers.functions import as_sampler
 from jmlmc.samplers.randomised import Randomised
 from jmlmc.sampling.pilot import Pilots
+from jmlmc_kernels.sde.paths import Simulation
 from market import CALL, MARKET, black_scholes, option
 from models import assert_reaches
 
@@ -72,10 +73,10 @@ def test_a_jump_is_found_and_nothing_else_is(weights, wrong):
 
 
 def test_a_run_warns_of_a_jump_under_qmc_too():
-    digital = jmlmc.from_inputs(lambda y, a: a * (y[0] > a), jmlmc.Normal(n=1))
+    digital = jmlmc.from_inputs(lambda y, a: a * (y[0] > a), jmlmc.Uniform(n=1))
     with pytest.warns(jmlmc.ConvergenceWarning, match="pathwise derivative is wrong.*smooth=True"):
-        result = jmlmc.qmc(jmlmc.grad(digital), args=(1.0,), tol=0.01)
-    assert abs(result.value - 0.158655) < 0.02
+        result = jmlmc.qmc(jmlmc.grad(digital), args=(0.25,), tol=0.01)
+    assert abs(result.value - 0.75) < 0.02  # the truth is 0.5
 
 
 def test_through_elliptic_it_agrees_with_finite_differences(float64):
@@ -87,7 +88,7 @@ def test_through_elliptic_it_agrees_with_finite_differences(float64):
         source=lambda x, y, p: 1 + p[1] * x[-1] * y[1],
         boundary={(0, "low"): jmlmc.Dirichlet(lambda x, y, p: p[2] + 0 * x[0])},
     )
-    both = jax.jit(lambda p: jmlmc.value_and_grad(model)(KEY, 1, p))
+    both = jax.jit(lambda p: jmlmc.value_and_grad(model)(KEY, 0, p))
     p, h = np.array([0.7, 2.0, 0.3]), 1e-4
     differences = [(both(p + step)[0] - both(p - step)[0]) / (2 * h) for step in h * np.eye(3)]
     assert min(map(abs, differences)) > 1e-3
@@ -226,11 +227,19 @@ def test_a_sampler_that_keeps_only_the_mean_refuses_other_statistics(sampler):
         jmlmc.mlqmc(sampler, args=(MARKET,), tol=1, statistic=jmlmc.CVaR(0.9))
 
 
-def test_a_statistic_turns_off_the_antithetic_coupling_that_milstein_chose():
+def test_a_statistic_turns_off_the_antithetic_coupling_that_milstein_chose(monkeypatch):
+    class Traced(Exception):
+        pass
+
+    def coupled(self, keys, steps, refinement, antithetic):
+        raise Traced(antithetic)
+
+    monkeypatch.setattr(Simulation, "coupled", coupled)
     model = jmlmc.sde(
         lambda t, x: 0.0, lambda t, x: jnp.array([1, x[0]]), [0, 0], 1.0, lambda x: x[1], "milstein"
     )
-    # ∫ W₁ dW₂ on two steps has variance ⅜. The mean of the antithetic pair has ¼.
-    result = jmlmc.mlmc(model, samples=[40_000] * 2, statistic=jmlmc.CentralMoment(2), scale=0)
-    assert result.value == pytest.approx(0.375, abs=4.5 * result.stderr)
-    assert result.stderr < 0.01
+    for statistic, paired in ((jmlmc.Mean(), "True"), (jmlmc.CentralMoment(2), "False")):
+        with pytest.raises(Traced, match=paired):
+            jmlmc.mlmc(model, samples=[9, 9], statistic=statistic)
+        with pytest.raises(Traced, match=paired):
+            jmlmc.expectation(model, [9, 9], statistic)(KEY)

@@ -88,7 +88,7 @@ def test_a_randomised_plan_gives_unbiased_gradients_under_jit_or_states_its_bias
     # With a concrete key the host draws the same levels.
     rare = int(np.argsort(draws)[int(0.8 * count)])
     assert jax.grad(jmlmc.expectation(SLOW, endless), 1)(rare, *ARGS) == pytest.approx(
-        draws[rare], rel=1e-5
+        float(draws[rare]), rel=1e-5
     )
     draws, margin = gradients(cut)
     left = 4 * 2.0 ** -(first + 2)

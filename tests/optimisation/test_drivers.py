@@ -4,6 +4,7 @@ from functools import partial
 from statistics import NormalDist
 
 import chex
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -21,7 +22,7 @@ DRIVERS = {
 }
 
 
-def test_the_source_of_a_random_poisson_problem_is_controlled_and_each_grid_is_traced_once():
+def test_the_source_of_a_random_poisson_problem_is_controlled_without_tracing_each_step():
     chex.clear_trace_counter()
 
     def misfit(u, source):
@@ -29,14 +30,14 @@ def test_the_source_of_a_random_poisson_problem_is_controlled_and_each_grid_is_t
         target = jnp.sin(np.pi * x) + 0.5 * jnp.sin(2 * np.pi * x)
         return ((u.values - target) ** 2).sum() * u.grid.spacing[0]
 
-    @chex.assert_max_traces(12)  # for each of three grids, and for the check of jumps
+    @chex.assert_max_traces(8)  # a few for each grid and for the check of jumps, none per step
     def source(x, y, modes):
         return sum(c * (k * np.pi) ** 2 * jnp.sin(k * np.pi * x[0]) for k, c in enumerate(modes, 1))
 
     model = jmlmc.elliptic(
-        lambda x, y, modes: y[0], jmlmc.Uniform(1, 2), misfit, dim=1, source=source, cells=32
+        lambda x, y, modes: y[0], jmlmc.Uniform(1, 2), misfit, dim=1, source=source, cells=64
     )
-    best = jmlmc.minimise(model, np.zeros(2), optax.sgd(1.0), tol=0.002)
+    best = jmlmc.minimise(model, np.zeros(2), optax.sgd(1.0), tol=0.002, min_level=0, finest=1)
     # u is the modes over a, so they are the target's times E[1/a] / E[1/a²], and the Hessian is ½.
     assert best.converged
     assert np.linalg.norm(best.x - 2 * math.log(2) * np.array([1, 0.5])) < 2 * 0.002 / 0.5
@@ -73,7 +74,7 @@ def test_both_drivers_find_the_least_cvar(driver, tol, distance):
     assert abs(best.value - value) < 2 * best.error + 9.6 / 2 * (best.x - x) ** 2
 
 
-def test_cma_minimises_a_quantile_on_levels_with_common_random_numbers():
+def test_a_generation_shares_its_random_numbers_and_counts_and_sets_the_next_tolerance():
     runs = []
 
     def watched(sampler, **options):
@@ -81,19 +82,11 @@ def test_cma_minimises_a_quantile_on_levels_with_common_random_numbers():
         return runs[-1][1]
 
     def levels(key, level, x):
-        return portfolio(key, x) + (1 - level) * x
+        return (x - level) ** 2 + x * jmlmc.normal(key)
 
-    best = jmlmc.minimise_cma(
-        levels,
-        0.9,
-        tol=0.05,
-        statistic=jmlmc.Quantile(0.9),
-        estimator=watched,
-        finest=1,
-        min_level=0,
-    )
+    best = jmlmc.minimise_cma(levels, 3.0, tol=0.05, estimator=watched, finest=1, min_level=0)
     assert best.converged
-    assert abs(best.x - least(NORMAL.inv_cdf(0.9))[0]) < math.sqrt(4 * 0.05 / 7)
+    assert (best.x - 1) ** 2 < 2 * 0.05
     generations = [runs[i : i + 5] for i in range(0, len(runs), 5)]
     assert len({generation[0][0] for generation in generations}) == len(best.history)
     assert all(len({(key, run.plan) for key, run, _ in each}) == 1 for each in generations)
@@ -106,18 +99,23 @@ def design(key, x):
     return {"cost": ((x["at"] - jnp.array([2.0, 1, -1]) - 0.1 * z) ** 2).sum(), "load": x["at"] @ z}
 
 
-@pytest.mark.parametrize(("driver", "distance"), [("gradient", 0.04), ("cma", 0.2)])
-def test_both_drivers_keep_bounds_and_a_constraint_on_another_statistic(driver, distance):
+@pytest.mark.parametrize(
+    ("driver", "statistic", "distance"),
+    [("gradient", jmlmc.MeanPlusStd(1), 0.04), ("cma", jmlmc.Quantile(NORMAL.cdf(1)), 0.2)],
+)
+def test_both_drivers_keep_bounds_and_a_constraint_on_another_statistic(
+    driver, statistic, distance
+):
     best = DRIVERS[driver](
         design,
         {"at": np.array([-1.0, 2, 1]), "name": "text"},
         tol=0.03,
         output="cost",
         bounds=({"at": np.array([-9, -9, 0]), "name": None}, None),
-        constraints=[jmlmc.Constraint(jmlmc.StandardDeviation(), upper=1, tol=0.02, output="load")],
+        constraints=[jmlmc.Constraint(statistic, upper=1, tol=0.02, output="load")],
         estimator=jmlmc.mc,
     )
-    # The load's standard deviation is the norm of x.
+    # Both statistics of the load are the norm of x.
     assert best.converged
     assert best.x["name"] == "text"
     assert all(step.x["at"][2] >= 0 for step in best.history)
@@ -125,18 +123,16 @@ def test_both_drivers_keep_bounds_and_a_constraint_on_another_statistic(driver, 
     assert np.linalg.norm(best.x["at"] - np.array([2, 1, 0]) / 5**0.5) < distance
 
 
-def test_a_line_search_finds_the_least_mean_plus_deviation_and_shows_progress(capsys):
-    best = jmlmc.minimise(
-        portfolio,
-        0.9,
-        optax.chain(optax.sgd(1.0), optax.scale_by_backtracking_linesearch(9)),
-        tol=0.05,
-        statistic=jmlmc.MeanPlusStd(2),
-        estimator=jmlmc.mc,
-        progress=True,
+def test_a_line_search_tames_a_step_that_would_diverge_and_progress_shows(capsys):
+    def miss(key, x):
+        return 5 * (x - 3 - jax.random.uniform(key)) ** 2
+
+    optimiser = optax.chain(
+        optax.sgd(1.0), optax.scale_by_backtracking_linesearch(20, slope_rtol=0.3)
     )
+    best = jmlmc.minimise(miss, 0.0, optimiser, tol=0.2, estimator=jmlmc.mc, progress=True)
     assert best.converged
-    assert abs(best.x - least(2)[0]) < 2 * 0.05 / 11
+    assert abs(best.x - 3.5) < 2 * 0.2 / 10
     assert "100% of the way" in capsys.readouterr().err
 
 
