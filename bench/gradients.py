@@ -1,6 +1,5 @@
 """The time of `jax.value_and_grad` of an `expectation` with 1,000 parameters, over its own."""
 
-import argparse
 import time
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from jax import Array
 
 import jmlmc
-from bench.common import best_time, machine, pin, verdict
+from bench.common import best_time, command_line, machine, pin, verdict
 
 MOST = 5
 
@@ -79,13 +78,12 @@ def compare(name: str, model: tuple[Any, Any], counts: list[int]) -> None:
         print(
             f"  {label}: {1e3 * seconds[-1]:.1f} ms, {memory:.1f} MB, {compiling:.0f} s to compile"
         )
-    verdict("  ratio", seconds[1] / seconds[0], high=MOST)
+    verdict(f"{name}, value and gradient over value", seconds[1] / seconds[0], high=MOST)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = command_line(__doc__)
     parser.add_argument("names", nargs="*", help="neural, table or pde; by default all")
-    parser.add_argument("--quick", action="store_true", help="the coarsest level of one model")
     given = parser.parse_args()
     pin(1)
     machine()

@@ -5,7 +5,6 @@ their last values from two targets. Each single-level gradient has the finest le
 bias, and the standard error that a multilevel run has at the same design.
 """
 
-import argparse
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +13,7 @@ import numpy as np
 import optax
 
 import jmlmc
-from bench.common import machine, verdict
+from bench.common import command_line, machine, verdict
 
 VOLATILITY, TARGET = np.array([0.2, 0.4]), np.array([1.5, 2.0])
 OPTIMUM = np.log(TARGET) - VOLATILITY**2  # E S = exp(μ), and E S² = exp(2μ + σ²)
@@ -28,12 +27,18 @@ MODEL = jmlmc.sde(
 )
 
 
-def single_level(sampler: Any, *, tol: Any, **options: Any) -> jmlmc.Result:
-    """The multilevel run only sets the terms, and its work is not counted."""
+def run(sampler: Any, *, tol: Any, **options: Any) -> jmlmc.Result:
+    """A single-level estimate. The multilevel run only sets its terms, and is not charged."""
     model = jmlmc.mlmc(sampler, tol=tol, **options)
     rmse = [{**tol[0], "gradient": model.stderr[0]["gradient"]}]
     result = jmlmc.mc(sampler, level=model.plan.indices[-1], rmse=rmse, **options)
     return replace(result, error=model.error)
+
+
+def counted(sampler: Any, **options: Any) -> jmlmc.Result:
+    """The work that `run` would take, from the measured variance, where running takes too long."""
+    model = jmlmc.mlmc(sampler, **options)
+    return replace(model, work=model._record.single_level_work)
 
 
 def work_to(distance: float, best: jmlmc.Optimum) -> float:
@@ -42,27 +47,33 @@ def work_to(distance: float, best: jmlmc.Optimum) -> float:
     return np.inf if far[-1] else best.history[np.flatnonzero(far)[-1]].work
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="one key, at a loose tolerance")
-    quick = parser.parse_args().quick
-    tol, keys, distances = (1.0, 1, [0.3]) if quick else (0.1, 3, [0.2, 0.1, 0.05, 0.025])
-    machine()
+def savings(single: Any, tol: float, distances: list[float], keys: int) -> float:
+    """Print the work to each distance, and return the last saving."""
     runs = [
         [
-            jmlmc.minimise(
-                MODEL, np.zeros(2), optax.sgd(0.1), tol=tol, key=key, estimator=estimator
-            )
+            jmlmc.minimise(MODEL, np.zeros(2), optax.sgd(0.1), tol=tol, key=key, estimator=each)
             for key in range(keys)
         ]
-        for estimator in (jmlmc.mlmc, single_level)
+        for each in (jmlmc.mlmc, single)
     ]
-    print(f"medians of {keys} keys\n\n| distance | multilevel | single-level | ratio |")
+    print(f"| distance | multilevel | single-level, {single.__name__} | ratio |")
     print("| ---: " * 4 + "|")
     for distance in distances:
-        multi, single = (np.median([work_to(distance, best) for best in each]) for each in runs)
-        print(f"| {distance} | {multi:.2g} | {single:.2g} | {single / multi:.3g} |")
-    verdict(f"\nsaving at a distance of {distances[-1]}", single / multi, low=10)
+        ours, theirs = (np.median([work_to(distance, best) for best in each]) for each in runs)
+        print(f"| {distance} | {ours:.2g} | {theirs:.2g} | {theirs / ours:.3g} |")
+    print(flush=True)
+    return float(theirs / ours)
+
+
+def main() -> None:
+    quick = command_line(__doc__).parse_args().quick
+    machine()
+    if quick:
+        saving = savings(run, 1.0, [0.3], 1)
+    else:
+        savings(run, 0.1, [0.1, 0.025], 3)
+        saving = savings(counted, 0.012, [0.1, 0.025, 0.01, 0.003], 3)
+    verdict("saving at the last distance", saving, low=10)
 
 
 if __name__ == "__main__":

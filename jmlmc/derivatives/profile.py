@@ -38,6 +38,8 @@ class Profile:
             np.array([flat(getattr(row, name)) for row in rows])
             for name in ("mean", "variance", "kurtosis")
         )
+        # Few samples hide a heavy tail, so it is taken to be as heavy as on the levels below.
+        kurtosis[1:] = np.maximum.accumulate(kurtosis[1:], axis=0)
         doubt = np.maximum(kurtosis - 1, 2) / np.maximum(n - 1, 0.25)
         mean = np.hypot(mean, np.sqrt(variance / n))
         # Past the last level with enough samples, a component is extrapolated.

@@ -30,8 +30,9 @@ def _noise(profile: Profile, expected: np.ndarray, accuracy: Accuracy) -> tuple[
     """The standard error, and the factor that allows for the doubt about it."""
     parts = profile.parts(expected)
     variance = parts.sum(axis=0)
-    doubt = ((parts / np.maximum(variance, 1e-300)) ** 2 * profile.doubt).sum(axis=0)
-    return np.sqrt(variance), accuracy.margin(doubt, 0 * doubt)
+    doubts = (parts / np.maximum(variance, 1e-300)) ** 2 * profile.doubt
+    # The differences are taken to have heavy tails, as those of a kinked payoff do.
+    return np.sqrt(variance), accuracy.margin(doubts.sum(axis=0), doubts[1:].sum(axis=0))
 
 
 def _expected(profile: Profile, stderr: np.ndarray, most_work: float) -> np.ndarray:
