@@ -80,7 +80,7 @@ def test_a_randomised_plan_gives_unbiased_gradients_under_jit_or_states_its_bias
 
     count, start = 20_000, replace(result, levels=result.levels[:4])
     first = result.plan.coarsest
-    endless, cut = (jmlmc.randomised_plan(start, 24 * 2**first, last) for last in (None, first + 2))
+    endless, cut = (jmlmc.randomised_plan(start, 24 * 2**first, last) for last in (None, first + 4))
     assert hash(endless) != hash(cut)
     draws, margin = gradients(endless)
     assert endless.bias == 0
@@ -91,7 +91,7 @@ def test_a_randomised_plan_gives_unbiased_gradients_under_jit_or_states_its_bias
         float(draws[rare]), rel=1e-5
     )
     draws, margin = gradients(cut)
-    left = 4 * 2.0 ** -(first + 2)
+    left = 4 * 2.0 ** -(first + 4)
     assert cut.chances
     assert abs(draws.mean() - 2 - left) < margin
     assert cut.bias == pytest.approx(left, rel=0.2)
