@@ -77,8 +77,9 @@ class Pathwise(Adapter):
 
         def arrange(value: Array, parts: list[Array]) -> Any:
             # A failed sample may have a finite derivative, such as that of a selection.
-            spoilt = jnp.where(jnp.isfinite(value), 1.0, jnp.nan)
-            parts = [p * spoilt.reshape(value.shape + (1,) * (p.ndim - value.ndim)) for p in parts]
+            finite = jnp.isfinite(value)
+            masks = [finite.reshape(value.shape + (1,) * (p.ndim - value.ndim)) for p in parts]
+            parts = [jnp.where(mask, p, jnp.nan) for mask, p in zip(masks, parts, strict=True)]
             return parameters.rebuild(parts, others=False)
 
         gradients = jax.tree.map(arrange, values, derivatives)

@@ -221,10 +221,11 @@ class SDE(Sampler):
             tracked = [] if self.track is None else [structure.unflatten(path.tracked)]
             x = LastStep(equation, *path.tracked[0]) if self.smooth else path.x
             value = self.quantity(x, *tracked, *args)
-            # An indicator would turn a failed path into a plausible 0, and so would the
-            # derivative of a selection. A factor spoils both.
-            spoilt = jnp.where(jnp.isfinite(path.x).all(), 1.0, jnp.nan)
-            return jax.tree.map(lambda leaf: leaf * spoilt, value)
+            # An indicator would turn a failed path into a plausible 0, even times NaN. So it is
+            # selected away, and the factor spoils the selection's derivative.
+            finite = jnp.isfinite(path.x).all()
+            spoilt = jnp.where(finite, 1.0, jnp.nan)
+            return jax.tree.map(lambda leaf: jnp.where(finite, leaf, jnp.nan) * spoilt, value)
 
         # A level that is not traced keeps the trip counts static, as reverse mode needs.
         xp: Any = jnp if isinstance(levels[-1], Array) else np

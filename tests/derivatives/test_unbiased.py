@@ -78,9 +78,10 @@ def test_a_randomised_plan_gives_unbiased_gradients_under_jit_or_states_its_bias
         draws = jax.jit(lambda: jax.lax.map(lambda key: gradient(key, *ARGS), jnp.arange(count)))()
         return draws, 4.5 * draws.std() / math.sqrt(count)
 
-    count, start = 20_000, replace(result, levels=result.levels[:4])
-    first = result.plan.coarsest
-    endless, cut = (jmlmc.randomised_plan(start, 24 * 2**first, last) for last in (None, first + 4))
+    count, first = 20_000, result.plan.coarsest
+    endless, cut = (
+        jmlmc.randomised_plan(result, 24 * 2**first, last) for last in (None, first + 4)
+    )
     assert hash(endless) != hash(cut)
     draws, margin = gradients(endless)
     assert endless.bias == 0
