@@ -102,8 +102,7 @@ class _Descent:
             model = self.gradients.model(x, value, gradient, args.rebuild(args.arrays))
             return optimiser.update(gradient, state, x, value=value, grad=gradient, value_fn=model)
 
-        x, args = problem.start, Split.of(tuple(journal.args))
-        state = optimiser.init(jax.tree.map(jax.numpy.asarray, problem.design(x, others=False)))
+        x, args, state = problem.start, Split.of(tuple(journal.args)), None
         while True:
             estimate, free, error = self.measure(x)
             residual = float(np.linalg.norm(free)) + error
@@ -117,6 +116,8 @@ class _Descent:
             if done or not more:
                 return done
             here, gradient = problem.design(x, others=False), problem.design(free, others=False)
+            if len(journal.steps) == 1:  # only now, so that a wrong argument compiles nothing
+                state = optimiser.init(jax.tree.map(jax.numpy.asarray, here))
             change, state = update(here, state, float(estimate.values[0]), gradient, args)
             if not np.isfinite(step := flat(change)).all():
                 journal.stopped = "The optimiser's update was not finite. Lower its learning rate."
