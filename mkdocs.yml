@@ -19,6 +19,8 @@ nav:
       - multi-index.md
       - qmc.md
       - variance-reduction.md
+      - gradients.md
+      - optimisation.md
   - Background:
       - mathematics.md
       - migrating.md

@@ -26,6 +26,8 @@ BENCHMARKS = {
     "quasi_darcy": (),
     "quasi_peer": ("qmcpy",),
     "statistics": (),
+    "gradients": (),
+    "gradients_descent": (),
 }
 _VERDICT = re.compile(r"^(.+): (\S+) \(target (.+): (met|MISSED)\)$", re.MULTILINE)
 

@@ -10,9 +10,18 @@ from jmlmc._errors import ConvergenceWarning, Interrupted, SampleError
 from jmlmc._estimators import mc, mimc, mlmc
 from jmlmc._hierarchy import Hierarchy, optimal_hierarchy
 from jmlmc._quasi import miqmc, mlqmc, qmc
+from jmlmc.derivatives.budgets import plan_for_work, randomised_plan
+from jmlmc.derivatives.expectation import expectation
+from jmlmc.derivatives.formulas import MeanPlusStd
+from jmlmc.derivatives.pathwise import grad, value_and_grad
+from jmlmc.derivatives.unbiased import unbiased
 from jmlmc.fields.circulant import CirculantEmbedding
 from jmlmc.fields.covariances import Exponential, Matern
 from jmlmc.fields.karhunen_loeve import KarhunenLoeve
+from jmlmc.optimisation.descent import minimise
+from jmlmc.optimisation.evolution import minimise_cma
+from jmlmc.optimisation.journal import Optimum
+from jmlmc.optimisation.problem import Constraint
 from jmlmc.planning.index_sets import FullTensor, HyperbolicCross, TotalDegree
 from jmlmc.planning.ledger import Rates
 from jmlmc.points.discrepancy import star_discrepancy
@@ -52,6 +61,7 @@ __all__ = [
     "CVaR",
     "CentralMoment",
     "CirculantEmbedding",
+    "Constraint",
     "ConvergenceWarning",
     "CorrelatedNormal",
     "Covariance",
@@ -72,9 +82,11 @@ __all__ = [
     "Matern",
     "Maximum",
     "Mean",
+    "MeanPlusStd",
     "Minimum",
     "Neumann",
     "Normal",
+    "Optimum",
     "Parametric",
     "Plan",
     "Quantile",
@@ -94,17 +106,25 @@ __all__ = [
     "coupled",
     "diagnose",
     "elliptic",
+    "expectation",
     "from_inputs",
+    "grad",
     "importance_sampling",
     "mc",
     "mimc",
+    "minimise",
+    "minimise_cma",
     "miqmc",
     "mlmc",
     "mlqmc",
     "normal",
     "optimal_hierarchy",
+    "plan_for_work",
     "problems",
     "qmc",
+    "randomised_plan",
     "sde",
     "star_discrepancy",
+    "unbiased",
+    "value_and_grad",
 ]

@@ -7,6 +7,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import jax
+
 from jmlmc._errors import ConvergenceWarning, Interrupted, SampleError
 from jmlmc._indices import Index, Level
 from jmlmc._loop import Run
@@ -21,6 +23,7 @@ from jmlmc.samplers.functions import as_sampler
 from jmlmc.sampling.pilot import Pilots
 from jmlmc.sampling.source import Source
 from jmlmc.statistics.estimand import Estimand
+from jmlmc.statistics.kinds import MEAN
 
 Ending = tuple[Assessment, Reason]
 
@@ -43,6 +46,8 @@ class Driver:
     ) -> None:
         self._started = time.monotonic()
         sampler, base = as_sampler(sampler), options.base(axes)
+        if any(each != MEAN for each in jax.tree.leaves(options.statistic)):
+            sampler = sampler.plain()
 
         def bind(args: Any) -> Source:
             return Source(

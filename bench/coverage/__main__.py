@@ -3,10 +3,10 @@
 import argparse
 import time
 
-from bench.coverage import multi_index, multilevel, quasi, statistics
+from bench.coverage import gradients, multi_index, multilevel, quasi, statistics
 from bench.coverage.study import CHEAP, faults, run_case
 
-GROUPS = (multilevel, multi_index, quasi, statistics)
+GROUPS = (multilevel, multi_index, quasi, statistics, gradients)
 
 
 def main() -> int:

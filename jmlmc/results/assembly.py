@@ -94,7 +94,13 @@ def assemble(run: Run, source: Source, state: Assessment, reason: Reason, second
         seconds=seconds,
         rates=rates,
         warnings=(*review.findings(), *review.ending(reason)),
-        plan=Plan(tuple(levels), levels[0], tuple(row.n for row in rows)),
+        plan=Plan(
+            tuple(levels),
+            levels[0],
+            tuple(row.n for row in rows),
+            takes_level=source.to_level(table.indices[0]) is not None,
+            points=getattr(source.sampler, "points", None),
+        ),
         _record=record,
         effective_samples=tree(_effective_samples(state)) if source.sampler.weighted else None,
     )

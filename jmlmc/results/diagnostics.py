@@ -250,7 +250,7 @@ class Review:
         plain = single_level_work(self.state, self.source) * self.state.stderr[k] ** 2
         # Rates that favour finer levels will pay at a tighter tolerance, so they are no fault.
         falls, grows = self.state.beta[0, k] > 0.3, self.state.forecast.gamma[0] > 0.3
-        if least > plain * (0.9 if not grows else 2 if falls else 1.5):
+        if least > plain * (0.9 if not grows else 2 if falls else 1.5) > 0:
             yield (
                 f"Multilevel saves nothing here: it takes {least / plain:.2g} times the work of"
                 f" plain Monte Carlo on level {self._level(-1)}. Use jmlmc.mc with that level,"

@@ -30,11 +30,16 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
-    """The indices of a run, the coarsest one among them, and the sample count of each."""
+    """The indices of a run, the coarsest one among them, and the sample count of each.
+
+    `takes_level` is false if the sampler got no level, and `points` are those of a QMC estimator.
+    """
 
     indices: tuple[Any, ...]
     coarsest: Any
     samples: tuple[int, ...]
+    takes_level: bool = True
+    points: Any = None
 
 
 class Panel(NamedTuple):

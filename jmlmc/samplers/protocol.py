@@ -76,6 +76,14 @@ class Sampler:
         """What tells apart samplers of one type and `owner`."""
         return ()
 
+    def suited(self, level: Level, args: tuple[Any, ...]) -> "Sampler":
+        """The same samples, in the form that compiles best for these checked `args`."""
+        return self
+
+    def plain(self) -> "Sampler":
+        """Without any coupling of its own choice that keeps only the mean of each level."""
+        return self
+
     def evaluate(self, key: Array, levels: Sequence[Level], args: tuple[Any, ...]) -> list[Any]:
         """One outcome on each of `levels`, finest first. A failed sample is NaN."""
         raise NotImplementedError

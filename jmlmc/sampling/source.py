@@ -52,6 +52,7 @@ class Source:
         self._root = addresses.root(key)
         self._arguments = Arguments(args)
         sampler.check(to_level(first), self._arguments.given)
+        self.sampler = sampler = sampler.suited(to_level(first), self._arguments.given)
         self._cache = Cache(sampler, self._arguments)
         self._features: Features | None = None
         self._jobs: dict[Stencil, Job] = {}
