@@ -28,6 +28,8 @@ BENCHMARKS = {
     "statistics": (),
     "mesh_accuracy": ("pyamg",),
     "mesh_speed": ("pyamg",),
+    "gradients": (),
+    "gradients_descent": (),
 }
 _VERDICT = re.compile(r"^(.+): (\S+) \(target (.+): (met|MISSED)\)$", re.MULTILINE)
 
