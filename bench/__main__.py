@@ -26,6 +26,10 @@ BENCHMARKS = {
     "quasi_darcy": (),
     "quasi_peer": ("qmcpy",),
     "statistics": (),
+    "mesh_accuracy": ("pyamg",),
+    "mesh_speed": ("pyamg",),
+    "gradients": (),
+    "gradients_descent": (),
 }
 _VERDICT = re.compile(r"^(.+): (\S+) \(target (.+): (met|MISSED)\)$", re.MULTILINE)
 

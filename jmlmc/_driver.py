@@ -30,6 +30,7 @@ from jmlmc.sampling import fingerprints
 from jmlmc.sampling.pilot import Pilots
 from jmlmc.sampling.source import Source
 from jmlmc.statistics.estimand import Estimand
+from jmlmc.statistics.kinds import MEAN
 from jmlmc.storage import records  # noqa: F401 (it registers them)
 from jmlmc.storage.checkpoints import Checkpoint
 from jmlmc.storage.files import Refused
@@ -64,6 +65,8 @@ class Driver:
     ) -> None:
         self._started = time.monotonic()
         sampler, base = as_sampler(sampler), options.base(axes)
+        if any(each != MEAN for each in jax.tree.leaves(options.statistic)):
+            sampler = sampler.plain()
         self._outside: OutsideSource | None = None
         self._checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
         self._progress = Progress(name, options.progress)

@@ -5,11 +5,13 @@ Each function returns a `Problem`, with a `sampler` and its true `value`.
 
 from jmlmc.problems._diffusion import darcy, diffusion_1d, diffusion_3d
 from jmlmc.problems._ecology import predator_prey
+from jmlmc.problems._log_uniform import log_uniform, log_uniform_field
 from jmlmc.problems._needle import buffon_needle
 from jmlmc.problems._nested import nested_expectation
 from jmlmc.problems._options import asian_call, digital_call, european_call, lookback_call
 from jmlmc.problems._particles import kuramoto, mckean_vlasov
 from jmlmc.problems._problem import Problem
+from jmlmc.problems._whittle import matern_norm, mesh_darcy
 from jmlmc.problems._zakai import zakai
 
 __all__ = [
@@ -22,8 +24,12 @@ __all__ = [
     "digital_call",
     "european_call",
     "kuramoto",
+    "log_uniform",
+    "log_uniform_field",
     "lookback_call",
+    "matern_norm",
     "mckean_vlasov",
+    "mesh_darcy",
     "nested_expectation",
     "predator_prey",
     "zakai",

@@ -45,6 +45,9 @@ class Sampler:
     compiles_slowly: bool = False
     """Compile one program per level, which neighbouring differences then share."""
 
+    least_lanes: int = 1
+    """A narrower batch is several times slower per sample, even if this one leaves the cache."""
+
     is_hierarchy: bool = False
     """It always needs a level, so `mc` chooses one by default."""
 
@@ -75,6 +78,14 @@ class Sampler:
     def variant(self) -> tuple[Any, ...]:
         """What tells apart samplers of one type and `owner`."""
         return ()
+
+    def suited(self, level: Level, args: tuple[Any, ...]) -> "Sampler":
+        """The same samples, in the form that compiles best for these checked `args`."""
+        return self
+
+    def plain(self) -> "Sampler":
+        """Without any coupling of its own choice that keeps only the mean of each level."""
+        return self
 
     def evaluate(self, key: Array, levels: Sequence[Level], args: tuple[Any, ...]) -> list[Any]:
         """One outcome on each of `levels`, finest first. A failed sample is NaN."""

@@ -94,7 +94,8 @@ class Builder:
             max(accumulators, _ACCUMULATORS * self.layout.size) * jnp.result_type(float).itemsize
         )
         operations = sum(map(self.operations, pieces))
-        return self._batch_size or batching.lanes(operations, size, self._sampler.fused)
+        fused, least = self._sampler.fused, self._sampler.least_lanes
+        return self._batch_size or batching.lanes(operations, size, fused, least)
 
     def _fitting(self, stencil: Stencil, pieces: Sequence[Piece], accumulators: int = 0) -> int:
         lanes = self.lanes(pieces, accumulators)

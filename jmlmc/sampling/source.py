@@ -60,6 +60,7 @@ class Source:
         self._first, root = Stencil.at(first, first), addresses.root(key)
         self._arguments = Arguments(args)
         sampler.check(to_level(first), self._arguments.given)
+        self.sampler = sampler = sampler.suited(to_level(first), self._arguments.given)
         self.builder = Builder(sampler, to_level, first, root, self._arguments, batch_size)
         self._dispatcher, self.team = dispatch.Dispatcher(self.builder), Team.present()
         self._counted: dict[Stencil, tuple[float, float]] = {}

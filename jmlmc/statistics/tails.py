@@ -183,7 +183,7 @@ class Root(_Window):
         coarse = known & choice.failed
         off_centre = abs(root) - 2 * choice.stderr / width > self.widths[-1]
         off_centre &= known & (goal.z * choice.stderr > _EARLY * choice.allowed)
-        lost = search.found & ~known & (search.low * search.high > 0)
+        lost = search.found & ~known & ((search.low > 0) | (search.high < 0))
         wanted = coarse | off_centre | lost
         better, stuck = self._refit(goal, search, wanted, root, width / 6.0**coarse)
         slack = slack_of(
