@@ -21,6 +21,9 @@ nav:
       - variance-reduction.md
       - gradients.md
       - optimisation.md
+  - Long runs:
+      - scaling.md
+      - storage.md
   - Background:
       - mathematics.md
       - migrating.md

@@ -27,6 +27,9 @@ from jmlmc.optimisation.descent import minimise
 from jmlmc.optimisation.evolution import minimise_cma
 from jmlmc.optimisation.journal import Optimum
 from jmlmc.optimisation.problem import Constraint
+from jmlmc.outside.asking import AskTell
+from jmlmc.outside.bridge import umbridge
+from jmlmc.outside.sampler import external
 from jmlmc.planning.index_sets import FullTensor, HyperbolicCross, TotalDegree
 from jmlmc.planning.ledger import Rates
 from jmlmc.points.discrepancy import star_discrepancy
@@ -55,12 +58,14 @@ from jmlmc.statistics.kinds import (
     Skewness,
     StandardDeviation,
 )
+from jmlmc.storage.records import load
 from jmlmc_kernels.poisson import Dirichlet, Neumann
 
 __version__ = "0.1.0"
 
 __all__ = [
     "CDF",
+    "AskTell",
     "AtDates",
     "Barrier",
     "CVaR",
@@ -115,10 +120,12 @@ __all__ = [
     "diagnose",
     "elliptic",
     "expectation",
+    "external",
     "finite_elements",
     "from_inputs",
     "grad",
     "importance_sampling",
+    "load",
     "mc",
     "mimc",
     "minimise",
@@ -135,6 +142,7 @@ __all__ = [
     "randomised_plan",
     "sde",
     "star_discrepancy",
+    "umbridge",
     "unbiased",
     "value_and_grad",
 ]
