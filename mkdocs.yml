@@ -15,10 +15,12 @@ nav:
   - Models:
       - sdes.md
       - pdes.md
+      - meshes.md
   - Methods:
       - multi-index.md
       - qmc.md
       - variance-reduction.md
+      - collocation.md
       - gradients.md
       - optimisation.md
   - Long runs:

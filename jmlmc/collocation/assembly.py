@@ -38,6 +38,13 @@ def _moments(rows: Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return mean, variance, np.maximum(rows.weights @ np.square(scores * scores), variance > 0)
 
 
+def kept_of(run: Run, identity: str) -> Kept:
+    """The solves so far, and the terms of the last whole round."""
+    terms = tuple((mesh, steps) for mesh, steps in run.expansion.terms[: run.whole])
+    meshes = sorted({run.space.base, *(mesh for mesh, _ in terms)}, key=lambda m: (sum(m), m))
+    return Kept(run.solves.model.fingerprint, identity, tuple(meshes), terms, run.solves.stored())
+
+
 def assemble(run: Run, reason: Reason, identity: str, seconds: float) -> CollocationResult:
     """The result of `run`, which ended for `reason`."""
     state, expansion, solves = run.assess(), run.expansion, run.solves
@@ -83,7 +90,6 @@ def assemble(run: Run, reason: Reason, identity: str, seconds: float) -> Colloca
     )
     bound = gauge.layout.unflatten(gauge.bound(state.error) + unknown)
     reached = run.settings.counts is not None or (error <= state.allowed).all()
-    terms = tuple((mesh, steps) for mesh, steps in expansion.terms)
     return CollocationResult(
         value=layout.unflatten(state.value),
         error=bound,
@@ -96,10 +102,15 @@ def assemble(run: Run, reason: Reason, identity: str, seconds: float) -> Colloca
         seconds=seconds,
         rates=Rates(*(tuple(slope.tolist()) if multi else slope.item() for slope in slopes)),
         warnings=tuple(doubts(run, state, error, k, reason)),
-        plan=Plan(tuple(row.index for row in rows), rows[0].index, tuple(row.n for row in rows)),
+        plan=Plan(
+            tuple(row.index for row in rows),
+            rows[0].index,
+            tuple(row.n for row in rows),
+            takes_level=solves.to_level(meshes[0]) is not None,
+        ),
         _record=record,
         surrogate=_surrogate(run, state),
         solves=sum(solves.counts.values()),
         model_seconds=solves.seconds,
-        _kept=Kept(solves.model.fingerprint, identity, tuple(meshes), terms, solves.stored()),
+        _kept=kept_of(run, identity),
     )

@@ -14,10 +14,10 @@ from jmlmc._errors import ConvergenceWarning, Interrupted, SampleError
 from jmlmc._indices import Index, Level
 from jmlmc._options import Options
 from jmlmc._progress import Progress
-from jmlmc.collocation.assembly import assemble
+from jmlmc.collocation.assembly import assemble, kept_of
 from jmlmc.collocation.gauge import Gauge
 from jmlmc.collocation.model import Model
-from jmlmc.collocation.result import CollocationResult
+from jmlmc.collocation.result import CollocationResult, Kept
 from jmlmc.collocation.run import Run
 from jmlmc.collocation.sizes import Space
 from jmlmc.collocation.solves import Solves
@@ -25,6 +25,8 @@ from jmlmc.collocation.terms import Term
 from jmlmc.planning import index_sets
 from jmlmc.planning.index_sets import IndexSet
 from jmlmc.planning.stopping import Reason
+from jmlmc.storage.checkpoints import Checkpoint
+from jmlmc.storage.files import Refused
 
 _FASTEST_ALPHA = 2.0  # that is believed of a mesh axis, unless `rates` gives another
 
@@ -67,18 +69,24 @@ def _identity(solves: Solves) -> str:
     return digest.hexdigest()
 
 
-def _resume(earlier: Any, run: Run, identity: str) -> list[Term]:
-    """Take over an earlier result's solves. Those of its terms that this run starts from."""
-    if not isinstance(earlier, CollocationResult):
-        raise TypeError(f"resume must be a result of misc, not a {type(earlier).__name__}.")
-    kept, (method, digest) = earlier._kept, run.solves.model.fingerprint
+def _of_this_problem(label: str, earlier: Any, model: Model, identity: str) -> Kept:
+    kept = earlier._kept if isinstance(earlier, CollocationResult) else earlier
+    if not isinstance(kept, Kept):
+        kind = TypeError if label == "resume" else Refused
+        raise kind(f"{label} must be a result of misc, not a {type(earlier).__name__}.")
+    method, digest = model.fingerprint
     if kept.identity != identity or (
         kept.fingerprint[0] == method and kept.fingerprint[1] != digest
     ):
-        raise ValueError(
-            "resume is a result of another problem. The sampler, its inputs, args, axes, the"
+        raise Refused(
+            f"{label} is a result of another problem. The sampler, its inputs, args, axes, the"
             " coarsest level and the precision must be the same."
         )
+    return kept
+
+
+def _resume(kept: Kept, run: Run) -> list[Term]:
+    """Take over earlier solves. Those of their terms that this run starts from."""
     run.solves.restore(kept.solves)
     coarsest, settings = kept.meshes[0], run.settings
     adapts = settings.counts is None and run.family is None
@@ -132,7 +140,16 @@ def collocate(
     progress = Progress("misc", options.progress)
     decay = _decay(decay, family, options, solves.widest.n)
     run = Run(solves, settings, gauge, space, family, decay, progress.report)
-    earlier = [] if resume is None else _resume(resume, run, identity)
+    checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
+    given = {"resume": resume} | ({checkpoint.label: checkpoint.read()} if checkpoint else {})
+    found = [_of_this_problem(name, it, model, identity) for name, it in given.items() if it]
+    earlier = _resume(max(found, key=lambda kept: kept.solves.work), run) if found else []
+
+    def keep(result: CollocationResult | None = None, always: bool = False) -> None:
+        if checkpoint is not None and solves.counts.total() and (always or checkpoint.is_due()):
+            checkpoint.write(lambda: result or kept_of(run, identity))
+
+    solves.pause = keep
 
     def report(reason: Reason) -> CollocationResult:
         return assemble(run, reason, identity, time.monotonic() - started)
@@ -145,7 +162,7 @@ def collocate(
 
     result = None
     try:
-        ahead = head_start and resume is None
+        ahead = head_start and not found
         result = report(run.finish_from((head_start,) * width) if ahead else run.finish(earlier))
     except KeyboardInterrupt:
         raise Interrupted(so_far()) from None
@@ -153,6 +170,7 @@ def collocate(
         error.result = so_far()
         raise
     finally:
+        keep(result, always=True)
         progress.close(result is not None and result.converged)
     for message in result.warnings:
         warnings.warn(message, ConvergenceWarning, stacklevel=3)

@@ -14,7 +14,9 @@ from jmlmc._indices import Index, Level, shifted
 from jmlmc._options import Options, as_index, count_axes
 from jmlmc.collocation.driver import collocate
 from jmlmc.collocation.model import Traced
+from jmlmc.collocation.outside import Outside
 from jmlmc.collocation.result import CollocationResult
+from jmlmc.outside.sampler import External
 from jmlmc.samplers.elliptic import Elliptic
 from jmlmc.samplers.functions import FromInputs
 from jmlmc.samplers.inputs import Inputs
@@ -22,7 +24,7 @@ from jmlmc.samplers.protocol import Sampler
 from jmlmc.samplers.sde import SDE
 from jmlmc.samplers.wrapper import Wrapper, with_inputs
 from jmlmc.sampling import addresses
-from jmlmc.sampling.arguments import Arguments
+from jmlmc.sampling.arguments import as_tuple
 from jmlmc.statistics.kinds import MEAN, Mean
 
 
@@ -48,10 +50,10 @@ def _suitable(sampler: Any, statistic: Any) -> Sampler:
 
 def _accepts(sampler: Sampler, level: Level, options: Options) -> bool:
     """Whether a user's function can be called with this kind of level."""
-    if not isinstance(sampler, FromInputs) or not isinstance(sampler.inputs, Inputs):
+    if not isinstance(sampler, FromInputs | External) or not isinstance(sampler.inputs, Inputs):
         return level is not None
     try:
-        sampler.check(level, Arguments(options.args).given)
+        sampler.check(level, as_tuple(options.args))
     except TypeError:
         return False
     return True
@@ -135,6 +137,7 @@ def misc(
     max_work: float | None = None,
     max_seconds: float | None = None,
     batch_size: int | None = None,
+    checkpoint: Any = None,
     resume: CollocationResult | None = None,
     progress: bool | None = None,
 ) -> CollocationResult:
@@ -146,7 +149,8 @@ def misc(
     nothing, and `rmse` is `tol`. The other keywords are those of `mimc`.
 
     Args:
-        sampler: The result of `from_inputs` or `elliptic`, with the most important inputs first.
+        sampler: The result of `from_inputs`, `elliptic`, or `external` with `inputs`. The most
+            important inputs come first.
         axes: The length of the multi-index, which a function then gets as a tuple. Without it,
             a function gets an int level if it needs one. `elliptic` knows its own, and with
             `axes=1` refines all of them together.
@@ -183,6 +187,12 @@ def misc(
     _check_counts(options, max(axes, 1))
     first = to_level(options.base(max(axes, 1)))
     own |= {"started": started, "head_start": _head_start(sampler, to_level, max(axes, 1), options)}
-    own["extent"] = sampler.grids.extent if isinstance(sampler, Elliptic) else None
-    with closing(Traced(sampler, first, args, cost, options.batch_size)) as model:
+    own["extent"] = sampler.extent
+    model: Outside | Traced
+    if isinstance(sampler, External):
+        options.check(max(axes, 1), None)
+        model = Outside(sampler, first, args, cost)
+    else:
+        model = Traced(sampler, first, args, cost, options.batch_size)
+    with closing(model):
         return collocate(model, to_level, axes, sampler.last_level, options, **own)

@@ -3,7 +3,7 @@
 import math
 import time
 from bisect import bisect_left
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from functools import lru_cache
@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from jmlmc._indices import Index, Level, Stencil
+from jmlmc._indices import Index, Level, Stencil, mixed
 from jmlmc.collocation import rules
 from jmlmc.collocation.coordinates import Coordinates
 from jmlmc.collocation.model import Model
@@ -54,12 +54,6 @@ def _corners(mesh: Index, base: Index) -> list[Index]:
     return Stencil.at(mesh, base).corners
 
 
-def _signed_sum(corners: list[np.ndarray]) -> np.ndarray:
-    while len(corners) > 1:  # neighbours first: they cancel without rounding
-        corners = [fine - coarse for fine, coarse in zip(corners[::2], corners[1::2], strict=True)]
-    return corners[0]
-
-
 class Solves:
     """A model's values at the standard inputs `z`, by mesh.
 
@@ -67,12 +61,14 @@ class Solves:
         widest: The coordinates with the most inputs so far.
         counts: The solves on each mesh.
         seconds: The time spent in the model, compilation included.
+        pause: Called whenever solves have come in.
     """
 
     def __init__(self, model: Model, to_level: Callable[[Index], Level], base: Index) -> None:
         self.model, self.to_level, self.base = model, to_level, base
         self.max_work = self.deadline = math.inf
         self.work = self.seconds = 0.0
+        self.pause: Callable[[], None] = lambda: None
         self.counts: Counter[Index] = Counter()
         self._values: dict[tuple[Index, Place], np.ndarray] = {}
         self._grids: dict[Steps, tuple[list[int], rules.Tensor]] = {}
@@ -145,7 +141,7 @@ class Solves:
         }
         self._solve(key for corners in keys.values() for corner in corners for key in corner)
         return {
-            mesh: _signed_sum([np.concatenate([self._values[k] for k in own]) for own in corners])
+            mesh: mixed([np.concatenate([self._values[k] for k in own]) for own in corners])
             for mesh, corners in keys.items()
         }
 
@@ -154,7 +150,7 @@ class Solves:
         for corner in self.corners(mesh):
             values = self._values[self._key(corner, steps)]
             parts.append(values if len(values) == rows else values.repeat(rows // len(values), 0))
-        return _signed_sum(parts)
+        return mixed(parts)
 
     def _batches(self, mesh: Index, places: list[Place]) -> Iterator[list[Place]]:
         numbers = np.cumsum([self._rows(place) for place in places]) * self.width(mesh)
@@ -212,28 +208,30 @@ class Solves:
     def _collect(
         self, mesh: Index, places: list[Place], y: np.ndarray, tasks: list[Future[np.ndarray]]
     ) -> None:
-        """Wait for a batch. Whatever stops that, the whole blocks that it has are kept."""
-        parts = [np.empty((0, self.model.layout.size))]
+        """Wait for a batch, and keep each block as soon as it is whole."""
+        values, left = np.empty((len(y), self.model.layout.size)), deque(places)
+        kept = sound = 0
         try:
             for task in tasks:
-                while not (task.done() or self._timed(wait, [task], _POLL_SECONDS).done):
+                while not (self._timed(task.done) or self._timed(wait, [task], _POLL_SECONDS).done):
                     self._check_the_time()
-                parts.append(task.result())
-                if not np.isfinite(parts[-1]).all():
-                    break
+                part = task.result()
+                values[sound : sound + len(part)] = part
+                self.work += len(part) * self.cost(mesh)
+                good = int(np.append(np.isfinite(part).all(axis=1), False).argmin())
+                sound += good
+                while left and kept + (rows := self._rows(left[0])) <= sound:
+                    self._values[mesh, left.popleft()] = values[kept : (kept := kept + rows)]
+                    self.counts[mesh] += rows
+                if good < len(part):
+                    number = self.counts[mesh] + sound - kept
+                    raise self.model.failure(self.to_level(mesh), number, y[sound])
+                self.pause()
+                if sound < len(y):
+                    self._check_the_time()
         finally:
             for task in tasks:
                 task.cancel()
-            values, row, before = np.concatenate(parts), 0, self.counts[mesh]
-            sound = int(np.append(np.isfinite(values).all(axis=1), False).argmin())
-            for place in places:
-                if row + self._rows(place) > sound:
-                    break
-                self._values[mesh, place] = values[row : (row := row + self._rows(place))]
-            self.counts[mesh] += row
-            self.work += len(values) * self.cost(mesh)
-        if sound < len(y):
-            raise self.model.failure(self.to_level(mesh), before + sound, y[sound])
 
     def stored(self) -> Stored:
         blocks = [(m, p, v) for (m, p), v in self._values.items() if isinstance(p, tuple)]

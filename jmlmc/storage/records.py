@@ -4,6 +4,10 @@ from typing import Any
 
 from jmlmc._indices import Stencil
 from jmlmc._layout import Layout
+from jmlmc.collocation.coordinates import Chart
+from jmlmc.collocation.result import CollocationResult, Kept
+from jmlmc.collocation.solves import Stored
+from jmlmc.collocation.surrogate import Surrogate
 from jmlmc.planning.continuation import Round
 from jmlmc.planning.ledger import Rates
 from jmlmc.points.rules import Halton, Lattice, Sobol
@@ -31,6 +35,12 @@ register("moments", Moments)
 register("groups", Groups)
 register("cross", Cross)
 register("exchange", Exchange)
+
+register("collocation", CollocationResult)
+register("surrogate", Surrogate)
+register("chart", Chart)
+register("kept", Kept)
+register("solves", Stored)
 
 
 def _attributes(*names: str) -> Any:

@@ -116,7 +116,8 @@ def test_a_fair_coins_variance_has_an_error_although_its_influence_is_constant()
         return jmlmc.normal(key) > 0
 
     runs = [
-        jmlmc.mc(coin, statistic=jmlmc.CentralMoment(2), samples=100, key=key) for key in range(100)
+        quietly(jmlmc.mc, coin, statistic=jmlmc.CentralMoment(2), samples=100, key=key)
+        for key in range(100)
     ]
     assert sum(abs(run.value - 0.25) > run.error for run in runs) <= stats.binom.ppf(
         0.999, 100, 0.05
