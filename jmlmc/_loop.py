@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from jmlmc._indices import Index, Stencil
+from jmlmc._moments import Summary
 from jmlmc.planning import continuation
 from jmlmc.planning.assessment import Assessment, assess
 from jmlmc.planning.continuation import Round
@@ -18,7 +19,6 @@ from jmlmc.planning.stopping import Reason
 from jmlmc.planning.table import Table
 from jmlmc.sampling.reductions import Features
 from jmlmc.statistics.estimand import Estimand
-from jmlmc.statistics.moments import Summary
 from jmlmc.storage.state import Holdings, Standing
 
 _TOO_LONG_SECONDS = 86400.0

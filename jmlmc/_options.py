@@ -120,7 +120,7 @@ class Options:
 
     def check(self, axes: int, last_level: int | None) -> None:
         """Check what can be checked without knowing the output, which may take a sample."""
-        self._counts(self.base(axes), self.ceiling(axes, last_level))
+        self.counts(self.base(axes), self.ceiling(axes, last_level))
         self._rates(axes)
         index_sets.parse(self.index_set, axes)
 
@@ -145,7 +145,7 @@ class Options:
             raise ValueError(f"The sampler has no level above {last_level}. Ask for a lower level.")
         return tuple(min(level, last_level) for level in ceiling)
 
-    def _counts(self, base: Index, ceiling: Index) -> dict[Index, int] | None:
+    def counts(self, base: Index, ceiling: Index) -> dict[Index, int] | None:
         samples, axes = self.samples, len(base)
         if samples is None:
             return None
@@ -225,7 +225,7 @@ class Options:
             choose_base=self.min_level is None,
             classical=self.method == "classical",
             index_set=index_sets.parse(self.index_set, axes),
-            counts=self._counts(base, ceiling),
+            counts=self.counts(base, ceiling),
             rates=self._rates(axes),
             bias=None if estimate is None else bias,
             scale=None if self.scale is None else layout.flatten("scale", self.scale),

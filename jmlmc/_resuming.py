@@ -8,6 +8,7 @@ import numpy as np
 
 from jmlmc._indices import Index
 from jmlmc._loop import Run
+from jmlmc._moments import Summary
 from jmlmc._options import Options
 from jmlmc.planning.continuation import Round
 from jmlmc.planning.growth import FEWEST
@@ -16,7 +17,6 @@ from jmlmc.results.result import Result
 from jmlmc.sampling import addresses, fingerprints
 from jmlmc.sampling.source import Source
 from jmlmc.statistics.kinds import MEAN
-from jmlmc.statistics.moments import Summary
 from jmlmc.storage import files
 from jmlmc.storage.state import Standing, State
 

@@ -5,9 +5,9 @@ from itertools import product
 import numpy as np
 
 from jmlmc._loop import Run
+from jmlmc._moments import Moments, Summary
 from jmlmc.planning.accuracy import Accuracy
 from jmlmc.planning.ledger import Ledger, Settings
-from jmlmc.statistics.moments import Moments, Summary
 
 
 class Synthetic:

@@ -88,7 +88,7 @@ def _hierarchy(
 
 def _check_counts(options: Options, axes: int) -> None:
     base = options.base(axes)
-    counts = options._counts(base, options.ceiling(axes, None)) or {}
+    counts = options.counts(base, options.ceiling(axes, None)) or {}
     for mesh, n in counts.items():
         if any(n > counts.get(shifted(mesh, axis, -1), n) for axis in range(axes)):
             raise ValueError(

@@ -1,6 +1,5 @@
 """The device half of collocation: a model that is run at given inputs."""
 
-import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from typing import Any, NoReturn, Protocol
@@ -9,17 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
 
-from jmlmc import _checks
 from jmlmc._errors import SampleError
 from jmlmc._indices import Level
 from jmlmc._layout import Layout
 from jmlmc.samplers.inputs import Inputs
 from jmlmc.samplers.protocol import Sampler
-from jmlmc.sampling import batching, census, tracing, workers
+from jmlmc.sampling import batching, census, fingerprints, tracing, workers
 from jmlmc.sampling.arguments import Arguments
 from jmlmc.sampling.cache import Cache
+from jmlmc.sampling.source import given_cost
 from jmlmc_kernels.fields.circulant import SEED_INPUTS
 
 _LEAST_OPERATIONS = 64.0  # the host's own work per solve
@@ -90,17 +89,6 @@ def _makes_a_seed(equation: Any) -> bool:
     return made.shape == (SEED_INPUTS,) and made.dtype == np.uint32
 
 
-def _digest(closed: Any, arrays: Sequence[Array]) -> str:
-    digest, numbers = hashlib.blake2b(digest_size=16), [*closed.consts, *arrays]
-    for equation in _equations(closed.jaxpr):
-        digest.update(f"{equation.primitive.name}{equation.params.get('y')}".encode())
-        numbers += [atom.val for atom in equation.invars if isinstance(atom, Literal)]
-    for array in numbers:
-        is_key = isinstance(array, Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(array) if is_key else array).tobytes())
-    return digest.hexdigest()
-
-
 class Traced:
     """A JAX sampler as a `Model`, with one program per mesh for any number of nodes.
 
@@ -127,7 +115,10 @@ class Traced:
                 "sampler uses its inputs as a seed, as a CirculantEmbedding does, so it is not"
                 " smooth in them. Use a KarhunenLoeve field with misc, or use jmlmc.miqmc."
             )
-        self.fingerprint = jax.__version__, _digest(traced.jaxpr, self._arguments.arrays)
+        self.fingerprint = (
+            jax.__version__,
+            fingerprints.digest((traced.jaxpr, self._arguments.arrays)),
+        )
         compiling = _COMPILE_CELLS if sampler.cost([first]) else _COMPILE_OPERATIONS
         self.setup = compiling if cost is None else 0.0
 
@@ -150,8 +141,7 @@ class Traced:
 
     def cost(self, level: Level) -> float:
         if self._cost is not None:
-            level = 0 if level is None else level
-            return _checks.positive(f"cost({level})", self._cost(level))
+            return given_cost(self._cost, [level])
         return self._sampler.cost([level]) or self._operations(level)
 
     def _lanes(self, level: Level) -> int:

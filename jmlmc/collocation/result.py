@@ -13,8 +13,6 @@ from jmlmc.results.result import Result
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_COMPONENTS = 8
-
 
 class Kept(NamedTuple):
     """What `resume` needs, in plain numbers. `meshes` are those of the result's rows."""
@@ -57,17 +55,7 @@ class CollocationResult(Result):
         return plot(self)
 
     def _page(self) -> text.Page:
-        record, layout = self._record, self._record.layout
-        status = "the error is an estimate, not a confidence interval"
-        status += "" if self.converged else ", NOT CONVERGED"
-        status += f", in the {record.norm} norm" if record.norm else ""
-        above = list(map(text.with_error, record.values, layout.flatten("error", self.error)))
-        if layout.size == 1:
-            above[0] += f"  ({status})"
-        else:
-            named = list(map("{} = {}".format, layout.names(), above))
-            more = ["..."] * (layout.size > _MOST_COMPONENTS)
-            above = [f"{layout.size} components ({status})", *named[:_MOST_COMPONENTS], *more]
+        above = text.headline(self, "the error is an estimate, not a confidence interval")
         moved = {j for _, steps in self._kept.terms for j in steps}
         summary = (
             f"{len(self._kept.terms):,} terms in {len(moved):,} of {len(self.surrogate._normal):,}"
@@ -77,13 +65,12 @@ class CollocationResult(Result):
             [
                 str(row.index),
                 f"{row.n:,}",
-                *(f"{record.pick(moment):.3e}" for moment in (row.mean, row.variance)),
+                *(f"{self._record.pick(moment):.3e}" for moment in (row.mean, row.variance)),
                 f"{row.cost:.6g}",
             ]
             for row in self.levels
         ]
-        below = [f"rates: {text._rates(self.rates)}"] * (len(self.levels) > 2)
-        return text.Page([*above, summary], table, below + text._shown(record), self.warnings)
+        return text.Page([*above, summary], table, text.footer(self), self.warnings)
 
     def __repr__(self) -> str:
         return self._page().plain()

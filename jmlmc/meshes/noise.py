@@ -31,10 +31,11 @@ class WhiteNoise:
         degree: 1 or 2, or one for each mesh. For degree 2 the entries belong to the points of
             `mesh.refined()`. `WhiteNoise(mesh, mesh, degree=(2, 1))` couples the two degrees.
 
-    >>> import jax, jmlmc
-    >>> fine, coarse = jmlmc.Mesh.grid([0, 0.3, 0.6, 1]), jmlmc.Mesh.grid([0, 0.5, 1])
-    >>> [b.shape for b in jmlmc.WhiteNoise(fine, coarse).sample(jax.random.key(0))]
-    [(4,), (3,)]
+    Example:
+        >>> import jax, jmlmc
+        >>> fine, coarse = jmlmc.Mesh.grid([0, 0.3, 0.6, 1]), jmlmc.Mesh.grid([0, 0.5, 1])
+        >>> [b.shape for b in jmlmc.WhiteNoise(fine, coarse).sample(jax.random.key(0))]
+        [(4,), (3,)]
     """
 
     def __init__(

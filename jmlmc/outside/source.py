@@ -11,6 +11,7 @@ import numpy as np
 from jmlmc._errors import SampleError
 from jmlmc._indices import Index, Level, Stencil
 from jmlmc._layout import Layout
+from jmlmc._moments import Summary
 from jmlmc._options import Options
 from jmlmc.outside import summaries
 from jmlmc.outside.drawing import Drawing
@@ -28,7 +29,6 @@ from jmlmc.sampling.jobs import Failure
 from jmlmc.sampling.reductions import Features
 from jmlmc.sampling.source import given_cost
 from jmlmc.sampling.team import Team
-from jmlmc.statistics.moments import Summary
 
 # By these a run judges when to give up on a hopeless tolerance, which no clock may decide.
 _CALL_OPERATIONS = {False: 2.0**20, True: 2.0**12}

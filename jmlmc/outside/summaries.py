@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from jmlmc._indices import Stencil, mixed
+from jmlmc._moments import Groups, Moments, Summary
 from jmlmc.sampling import batching, programs, workers
 from jmlmc.sampling.cache import Cache
 from jmlmc.sampling.jobs import Job, Scales
 from jmlmc.sampling.reductions import Features, Reduction
-from jmlmc.statistics.moments import Groups, Moments, Summary
 
 Summariser = Callable[[range, np.ndarray], Summary]
 """(samples, their values with shape (corners, samples, components)) -> their summary."""

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from jmlmc._indices import Index, Stencil
+from jmlmc._moments import Summary
 from jmlmc.planning.accuracy import Accuracy
 from jmlmc.planning.index_sets import IndexSet
-from jmlmc.statistics.moments import Summary
 
 
 class Rates(NamedTuple):

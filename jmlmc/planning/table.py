@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from jmlmc._indices import Index, shifted
+from jmlmc._moments import Summary
 from jmlmc.planning.ledger import Ledger, Prices
-from jmlmc.statistics.moments import Summary
 
 
 def supported(ledger: Ledger) -> dict[Index, list[int]]:

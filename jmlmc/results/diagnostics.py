@@ -82,9 +82,12 @@ class Review:
         elif reason is Reason.INTERRUPTED:
             yield f"The run was interrupted {reached}."
         elif reason is Reason.MAX_LEVEL:
+            remedy = "Raise max_level"
+            if self._level(-1) == self.source.sampler.last_level:
+                remedy = "The sampler has no finer level. Give it one"
             yield (
                 f"The run met max_level {reached}: the bias on level {self._level(-1)} is about"
-                f" {state.bias[k]:.2g}. Raise max_level, loosen the tolerance, or pass finest= if"
+                f" {state.bias[k]:.2g}. {remedy}, loosen the tolerance, or pass finest= if"
                 " that level is the truth."
             )
         elif reason in (Reason.ZERO_MEAN, Reason.TOO_LONG) and may_be_zero(state, run.settings):

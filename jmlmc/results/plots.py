@@ -17,7 +17,7 @@ from jmlmc.results.result import Record, Result
 from jmlmc.results.text import with_error
 
 
-def _figure(rows: int, columns: int, shown: Result | Diagnosis) -> tuple[Figure, list[Axes]]:
+def new_figure(rows: int, columns: int, shown: Result | Diagnosis) -> tuple[Figure, list[Axes]]:
     """A figure with the pictures of any statistics on top, and empty panels below them."""
     record = shown._record
     above = pictures(record.panels)
@@ -38,13 +38,13 @@ def _figure(rows: int, columns: int, shown: Result | Diagnosis) -> tuple[Figure,
     return figure, list(np.ravel(bottom.subplots(rows, columns)))
 
 
-def _by_level(panel: Axes, title: str, label: str = "level") -> None:
+def by_level(panel: Axes, title: str, label: str = "level") -> None:
     panel.set(title=title, xlabel=label)
     panel.xaxis.set_major_locator(MaxNLocator(integer=True))
     panel.grid(alpha=0.25)
 
 
-def _lines(rows: Sequence[Any]) -> list[tuple[np.ndarray, list[Any]]]:
+def lines_of(rows: Sequence[Any]) -> list[tuple[np.ndarray, list[Any]]]:
     """For each axis: the levels and rows of the differences along it from the base."""
     indices = np.array([np.atleast_1d(row.index) for row in rows])
     offsets = indices - indices[0]
@@ -57,7 +57,7 @@ def _lines(rows: Sequence[Any]) -> list[tuple[np.ndarray, list[Any]]]:
 
 def _decay(panel: Axes, shown: Result | Diagnosis, field: str) -> None:
     """The size of each difference's mean or variance, and the fitted slope through the last."""
-    pick, lines = shown._record.pick, _lines(shown.levels)
+    pick, lines = shown._record.pick, lines_of(shown.levels)
     symbol, rates = ("α", shown.rates.alpha) if field == "mean" else ("β", shown.rates.beta)
     for axis, ((levels, rows), rate) in enumerate(zip(lines, np.atleast_1d(rates), strict=True)):
         sizes = np.array([abs(pick(getattr(row, field))) for row in rows])
@@ -70,7 +70,7 @@ def _decay(panel: Axes, shown: Result | Diagnosis, field: str) -> None:
         anchor = np.flatnonzero(seen & ((sizes > 3 * errors) | (sizes == sizes.max())))[-1]
         fitted = sizes[anchor] * 2.0 ** (-rate * (levels - levels[anchor]))
         panel.plot(levels, fitted, "--", color=colour, label=f"{name}{symbol} = {rate:.2f}")
-    _by_level(panel, f"{'|mean|' if field == 'mean' else field} of the differences")
+    by_level(panel, f"{'|mean|' if field == 'mean' else field} of the differences")
     if panel.lines:
         panel.set_yscale("log")
         panel.legend()
@@ -81,7 +81,7 @@ def _decay(panel: Axes, shown: Result | Diagnosis, field: str) -> None:
 def _samples(panel: Axes, result: Result) -> None:
     panel.bar([np.ravel(r.index)[0] for r in result.levels], [r.n for r in result.levels], log=True)
     panel.set_ylim(bottom=1)
-    _by_level(panel, "samples")
+    by_level(panel, "samples")
 
 
 def _index_set(panel: Axes, result: Result, across: int, up: int) -> None:
@@ -94,7 +94,7 @@ def _index_set(panel: Axes, result: Result, across: int, up: int) -> None:
         *edges, np.ma.masked_equal(counts, 0), norm=LogNorm(), edgecolors="white", linewidth=1.5
     )
     panel.figure.colorbar(cells, ax=panel, label="samples")
-    _by_level(panel, "index set", f"level on axis {across}")
+    by_level(panel, "index set", f"level on axis {across}")
     panel.set_ylabel(f"level on axis {up}")
     panel.yaxis.set_major_locator(MaxNLocator(integer=True))
     panel.grid(False)
@@ -131,10 +131,10 @@ def _quantiles(panel: Axes, record: Record) -> None:
 
 def plot_result(result: Result) -> Figure:
     if len(result.levels) == 1:
-        figure, panels = _figure(1, 2, result)
+        figure, panels = new_figure(1, 2, result)
     else:
         axes = np.size(result.levels[0].index)
-        figure, panels = _figure(2, 3, result)
+        figure, panels = new_figure(2, 3, result)
         _decay(panels.pop(0), result, "mean")
         _decay(panels.pop(0), result, "variance")
         if axes == 1:
@@ -155,11 +155,11 @@ def _shares(panel: Axes, result: Result) -> None:
     work = np.array([row.n * row.cost for row in result.levels])
     panel.bar(np.arange(depths.max() + 1), np.bincount(depths, 100 * work / result.work))
     multi = np.size(result.levels[0].index) > 1
-    _by_level(panel, "share of the work, %", "sum of the levels" if multi else "level")
+    by_level(panel, "share of the work, %", "sum of the levels" if multi else "level")
 
 
 def plot_diagnosis(diagnosis: Diagnosis) -> Figure:
-    figure, (means, variances, cost, kurtosis, consistency, normality) = _figure(2, 3, diagnosis)
+    figure, (means, variances, cost, kurtosis, consistency, normality) = new_figure(2, 3, diagnosis)
     pick, rows = diagnosis._record.pick, diagnosis.levels
     levels = [row.index for row in rows]
     for panel, field in ((means, "mean"), (variances, "variance")):
@@ -171,13 +171,13 @@ def plot_diagnosis(diagnosis: Diagnosis) -> Figure:
         levels, [row.cost for row in rows], "o-", label=f"γ = {diagnosis.rates.gamma:.2f}"
     )
     cost.legend()
-    _by_level(cost, "cost of a sample")
+    by_level(cost, "cost of a sample")
     kurtosis.plot(levels, [pick(row.kurtosis) for row in rows], "o-")
     kurtosis.set_ylim(bottom=0)
-    _by_level(kurtosis, "kurtosis")
+    by_level(kurtosis, "kurtosis")
     consistency.plot(levels[1:], [pick(row.consistency) for row in rows[1:]], "o-")
     consistency.axhline(1, color="C3", linewidth=1)
     consistency.set_ylim(bottom=0)
-    _by_level(consistency, "consistency (sound below 1)")
+    by_level(consistency, "consistency (sound below 1)")
     _quantiles(normality, diagnosis._record)
     return figure

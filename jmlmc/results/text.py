@@ -77,23 +77,30 @@ def _shown(record: "Record") -> list[str]:
     return [f"The table shows component {record.layout.names()[record.component]}."]
 
 
-def of_result(result: "Result") -> Page:
-    record = result._record
-    layout, pick = record.layout, record.pick
+def headline(result: "Result", status: str, joint: str = "") -> list[str]:
+    """The value with its error. `joint` comes before the `status` of several components."""
+    record, layout = result._record, result._record.layout
     values = record.values if record.norm else layout.flatten("value", result.value)
     errors = layout.flatten("error", result.error)
-    status = f"{100 * result.confidence:g}% confidence"
     status += "" if result.converged else ", NOT CONVERGED"
     status += f", in the {record.norm} norm" if record.norm else ""
     if layout.size == 1:
-        above = [f"{with_error(values[0], errors[0])}  ({status})"]
-    else:
-        # The first components of every array, so that a long one does not hide the others.
-        places = np.concatenate([np.arange(size) for size in layout.sizes])
-        shown, names = np.sort(np.argsort(places, kind="stable")[:_MOST_COMPONENTS]), layout.names()
-        above = [f"{layout.size} components (jointly at {status})"]
-        above += [f"{names[k]} = {with_error(values[k], errors[k])}" for k in shown]
-        above += ["..."] * (layout.size > _MOST_COMPONENTS)
+        return [f"{with_error(values[0], errors[0])}  ({status})"]
+    # The first components of every array, so that a long one does not hide the others.
+    places = np.concatenate([np.arange(size) for size in layout.sizes])
+    shown, names = np.sort(np.argsort(places, kind="stable")[:_MOST_COMPONENTS]), layout.names()
+    lines = [f"{names[k]} = {with_error(values[k], errors[k])}" for k in shown]
+    more = ["..."] * (layout.size > _MOST_COMPONENTS)
+    return [f"{layout.size} components ({joint}{status})", *lines, *more]
+
+
+def footer(result: "Result") -> list[str]:
+    return [f"rates: {_rates(result.rates)}"] * (len(result.levels) > 2) + _shown(result._record)
+
+
+def of_result(result: "Result") -> Page:
+    pick = result._record.pick
+    above = headline(result, f"{100 * result.confidence:g}% confidence", "jointly at ")
     above += [
         f"bias {pick(result.bias):.2g}, standard error {pick(result.stderr):.2g},"
         f" work {result.work:.3g}, {duration(result.seconds)}"
@@ -113,8 +120,7 @@ def of_result(result: "Result") -> Page:
         ]
         for row in result.levels
     ]
-    rates = [f"rates: {_rates(result.rates)}"] * (len(result.levels) > 2)
-    return Page(above, table, rates + _shown(record), result.warnings)
+    return Page(above, table, footer(result), result.warnings)
 
 
 def of_diagnosis(diagnosis: "Diagnosis") -> Page:

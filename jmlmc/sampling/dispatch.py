@@ -9,10 +9,10 @@ from typing import Any
 import jax
 
 from jmlmc._indices import Stencil
+from jmlmc._moments import Summary
 from jmlmc.sampling import workers
 from jmlmc.sampling.building import Builder
 from jmlmc.sampling.jobs import Failure
-from jmlmc.statistics.moments import Summary
 
 POLL_SECONDS = 0.1
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from jmlmc._moments import Cross, Groups, Moments, Summary
 from jmlmc.sampling import batching
 from jmlmc.sampling.reductions import Reduction, partners
-from jmlmc.statistics.moments import Cross, Groups, Moments, Summary
 
 Scales = list[np.ndarray]
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jmlmc._indices import Stencil, mixed
-from jmlmc.statistics.moments import Moments, Summary
+from jmlmc._moments import Moments, Summary
 
 _MOST_KEPT = 64
 

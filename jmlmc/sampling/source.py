@@ -11,6 +11,7 @@ import numpy as np
 from jmlmc import _checks
 from jmlmc._errors import SampleError
 from jmlmc._indices import Index, Level, Stencil
+from jmlmc._moments import Summary
 from jmlmc.samplers.protocol import Sampler
 from jmlmc.sampling import addresses, dispatch, fingerprints
 from jmlmc.sampling.arguments import Arguments
@@ -18,7 +19,6 @@ from jmlmc.sampling.building import Builder
 from jmlmc.sampling.jobs import Failure
 from jmlmc.sampling.reductions import Features
 from jmlmc.sampling.team import Team
-from jmlmc.statistics.moments import Summary
 
 
 def given_cost(cost: Callable[[Level], float], levels: Sequence[Level]) -> float:

@@ -13,10 +13,10 @@ import jax
 import numpy as np
 
 from jmlmc._indices import Stencil
+from jmlmc._moments import Summary
 from jmlmc.sampling import batching, workers
 from jmlmc.sampling.dispatch import Dispatcher, in_turn
 from jmlmc.sampling.jobs import Failure, Job
-from jmlmc.statistics.moments import Summary
 from jmlmc.storage import files
 
 T = TypeVar("T")

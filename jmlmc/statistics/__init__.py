@@ -1,1 +1,1 @@
-"""What is estimated from the samples."""
+"""The statistics: their columns on the device, and their reading on the host."""

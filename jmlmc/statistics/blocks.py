@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jmlmc._indices import Stencil
-from jmlmc.statistics.moments import Groups, Moments
+from jmlmc._moments import Groups, Moments
 
 
 class Block(NamedTuple):

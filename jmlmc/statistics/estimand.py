@@ -16,6 +16,7 @@ from jax import Array
 
 from jmlmc._indices import Stencil
 from jmlmc._layout import Layout
+from jmlmc._moments import Groups, Moments, Summary
 from jmlmc.planning.assessment import Slack
 from jmlmc.planning.ledger import Ledger, Prices, Settings
 from jmlmc.planning.table import Table, supported
@@ -23,7 +24,6 @@ from jmlmc.samplers.protocol import Sampler
 from jmlmc.statistics import curves, kinds, norms, parametric, powers, tails
 from jmlmc.statistics.blocks import Block, Rows
 from jmlmc.statistics.meter import Goal, Meter, Reading, State, Term, slack_of
-from jmlmc.statistics.moments import Groups, Moments, Summary
 
 _METERS: dict[type, Callable[[Any, Layout], Meter]] = {
     kinds.Mean: Meter,

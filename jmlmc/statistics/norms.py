@@ -13,7 +13,7 @@ import numpy as np
 
 from jmlmc import _checks
 from jmlmc._layout import Layout
-from jmlmc.statistics.moments import Groups, Moments
+from jmlmc._moments import Groups, Moments
 
 _NAMES = {"l2": "L2", "h1": "H1", "euclidean": "euclidean"}
 

@@ -4,6 +4,7 @@ from typing import Any
 
 from jmlmc._indices import Stencil
 from jmlmc._layout import Layout
+from jmlmc._moments import Cross, Groups, Moments, Summary
 from jmlmc.collocation.coordinates import Chart
 from jmlmc.collocation.result import CollocationResult, Kept
 from jmlmc.collocation.solves import Stored
@@ -12,7 +13,6 @@ from jmlmc.planning.continuation import Round
 from jmlmc.planning.ledger import Rates
 from jmlmc.points.rules import Halton, Lattice, Sobol
 from jmlmc.results.result import Panel, Plan, Record, Result, Row
-from jmlmc.statistics.moments import Cross, Groups, Moments, Summary
 from jmlmc.storage import files
 from jmlmc.storage.state import Exchange, Holdings, Standing, State
 from jmlmc.storage.trees import register

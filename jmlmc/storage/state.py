@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jmlmc._indices import Index, Stencil
+from jmlmc._moments import Summary
 from jmlmc.planning.continuation import Round
-from jmlmc.statistics.moments import Summary
 
 
 class Holdings(NamedTuple):

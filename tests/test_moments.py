@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from jmlmc.statistics.moments import Moments
+from jmlmc._moments import Moments
 
 
 @given(
