@@ -27,18 +27,12 @@ MODEL = jmlmc.sde(
 )
 
 
-def run(sampler: Any, *, tol: Any, **options: Any) -> jmlmc.Result:
+def single_level(sampler: Any, *, tol: Any, **options: Any) -> jmlmc.Result:
     """A single-level estimate. The multilevel run only sets its terms, and is not charged."""
     model = jmlmc.mlmc(sampler, tol=tol, **options)
     rmse = [{**tol[0], "gradient": model.stderr[0]["gradient"]}]
     result = jmlmc.mc(sampler, level=model.plan.indices[-1], rmse=rmse, **options)
     return replace(result, error=model.error)
-
-
-def counted(sampler: Any, **options: Any) -> jmlmc.Result:
-    """The work that `run` would take, from the measured variance, where running takes too long."""
-    model = jmlmc.mlmc(sampler, **options)
-    return replace(model, work=model._record.single_level_work)
 
 
 def work_to(distance: float, best: jmlmc.Optimum) -> float:
@@ -47,16 +41,16 @@ def work_to(distance: float, best: jmlmc.Optimum) -> float:
     return np.inf if far[-1] else best.history[np.flatnonzero(far)[-1]].work
 
 
-def savings(single: Any, tol: float, distances: list[float], keys: int) -> float:
+def savings(tol: float, distances: list[float], keys: int) -> float:
     """Print the work to each distance, and return the last saving."""
     runs = [
         [
             jmlmc.minimise(MODEL, np.zeros(2), optax.sgd(0.1), tol=tol, key=key, estimator=each)
             for key in range(keys)
         ]
-        for each in (jmlmc.mlmc, single)
+        for each in (jmlmc.mlmc, single_level)
     ]
-    print(f"| distance | multilevel | single-level, {single.__name__} | ratio |")
+    print("| distance | multilevel | single-level | ratio |")
     print("| ---: " * 4 + "|")
     for distance in distances:
         ours, theirs = (np.median([work_to(distance, best) for best in each]) for each in runs)
@@ -69,10 +63,9 @@ def main() -> None:
     quick = command_line(__doc__).parse_args().quick
     machine()
     if quick:
-        saving = savings(run, 1.0, [0.3], 1)
+        saving = savings(1.0, [0.3], 1)
     else:
-        savings(run, 0.1, [0.1, 0.025], 3)
-        saving = savings(counted, 0.012, [0.1, 0.025, 0.01, 0.003], 3)
+        saving = savings(0.03, [0.1, 0.025, 0.01], 3)
     verdict("saving at the last distance", saving, low=10)
 
 

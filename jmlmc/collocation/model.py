@@ -132,7 +132,11 @@ class Traced:
         def build() -> tracing.Trace:
             arguments = Arguments((np.zeros(self.inputs(level).n), *self._arguments.given))
             traced = tracing.trace(_Given(self._sampler), [level], arguments)
-            return traced._replace(bytes=census.peak_bytes(traced.jaxpr.jaxpr, 3))
+            jaxpr = traced.jaxpr.jaxpr
+            return traced._replace(
+                bytes=census.peak_bytes(jaxpr, 3),
+                factorisation=census.largest_factorisation(jaxpr, 3),
+            )
 
         return self._cache.get(("trace at nodes", level), build)
 
@@ -171,6 +175,7 @@ class Traced:
             return
         tracing.require_same(self.layout, self._trace(level).layout, level)
         lanes = self._batch_size or self._lanes(level)
+        lanes = batching.without_deadlock(lanes, self._trace(level).factorisation)
         rows = jax.ShapeDtypeStruct((lanes, self.inputs(level).n), self._dtype)
         compiled = self._cache.get(
             ("nodes", level, lanes),

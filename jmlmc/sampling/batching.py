@@ -14,6 +14,7 @@ _BATCH_OPERATIONS = 2**30
 _CALL_OPERATIONS = 2**30
 # A lane's float32 sums stay accurate over this many terms.
 _MOST_BATCHES = 512
+_SPREAD_OPERATIONS = 200_000  # kMinWorkPerTask in jaxlib's lapack_kernels.cc
 _MOST_STORED = 2**14
 
 
@@ -41,6 +42,18 @@ def lanes(operations: float, size: float, one_program: bool, least: int = 1) -> 
         width = max(width // factor, 1)
     while width < least and 2 * width * size <= (_ACCELERATOR_BYTES if on_cpu else memory):
         width *= 2
+    return width
+
+
+def without_deadlock(width: int, factorisation: float) -> int:
+    """`width`, or less if a LAPACK call takes `factorisation` operations per sample.
+
+    On a CPU, jaxlib spreads a large batch of them over XLA's threads and waits on one of those
+    threads. If all of them wait so, nothing ever ends. It runs a small batch in place.
+    """
+    on_cpu = device().platform == "cpu"
+    while on_cpu and width > 1 and width * factorisation >= _SPREAD_OPERATIONS:
+        width //= 2
     return width
 
 

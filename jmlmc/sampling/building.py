@@ -95,7 +95,9 @@ class Builder:
         )
         operations = sum(map(self.operations, pieces))
         fused, least = self._sampler.fused, self._sampler.least_lanes
-        return self._batch_size or batching.lanes(operations, size, fused, least)
+        lanes = self._batch_size or batching.lanes(operations, size, fused, least)
+        factorisation = max((self._trace(piece).factorisation for piece in pieces), default=0)
+        return batching.without_deadlock(lanes, factorisation)
 
     def _fitting(self, stencil: Stencil, pieces: Sequence[Piece], accumulators: int = 0) -> int:
         lanes = self.lanes(pieces, accumulators)

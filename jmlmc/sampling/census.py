@@ -19,6 +19,9 @@ _WEIGHTS = {
     **dict.fromkeys(("random_wrap", "random_unwrap", "optimization_barrier"), 0),
 }
 _CUBIC = {"cholesky": 0.3, "lu": 0.7, "qr": 2, "eigh": 9, "svd": 20, "eig": 25}
+_FACTORISATIONS = {name: 2 * max(weight, 1) for name, weight in _CUBIC.items()}
+_FACTORISATIONS |= dict.fromkeys(("triangular_solve", "hessenberg", "tridiagonal"), 2)
+_FACTORISATIONS |= {"schur": 50, "householder_product": 4}
 
 
 def _size(variable: Any) -> int:
@@ -71,6 +74,31 @@ def operations(jaxpr: Any, trips: int = _UNKNOWN_TRIPS) -> float:
         else:
             total += _primitive_operations(equation)
     return total
+
+
+def _factorised(equation: Any) -> float:
+    name = equation.primitive.name
+    if name == "tridiagonal_solve" or name in _FACTORISATIONS:
+        last = equation.invars[-1]
+        weight = 3 if last.aval.dtype.kind == "c" else 1
+        if name == "tridiagonal_solve":
+            return 5 * weight * _size(last)
+        sizes = (_size(v) * max(v.aval.shape[-2:]) for v in equation.invars)
+        return _FACTORISATIONS[name] * weight * max(sizes)
+    inner = (each for part in jaxprs_in_params(equation.params) for each in part.eqns)
+    if name == "custom_linear_solve":
+        inner = (each for part in equation.params["jaxprs"] if part for each in part.jaxpr.eqns)
+    return max(map(_factorised, inner), default=0)
+
+
+def largest_factorisation(jaxpr: Any, inputs: int) -> float:
+    """A bound on the operations of any LAPACK call that depends on the first `inputs` arguments."""
+    varying, largest = set(jaxpr.invars[:inputs]), 0.0
+    for equation in jaxpr.eqns:
+        if _variables(equation.invars) & varying:
+            varying.update(equation.outvars)
+            largest = max(largest, _factorised(equation))
+    return largest
 
 
 def _bytes(variable: Any) -> int:

@@ -43,6 +43,7 @@ class Trace(NamedTuple):
     operations: float
     operations_per_trip: float
     bytes: float
+    factorisation: float
 
 
 def _global_generators() -> tuple[Any, ...]:
@@ -134,10 +135,15 @@ def trace(sampler: Sampler, levels: Sequence[Level], arguments: Arguments) -> Tr
     if not sampler.fused:
         closed, layout = _trace(sampler, levels, arguments, ())
         jaxpr = closed.jaxpr
-        return Trace(closed, layout, census.operations(jaxpr), 0, census.peak_bytes(jaxpr, 1))
+        sizes = census.peak_bytes(jaxpr, 1), census.largest_factorisation(jaxpr, 1)
+        return Trace(closed, layout, census.operations(jaxpr), 0, *sizes)
     closed, layout = _trace(sampler, levels, arguments, (CPU_LANES,))
     none, one = (census.operations(closed.jaxpr, trips) / CPU_LANES for trips in (0, 1))
-    return Trace(closed, layout, none, one - none, census.peak_bytes(closed.jaxpr, 1) / CPU_LANES)
+    size, factorisation = (
+        count(closed.jaxpr, 1) / CPU_LANES
+        for count in (census.peak_bytes, census.largest_factorisation)
+    )
+    return Trace(closed, layout, none, one - none, size, factorisation)
 
 
 def batched(

@@ -20,6 +20,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     # Splitting a cache-sized kernel over threads costs as much as it saves, and takes the cores
     # from the other workers.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # An FFT that waits for its parts holds a thread of XLA's pool. Several can hold them all.
+    "xla_cpu_multi_thread_eigen": False,
     # With these library fusions, jaxlib 0.10.2 gets some large sums wrong.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }

@@ -139,7 +139,7 @@ class Derivative(_Curve):
         *rungs, jump = np.eye(len(_SPACINGS) + 1)[..., None] * representable(1 / width)
         weights = np.array(rungs)
         bias = np.maximum(abs(rows.total(jump)) - (goal.z + 1) * rows.stderr(jump), 0) / 2
-        choice = ladder.choose(rows, goal, rows.total(weights), weights, bias=bias)
+        choice = ladder.choose(rows, goal, rows.total(weights), weights, bias=bias, wary=True)
         spacing = width * _SPACINGS[choice.rung]
         room = (narrowings < _MOST_NARROWINGS) & (width > 1e3 * self.epsilon * abs(points))
         narrow = choice.failed & room & goal.may_refit

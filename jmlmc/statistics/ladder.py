@@ -29,7 +29,13 @@ class Choice(NamedTuple):
 
 
 def _errors(
-    rows: Rows, values: np.ndarray, weights: np.ndarray, valid: np.ndarray, z: float, exact: bool
+    rows: Rows,
+    values: np.ndarray,
+    weights: np.ndarray,
+    valid: np.ndarray,
+    z: float,
+    exact: bool,
+    wary: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each rung's error of interpolation, and the part of it that cannot be noise."""
     gaps = abs(values[:, None] - values) * (valid[:, None] & valid)
@@ -40,8 +46,12 @@ def _errors(
     earlier, earlier_noise = gaps[last, before], noise[last, before]
     # The formulas have order 4, but are credited with 2, and with 1 unless the steps show more.
     factor = np.where(earlier > 4 * step, 1 / 3, 1)
-    bound = factor * np.maximum(step + step_noise / 2, earlier / 16)
-    sure = np.maximum(step - _RESOLVED * step_noise, (earlier - _RESOLVED * earlier_noise) / 16)
+    fall: np.ndarray | float = 16.0
+    if wary:  # a step that is lost in noise has fallen no faster than the wider steps did
+        factor = np.ones_like(factor)
+        fall = np.clip(earlier[last] / np.maximum(earlier + earlier_noise, 1e-300), 2, 16)
+    bound = factor * np.maximum(step + step_noise / 2, earlier / fall)
+    sure = np.maximum(step - _RESOLVED * step_noise, (earlier - _RESOLVED * earlier_noise) / fall)
     # A finer rung that disagrees overrules them (Lepski's rule).
     refuted = (gaps - (z + 1) * noise) * (rungs[:, None] < rungs)[..., None]
     bound = np.maximum(bound, (gaps * (refuted > 0)).max(axis=1))
@@ -61,13 +71,15 @@ def choose(
     bias: np.ndarray | float = 0.0,
     blur: np.ndarray | float = 0.0,
     exact: bool = False,
+    wary: bool = False,
 ) -> Choice:
     """The rung that reaches the tolerance for the least work.
 
     `bias` and `blur` add to the error of each rung. If `exact`, the last one interpolates nothing.
+    `wary` is for a derivative whose steps between rungs are about as noisy as its values.
     """
     valid = np.broadcast_to(valid, values.shape)
-    bound, sure = _errors(rows, values, weights, valid, goal.z, exact)
+    bound, sure = _errors(rows, values, weights, valid, goal.z, exact, wary)
     bias, blur, stderr = sure + bias, bound - sure + blur, rows.stderr(weights)
     allowed = goal.allowed(values, stderr)
     usable = valid & np.roll(valid, 1, axis=0)

@@ -138,3 +138,15 @@ def test_a_rows_cost_is_that_of_the_whole_difference():
         result = quietly(jmlmc.mlmc, sampler, samples=[10, 10, 10], cost=doubling)
         assert [row.cost for row in result.levels] == costs
         assert result.work == 10 * sum(costs)
+
+
+def test_factorisations_and_transforms_on_all_workers_at_once_do_not_deadlock():
+    def model(key, level):
+        z = jmlmc.normal(key, (16, 16))
+        matrix = z @ z.T + (1 + 0.5**level) * jnp.eye(16)
+        transformed = abs(jnp.fft.fft2(z + level)).mean() + abs(jnp.fft.fft2(z * z)).mean()
+        return jnp.linalg.solve(matrix, z[0])[0] + jnp.linalg.cholesky(matrix)[0, 0] + transformed
+
+    assert source_of(model, 2048).builder.lanes([[0]]) * 16**3 < 200_000
+    result = jmlmc.mlmc(model, samples=[30_000, 30_000], finest=1, max_seconds=300)
+    assert result.plan.samples == (30_000, 30_000)
