@@ -62,10 +62,7 @@ def savings(tol: float, distances: list[float], keys: int) -> float:
 def main() -> None:
     quick = command_line(__doc__).parse_args().quick
     machine()
-    if quick:
-        saving = savings(1.0, [0.3], 1)
-    else:
-        saving = savings(0.03, [0.1, 0.025, 0.01], 3)
+    saving = savings(1.0, [0.3], 1) if quick else savings(0.03, [0.1, 0.025, 0.01], 3)
     verdict("saving at the last distance", saving, low=10)
 
 

@@ -1,3 +1,4 @@
+import tempfile
 import threading
 
 import jax
@@ -10,6 +11,17 @@ from jmlmc.sampling import workers
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compile_equal_programs_once():
+    """Most of the suite's time is compilation. Each process has a cache of its own, since JAX
+    does not write entries atomically."""
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        if jax.config.jax_compilation_cache_dir is None:
+            jax.config.update("jax_compilation_cache_dir", folder)
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        yield
 
 
 @pytest.fixture(params=[False, True], ids=["float32", "float64"])

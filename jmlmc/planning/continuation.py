@@ -23,7 +23,7 @@ _SHAKY_CAUTION = 3.0  # a shaky variance is sampled until it firms up or is this
 _LEAST_ROOM = 0.1  # the smallest share of the target that the statistical error is left
 _WORTHWHILE = 0.97  # further indices must bring the predicted work below this share
 _MOST_CHARGED = 4  # times the work, for all compilation: it keeps the work near the least
-_DIVISORS, _FIRST_STEP = (4096, 512, 64, 8), 127
+_DIVISORS, _FIRST_STEP = (1024, 32), 31
 _FREE_OPERATIONS = 2**20
 # While samples are nearly free, a run goes on until 50 large ones carry a heavy tail's variance.
 _FIRM, _FIRMING_OPERATIONS = 0.02, 2**26

@@ -23,6 +23,9 @@ _MOST_BITS = 24  # of a point's number, which shares a word with its group
 class Randomised(Wrapper):
     """`sampler` on the `points` of the estimator `name`."""
 
+    # Outside of `__dict__`, where two spellings of one rule would count as a change of the model.
+    __slots__ = ("points",)
+
     def __init__(self, name: str, sampler: Any, points: Any) -> None:
         super().__init__(with_inputs(sampler, name))
         self.points, self.rule = points, as_rule(points)

@@ -83,6 +83,10 @@ class Goal(NamedTuple):
     progress: float | None
     may_refit: bool
 
+    def is_late(self, stderr: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+        """Whether this is the last round after which starting again costs little."""
+        return self.z * stderr < (3 if self.progress is None else 6) * allowed
+
     def allowed(self, value: np.ndarray, stderr: np.ndarray) -> np.ndarray:
         """The error that the run will end with."""
         if self.progress is not None:

@@ -29,7 +29,6 @@ from jmlmc.statistics.meter import (
 _TAIL_SAMPLES, _MOST_PILOT = {False: 64, True: 2}, 2**14
 _MOST_REFITS = 24
 _SURE = 2.5  # standard errors, for a decision about the window
-_EARLY = 3.0  # while the noise is this many tolerances, starting again costs a tenth of the run
 
 
 class _Search(NamedTuple):
@@ -182,7 +181,8 @@ class Root(_Window):
         bracket = np.maximum(search.high - root, root - search.low) * width
         coarse = known & choice.failed
         off_centre = abs(root) - 2 * choice.stderr / width > self.widths[-1]
-        off_centre &= known & (goal.z * choice.stderr > _EARLY * choice.allowed)
+        # While the noise is three tolerances, starting again costs a tenth of the run.
+        off_centre &= known & (goal.z * choice.stderr > 3 * choice.allowed)
         lost = search.found & ~known & ((search.low > 0) | (search.high < 0))
         wanted = coarse | off_centre | lost
         better, stuck = self._refit(goal, search, wanted, root, width / 6.0**coarse)
@@ -258,8 +258,7 @@ class Minimum(_Window):
         likely = np.maximum(gap - noise, np.minimum(gap, 0.3 * bend))
         coarse = search.found & (likely > MOST_INTERPOLATION * allowed)
         shrink = np.where(coarse & (shrink > 0.5) & (abs(search.root) < 1), 0.5, shrink)
-        late = goal.z * stderr < _EARLY * allowed
-        wanted = coarse & (late | (noise < 0.7 * shrink * bend))
+        wanted = coarse & (goal.is_late(stderr, allowed) | (noise < 0.7 * shrink * bend))
         # With the root in an outer cell, one side may never be sure.
         wanted |= ~search.found & ((search.low >= 0) | (search.high <= 0))
         shrink = np.where(search.found, shrink, 1)
