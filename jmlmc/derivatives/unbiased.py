@@ -32,7 +32,10 @@ def _noise(profile: Profile, expected: np.ndarray, accuracy: Accuracy) -> tuple[
     variance = parts.sum(axis=0)
     doubts = (parts / np.maximum(variance, 1e-300)) ** 2 * profile.doubt
     # The differences are taken to have heavy tails, as those of a kinked payoff do.
-    return np.sqrt(variance), accuracy.margin(doubts.sum(axis=0), doubts[1:].sum(axis=0))
+    margin = accuracy.margin(doubts.sum(axis=0), doubts[1:].sum(axis=0))
+    # Thin levels mostly show too small a variance, all at once, and no bias term covers for that.
+    hidden = 3 * (parts * np.sqrt(np.minimum(profile.doubt, 1)))[1:].sum(axis=0)
+    return np.sqrt(variance), margin * np.sqrt(1 + hidden / np.maximum(variance, 1e-300))
 
 
 def _expected(profile: Profile, stderr: np.ndarray, most_work: float) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jmlmc.planning.assessment import Slack
 from jmlmc.statistics.blocks import Rows
-from jmlmc.statistics.meter import MOST_INTERPOLATION, Goal, Reading
+from jmlmc.statistics.meter import Goal, Reading
 
 _RESOLVED = 2.0  # standard errors, beyond which a change between rungs is not put down to noise
 _EXACT_HANDICAP = 8.0  # an indicator's variance hides on fine levels, so it is the last resort
@@ -93,7 +93,7 @@ def choose(
     if exact:
         alone = len(rows.cost) == 1 and rows.differences[0].groups is None
         price[-1] = -1 if alone else price[-1] * _EXACT_HANDICAP
-    fits = usable & (bias <= MOST_INTERPOLATION * allowed)
+    fits = usable & (bias <= goal.most_interpolation * allowed)
     failed = ~fits.any(axis=0)
     fallback = np.where(usable, bias + blur + goal.z * stderr, np.inf)
     rung = np.where(failed, fallback, np.where(fits, price, np.inf)).argmin(axis=0)

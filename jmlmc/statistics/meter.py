@@ -14,9 +14,6 @@ from jmlmc.planning.accuracy import Accuracy
 from jmlmc.planning.assessment import Slack
 from jmlmc.statistics.blocks import Block, Rows
 
-MOST_INTERPOLATION = 0.35
-"""The share of a tolerance beyond which an error of interpolation makes a grid finer."""
-
 State = dict[str, np.ndarray]
 
 
@@ -82,6 +79,14 @@ class Goal(NamedTuple):
     z: float
     progress: float | None
     may_refit: bool
+
+    @property
+    def most_interpolation(self) -> float:
+        """The share of the allowed error beyond which interpolation's makes a grid finer.
+
+        Once given counts are all drawn, only a large gain is worth drawing them again.
+        """
+        return 1.0 if self.progress == 1 else 0.35
 
     def is_late(self, stderr: np.ndarray, allowed: np.ndarray) -> np.ndarray:
         """Whether this is the last round after which starting again costs little."""

@@ -17,7 +17,6 @@ from jmlmc.statistics import ladder
 from jmlmc.statistics.blocks import Rows
 from jmlmc.statistics.curves import hat, positive, step
 from jmlmc.statistics.meter import (
-    MOST_INTERPOLATION,
     Goal,
     Meter,
     Reading,
@@ -256,7 +255,7 @@ class Minimum(_Window):
         bend = np.maximum((rows.total(slopes[-1] - slopes[0])) / 4, 1e-300)
         shrink = np.clip(np.sqrt(0.05 * allowed / (0.3 * bend)), 1 / 8, 1)
         likely = np.maximum(gap - noise, np.minimum(gap, 0.3 * bend))
-        coarse = search.found & (likely > MOST_INTERPOLATION * allowed)
+        coarse = search.found & (likely > goal.most_interpolation * allowed)
         shrink = np.where(coarse & (shrink > 0.5) & (abs(search.root) < 1), 0.5, shrink)
         wanted = coarse & (goal.is_late(stderr, allowed) | (noise < 0.7 * shrink * bend))
         # With the root in an outer cell, one side may never be sure.
