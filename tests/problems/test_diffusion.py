@@ -23,9 +23,10 @@ def test_the_one_dimensional_value_follows_from_the_integral_formula():
     assert weights @ middle == pytest.approx(problems.diffusion_1d().value, abs=1e-12)
 
 
-def test_mlmc_reaches_the_one_dimensional_value():
+@pytest.mark.parametrize("estimator", [jmlmc.mlmc, jmlmc.mimc])
+def test_the_one_dimensional_value_is_reached(estimator):
     problem = problems.diffusion_1d()
-    result = jmlmc.mlmc(problem.sampler, tol=2e-4)
+    result = estimator(problem.sampler, tol=2e-4)
     assert result.converged
     assert result.value == pytest.approx(problem.value, abs=4e-4)
 
@@ -64,13 +65,6 @@ def test_darcy_flow_in_the_plane_obeys_its_symmetries():
     samples = jax.jit(jax.vmap(lambda key: sampler(key, 3)))(keys)
     for values, mean in [(np.asarray(samples["pressure"]), 0.5), (np.log(samples["outflow"]), 0)]:
         assert abs(values.mean() - mean) < 4 * values.std() / np.sqrt(len(keys))
-
-
-def test_mimc_reaches_the_one_dimensional_value():
-    problem = problems.diffusion_1d()
-    result = jmlmc.mimc(problem.sampler, tol=2e-4)
-    assert result.converged
-    assert result.value == pytest.approx(problem.value, abs=4e-4)
 
 
 def test_mlmc_and_mimc_take_the_same_darcy_problem_and_agree():
