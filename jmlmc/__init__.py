@@ -5,17 +5,20 @@ in `jmlmc.problems` are the whole public interface.
 """
 
 from jmlmc import problems
-from jmlmc._diagnose import diagnose
 from jmlmc._errors import ConvergenceWarning, Interrupted, SampleError
-from jmlmc._estimators import mc, mimc, mlmc
-from jmlmc._hierarchy import Hierarchy, optimal_hierarchy
-from jmlmc._quasi import miqmc, mlqmc, qmc
+from jmlmc._records import load
+from jmlmc._version import __version__ as __version__
 from jmlmc.collocation.estimator import misc
 from jmlmc.derivatives.budgets import plan_for_work, randomised_plan
 from jmlmc.derivatives.expectation import expectation
 from jmlmc.derivatives.formulas import MeanPlusStd
 from jmlmc.derivatives.pathwise import grad, value_and_grad
 from jmlmc.derivatives.unbiased import unbiased
+from jmlmc.estimators.asking import AskTell
+from jmlmc.estimators.convergence import diagnose
+from jmlmc.estimators.hierarchy import Hierarchy, optimal_hierarchy
+from jmlmc.estimators.monte_carlo import mc, mimc, mlmc
+from jmlmc.estimators.quasi import miqmc, mlqmc, qmc
 from jmlmc.fields.circulant import CirculantEmbedding
 from jmlmc.fields.covariances import Exponential, Matern
 from jmlmc.fields.karhunen_loeve import KarhunenLoeve
@@ -27,7 +30,6 @@ from jmlmc.optimisation.descent import minimise
 from jmlmc.optimisation.evolution import minimise_cma
 from jmlmc.optimisation.journal import Optimum
 from jmlmc.optimisation.problem import Constraint
-from jmlmc.outside.asking import AskTell
 from jmlmc.outside.bridge import umbridge
 from jmlmc.outside.sampler import external
 from jmlmc.planning.index_sets import FullTensor, HyperbolicCross, TotalDegree
@@ -58,10 +60,7 @@ from jmlmc.statistics.kinds import (
     Skewness,
     StandardDeviation,
 )
-from jmlmc.storage.records import load
 from jmlmc_kernels.poisson import Dirichlet, Neumann
-
-__version__ = "0.1.0"
 
 __all__ = [
     "CDF",

@@ -11,6 +11,11 @@ Level = Any
 """What a user's function gets: an int, a tuple of ints, or None when it takes no level."""
 
 
+def first_entry(index: Index) -> Level:
+    """The level that a sampler with one axis gets."""
+    return index[0]
+
+
 def shifted(index: Index, axis: int, by: int) -> Index:
     """`index` moved along one axis."""
     return (*index[:axis], index[axis] + by, *index[axis + 1 :])

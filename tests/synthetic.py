@@ -4,8 +4,8 @@ from itertools import product
 
 import numpy as np
 
-from jmlmc._loop import Run
 from jmlmc._moments import Moments, Summary
+from jmlmc.engine.loop import Run
 from jmlmc.planning.accuracy import Accuracy
 from jmlmc.planning.ledger import Ledger, Settings
 

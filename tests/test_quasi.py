@@ -10,7 +10,7 @@ from scipy import stats
 
 import jmlmc
 from jmlmc._indices import Stencil
-from jmlmc.samplers.randomised import Randomised
+from jmlmc.points.randomised import Randomised
 from jmlmc.sampling import addresses, tracing
 from jmlmc.sampling.source import Source
 from models import CALL, assert_reaches, doubling, quietly

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from jmlmc import _checks
-from jmlmc._driver import first_entry
-from jmlmc._indices import Index, Level, shifted
+from jmlmc._indices import Index, Level, first_entry, shifted
 from jmlmc._options import Options, as_index, count_axes
 from jmlmc.collocation.driver import collocate
 from jmlmc.collocation.model import Traced

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from jmlmc import _checks
-from jmlmc._estimators import mlmc
-from jmlmc._subruns import flat, quietly
 from jmlmc.derivatives.plans import RandomisedPlan
 from jmlmc.derivatives.profile import Profile
+from jmlmc.estimators.monte_carlo import mlmc
+from jmlmc.estimators.subruns import flat, quietly
 from jmlmc.results.result import Plan, Result
 
 _FEWEST = 4  # enough for any statistic and its standard error

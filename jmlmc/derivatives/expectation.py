@@ -14,11 +14,11 @@ from jmlmc.derivatives.extremes import Steady
 from jmlmc.derivatives.fixed import FixedEstimate
 from jmlmc.derivatives.leaves import Split
 from jmlmc.derivatives.random_levels import RandomLevels
+from jmlmc.points.randomised import Randomised
 from jmlmc.results.result import Plan
 from jmlmc.samplers.adapters import Args, Mapped
 from jmlmc.samplers.functions import as_sampler
 from jmlmc.samplers.protocol import Sampler
-from jmlmc.samplers.randomised import Randomised
 from jmlmc.samplers.wrapper import is_tuned
 from jmlmc.sampling import addresses
 from jmlmc.statistics import kinds

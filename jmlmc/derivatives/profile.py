@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jmlmc._errors import ConvergenceWarning
-from jmlmc._subruns import flat
+from jmlmc.estimators.subruns import flat
 from jmlmc.planning.ledger import Rates
 from jmlmc.results.result import Result
 

@@ -10,11 +10,11 @@ import jax
 import numpy as np
 
 from jmlmc._errors import ConvergenceWarning
-from jmlmc._estimators import mlmc
-from jmlmc._indices import Level
+from jmlmc._indices import Level, first_entry
 from jmlmc._options import Options
-from jmlmc._subruns import flat, quietly, subkey
 from jmlmc.derivatives.profile import Profile
+from jmlmc.estimators.monte_carlo import mlmc
+from jmlmc.estimators.subruns import flat, quietly, subkey
 from jmlmc.planning.accuracy import Accuracy
 from jmlmc.results.result import Result
 from jmlmc.samplers.functions import as_sampler
@@ -99,7 +99,7 @@ def unbiased(
     limits["max_work"] = max_work and _PILOT_WORK * budget
     run = pilot = quietly(mlmc, sampler, key=subkey(key, 0), **loose, **shared, **limits)
     layout, work = pilot._record.layout, pilot.work
-    accuracy = asked.settings(1, None, layout, lambda index: index[0]).accuracy
+    accuracy = asked.settings(1, None, layout, first_entry).accuracy
     z = 1.0 if accuracy.rmse else accuracy.normal_quantile
     profile, value = _with_unseen(Profile.of(pilot, last_level), pilot), flat(pilot.value)
     margin, converged = np.ones_like(value), False

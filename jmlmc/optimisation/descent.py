@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jmlmc._estimators import mlmc
-from jmlmc._subruns import flat
 from jmlmc.derivatives.leaves import Split
+from jmlmc.estimators.monte_carlo import mlmc
+from jmlmc.estimators.subruns import flat
 from jmlmc.optimisation.gradients import Estimate, Gradients
 from jmlmc.optimisation.journal import LOOSE, Journal, Optimum
 from jmlmc.optimisation.problem import Constraint, Problem

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jmlmc import _checks
-from jmlmc._estimators import mlmc
 from jmlmc.derivatives.formulas import MeanPlusStd
+from jmlmc.estimators.monte_carlo import mlmc
 from jmlmc.optimisation.journal import LOOSE, Journal, Optimum
 from jmlmc.optimisation.problem import Constraint, Problem, Term
 from jmlmc.results.result import Result

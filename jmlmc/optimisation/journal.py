@@ -13,7 +13,7 @@ import numpy as np
 from jmlmc import _checks
 from jmlmc._errors import ConvergenceWarning, Interrupted, SampleError
 from jmlmc._progress import Progress
-from jmlmc._subruns import quietly, subkey
+from jmlmc.estimators.subruns import quietly, subkey
 from jmlmc.results.result import Result
 from jmlmc.results.text import duration, with_error
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from jmlmc import _checks
 from jmlmc._layout import Layout
-from jmlmc._subruns import flat
 from jmlmc.derivatives.leaves import Split
+from jmlmc.estimators.subruns import flat
 from jmlmc.statistics import kinds
 
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from jmlmc._indices import Index, Level
 from jmlmc.outside.scheduling import Track
+from jmlmc.points.randomised import Randomised
 from jmlmc.samplers.protocol import Sampler
-from jmlmc.samplers.randomised import Randomised
 from jmlmc.sampling import addresses, workers
 from jmlmc.sampling.cache import Cache
 

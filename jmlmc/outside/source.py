@@ -19,8 +19,8 @@ from jmlmc.outside.sampler import External
 from jmlmc.outside.scheduling import Track
 from jmlmc.outside.shelves import Shelf
 from jmlmc.outside.witnesses import Witnesses
+from jmlmc.points.randomised import Randomised
 from jmlmc.results.result import Result
-from jmlmc.samplers.randomised import Randomised
 from jmlmc.sampling import addresses, batching, fingerprints
 from jmlmc.sampling.addresses import PILOT
 from jmlmc.sampling.arguments import Arguments, as_tuple

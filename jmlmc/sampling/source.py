@@ -12,6 +12,7 @@ from jmlmc import _checks
 from jmlmc._errors import SampleError
 from jmlmc._indices import Index, Level, Stencil
 from jmlmc._moments import Summary
+from jmlmc._version import __version__
 from jmlmc.samplers.protocol import Sampler
 from jmlmc.sampling import addresses, dispatch, fingerprints
 from jmlmc.sampling.arguments import Arguments
@@ -20,17 +21,13 @@ from jmlmc.sampling.jobs import Failure
 from jmlmc.sampling.reductions import Features
 from jmlmc.sampling.team import Team
 
+_SOFTWARE = __version__, jax.__version__
+
 
 def given_cost(cost: Callable[[Level], float], levels: Sequence[Level]) -> float:
     """The user's `cost` of one call on each of `levels`."""
     named = [0 if level is None else level for level in levels]
     return sum(_checks.positive(f"cost({level})", cost(level)) for level in named)
-
-
-def _software() -> tuple[str, str]:
-    from jmlmc import __version__
-
-    return __version__, jax.__version__
 
 
 class Source:
@@ -109,7 +106,7 @@ class Source:
         """What `recall` needs to recognise the model that was sampled on `stencils`."""
         pieces = {tuple(p): None for s in (self._first, *stencils) for p in self.builder.pieces(s)}
         return {
-            "software": _software(),
+            "software": _SOFTWARE,
             "programs": {p: self.builder.fingerprint(p) for p in pieces},
         }
 
@@ -117,7 +114,7 @@ class Source:
         """Whether this is the model of `memo`. None if other versions may trace it differently."""
         if all(self.builder.fingerprint(piece) == it for piece, it in memo["programs"].items()):
             return True
-        return False if memo["software"] == _software() else None
+        return False if memo["software"] == _SOFTWARE else None
 
     def values(self, stencil: Stencil, count: int) -> np.ndarray:
         """The first `count` samples of a stencil with one corner, shaped (samples, components)."""

@@ -7,8 +7,8 @@ import jmlmc
 from jmlmc.derivatives import jumps
 from jmlmc.derivatives.extremes import Steady
 from jmlmc.derivatives.selection import Selection
+from jmlmc.points.randomised import Randomised
 from jmlmc.samplers.functions import as_sampler
-from jmlmc.samplers.randomised import Randomised
 from jmlmc.sampling.pilot import Pilots
 from jmlmc_kernels.sde.paths import Simulation
 from market import CALL, MARKET, black_scholes, option

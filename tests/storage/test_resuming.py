@@ -13,7 +13,7 @@ import pytest
 import jmlmc
 import solvers
 from bench import scaling_kills
-from jmlmc import _driver
+from jmlmc.engine.resuming import Earlier
 from jmlmc.sampling import fingerprints, source
 from jmlmc.storage import checkpoints
 from models import CALL, assert_reaches, doubling, geometric, quietly
@@ -136,9 +136,7 @@ def test_samples_behind_one_that_is_still_running_are_saved(path, always_due):
         if next(calls) == 1:
             for _ in range(3000):
                 held = (
-                    _driver.Earlier.of("", checkpoints.Checkpoint(path).read())
-                    if path.exists()
-                    else None
+                    Earlier.of("", checkpoints.Checkpoint(path).read()) if path.exists() else None
                 )
                 runs = (
                     [r for rs in held.state.model["shelves"].values() for r in rs] if held else []
@@ -229,7 +227,7 @@ def test_other_points_or_control_means_are_another_problem():
 
 def test_after_an_upgrade_the_samples_vouch_for_the_model(monkeypatch):
     earlier = jmlmc.mlmc(RARE, **USUAL)
-    monkeypatch.setattr(source, "_software", lambda: ("9", "9"))
+    monkeypatch.setattr(source, "_SOFTWARE", ("9", "9"))
     monkeypatch.setattr("jmlmc.sampling.building.Builder.fingerprint", lambda *_: "traced anew")
     assert jmlmc.mlmc(RARE, **USUAL, resume=earlier).value == earlier.value
     with pytest.raises(ValueError, match="another problem"):

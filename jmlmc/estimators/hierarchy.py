@@ -8,7 +8,7 @@ from typing import Any
 from jax import Array
 
 from jmlmc import _checks
-from jmlmc._diagnose import diagnose
+from jmlmc.estimators.convergence import diagnose
 from jmlmc.planning import spacing
 
 

@@ -4,14 +4,14 @@ from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from typing import Any
 
-from jmlmc._driver import Driver
 from jmlmc._indices import Level
 from jmlmc._options import Options, count_axes
-from jmlmc._single_level import on_one_level
+from jmlmc.engine.driver import Driver
+from jmlmc.engine.single_level import on_one_level
 from jmlmc.outside.sampler import External
+from jmlmc.points.randomised import Randomised
 from jmlmc.points.rules import Rule
 from jmlmc.results.result import Result
-from jmlmc.samplers.randomised import Randomised
 from jmlmc.statistics.kinds import MEAN
 
 

@@ -1,4 +1,4 @@
-"""The records of the format, and `load`. A new kind of result needs its lines here."""
+"""The records of the file format, and `load`. A new kind of result needs its lines here."""
 
 from typing import Any
 
@@ -9,12 +9,12 @@ from jmlmc.collocation.coordinates import Chart
 from jmlmc.collocation.result import CollocationResult, Kept
 from jmlmc.collocation.solves import Stored
 from jmlmc.collocation.surrogate import Surrogate
+from jmlmc.engine.state import Exchange, Holdings, Standing, State
 from jmlmc.planning.continuation import Round
 from jmlmc.planning.ledger import Rates
 from jmlmc.points.rules import Halton, Lattice, Sobol
 from jmlmc.results.result import Panel, Plan, Record, Result, Row
 from jmlmc.storage import files
-from jmlmc.storage.state import Exchange, Holdings, Standing, State
 from jmlmc.storage.trees import register
 
 register("result", Result)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from jmlmc._indices import Level, Stencil
 from jmlmc._layout import Layout
-from jmlmc._loop import Run
+from jmlmc.engine.loop import Run
 from jmlmc.planning.assessment import HEAVY_KURTOSIS, Assessment
 from jmlmc.planning.stopping import Reason, flat, may_be_zero
 from jmlmc.planning.table import Table

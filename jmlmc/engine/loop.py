@@ -10,6 +10,7 @@ import numpy as np
 
 from jmlmc._indices import Index, Stencil
 from jmlmc._moments import Summary
+from jmlmc.engine.state import Holdings, Standing
 from jmlmc.planning import continuation
 from jmlmc.planning.assessment import Assessment, assess
 from jmlmc.planning.continuation import Round
@@ -19,7 +20,6 @@ from jmlmc.planning.stopping import Reason
 from jmlmc.planning.table import Table
 from jmlmc.sampling.reductions import Features
 from jmlmc.statistics.estimand import Estimand
-from jmlmc.storage.state import Holdings, Standing
 
 _TOO_LONG_SECONDS = 86400.0
 _TIMED_SECONDS = 0.5  # sampling for less says little about the speed

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from jmlmc._loop import Run
+from jmlmc.engine.diagnostics import Review, single_level_work
+from jmlmc.engine.loop import Run
 from jmlmc.planning.assessment import Assessment
 from jmlmc.planning.ledger import Rates
 from jmlmc.planning.stopping import Reason
-from jmlmc.results.diagnostics import Review, single_level_work
 from jmlmc.results.result import Panel, Plan, Record, Result, Row
 from jmlmc.sampling.source import Source
 

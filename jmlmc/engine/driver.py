@@ -10,19 +10,20 @@ from typing import Any, cast
 
 import jax
 
-from jmlmc import _resuming
 from jmlmc._errors import ConvergenceWarning, Interrupted, SampleError
-from jmlmc._indices import Index, Level
-from jmlmc._loop import Run
+from jmlmc._indices import Index, Level, first_entry
 from jmlmc._options import Options
 from jmlmc._progress import Progress
-from jmlmc._resuming import Earlier
+from jmlmc.engine import resuming
+from jmlmc.engine.assembly import assemble
+from jmlmc.engine.loop import Run
+from jmlmc.engine.resuming import Earlier
+from jmlmc.engine.state import State
 from jmlmc.outside.scheduling import Unanswered
 from jmlmc.outside.source import OutsideSource, is_outside
 from jmlmc.planning.assessment import Assessment
 from jmlmc.planning.ledger import Ledger
 from jmlmc.planning.stopping import Reason
-from jmlmc.results.assembly import assemble
 from jmlmc.results.result import Result
 from jmlmc.samplers.functions import as_sampler
 from jmlmc.samplers.protocol import Sampler
@@ -31,18 +32,12 @@ from jmlmc.sampling.pilot import Pilots
 from jmlmc.sampling.source import Source
 from jmlmc.statistics.estimand import Estimand
 from jmlmc.statistics.kinds import MEAN
-from jmlmc.storage import records  # noqa: F401 (it registers them)
 from jmlmc.storage.checkpoints import Checkpoint
 from jmlmc.storage.files import Refused
-from jmlmc.storage.state import State
 
 Ending = tuple[Assessment, Reason]
 
 _ENOUGH = 4  # samples on every level, before a checkpoint holds an estimate beside them
-
-
-def first_entry(index: Index) -> Level:
-    return index[0]
 
 
 class Driver:
@@ -97,7 +92,7 @@ class Driver:
         phased: bool,
     ) -> None:
         source, axes = self.source, len(base)
-        problem = _resuming.problem_of(title, options, source, axes)
+        problem = resuming.problem_of(title, options, source, axes)
         earlier, level = self._earlier(options.resume, problem), source.to_level(base)
         # One axis may go as deep as all of them together may.
         last_level = sampler.last_level and sampler.last_level * axes
@@ -108,11 +103,11 @@ class Driver:
         pilots = Pilots(options.key, options.cost, options.batch_size)
         if self._outside is not None:
             settings, pilots.source = replace(settings, expensive=True), source
-        goal = _resuming.goal_of(settings)
+        goal = resuming.goal_of(settings)
         standing = earlier and earlier.standing(settings, goal, phased)
 
         args = sampler.tune(level, tuple(options.args), pilots)
-        fitted = _resuming.fitted_in(args, options.args) if pilots.work else []
+        fitted = resuming.fitted_in(args, options.args) if pilots.work else []
         if pilots.work:
             source.close()
             source = self.source = bind(args)

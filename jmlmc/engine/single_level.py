@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from jmlmc import _checks
-from jmlmc._driver import Driver, Ending
 from jmlmc._indices import Index, Stencil
-from jmlmc._loop import Run
 from jmlmc._moments import Summary
 from jmlmc._options import Options
+from jmlmc.engine.driver import Driver, Ending
+from jmlmc.engine.loop import Run
+from jmlmc.engine.state import Holdings
 from jmlmc.planning.accuracy import Accuracy
 from jmlmc.planning.assessment import Assessment
 from jmlmc.planning.stopping import Reason
 from jmlmc.samplers.protocol import Sampler
-from jmlmc.storage.state import Holdings
 
 _MOST_BIAS = 0.75  # of the tolerance
 

@@ -7,9 +7,10 @@ import jax
 import numpy as np
 
 from jmlmc._indices import Index
-from jmlmc._loop import Run
 from jmlmc._moments import Summary
 from jmlmc._options import Options
+from jmlmc.engine.loop import Run
+from jmlmc.engine.state import Standing, State
 from jmlmc.planning.continuation import Round
 from jmlmc.planning.growth import FEWEST
 from jmlmc.planning.ledger import Settings
@@ -18,7 +19,6 @@ from jmlmc.sampling import addresses, fingerprints
 from jmlmc.sampling.source import Source
 from jmlmc.statistics.kinds import MEAN
 from jmlmc.storage import files
-from jmlmc.storage.state import Standing, State
 
 _ROUNDING = 1e-5
 _AGREEMENT = 0.05  # of a block's standard error: room for one sample that rounds across a jump

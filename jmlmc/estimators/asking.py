@@ -12,10 +12,11 @@ import numpy as np
 
 from jmlmc import _checks
 from jmlmc._errors import SampleError
-from jmlmc._estimators import mc, mimc, mlmc
 from jmlmc._indices import Level
-from jmlmc._quasi import miqmc, mlqmc, qmc
-from jmlmc._resuming import Earlier
+from jmlmc.engine.resuming import Earlier
+from jmlmc.engine.state import Exchange
+from jmlmc.estimators.monte_carlo import mc, mimc, mlmc
+from jmlmc.estimators.quasi import miqmc, mlqmc, qmc
 from jmlmc.outside import outputs
 from jmlmc.outside.pools import Pool
 from jmlmc.outside.sampler import External
@@ -24,7 +25,6 @@ from jmlmc.results.result import Result
 from jmlmc.sampling.addresses import PILOT
 from jmlmc.storage import files
 from jmlmc.storage.checkpoints import Checkpoint
-from jmlmc.storage.state import Exchange
 from jmlmc_kernels.calls import Outcome
 
 

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from jmlmc import _checks
-from jmlmc._driver import Driver, Ending
-from jmlmc._indices import Index, Level
+from jmlmc._indices import Index, Level, first_entry
 from jmlmc._layout import Layout
-from jmlmc._loop import Run
 from jmlmc._options import Options
+from jmlmc.engine.diagnostics import inconsistency
+from jmlmc.engine.driver import Driver, Ending
+from jmlmc.engine.loop import Run
 from jmlmc.planning.assessment import assess
 from jmlmc.planning.ledger import Rates, Settings
 from jmlmc.planning.outlook import predicted_work
 from jmlmc.planning.table import Table
 from jmlmc.results.diagnosis import Diagnosis, DiagnosisRow, Prediction
-from jmlmc.results.diagnostics import inconsistency
 
 _LEVELS = 6
 _OPERATIONS_PER_LEVEL = 2**31
@@ -42,7 +42,7 @@ def complexity(rates: Rates) -> str:
 def _predict(
     table: Table, settings: Settings, layout: Layout, seconds_per_work: float, tol: Any
 ) -> Prediction:
-    asked = Options(tol=tol).settings(1, None, layout, lambda index: index[0])
+    asked = Options(tol=tol).settings(1, None, layout, first_entry)
     settings = replace(settings, accuracy=asked.accuracy, ceiling=asked.ceiling)
     work = predicted_work(assess(table, settings), settings)
     return Prediction(work, work * seconds_per_work)

@@ -1,0 +1,1 @@
+"""The one loop behind the sampling estimators, from checked keywords to a `Result`."""
