@@ -1,5 +1,6 @@
 """The public estimator, and what it refuses."""
 
+import inspect
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
@@ -58,6 +59,15 @@ def _accepts(sampler: Sampler, level: Level, options: Options) -> bool:
     return True
 
 
+def _names_a_level(sampler: Sampler) -> bool:
+    """Whether a function that could do without a level, by its defaults, is written for one."""
+    try:
+        names = list(inspect.signature(getattr(sampler, "f", sampler)).parameters)
+    except (TypeError, ValueError):
+        return False
+    return names[1:2] == ["level"] and isinstance(sampler, FromInputs | External)
+
+
 def _hierarchy(
     sampler: Sampler, axes: Any, level: Any, options: Options
 ) -> tuple[int, Callable[[Index], Level], Options]:
@@ -65,10 +75,12 @@ def _hierarchy(
     axes = None if axes is None else _checks.integer("axes", axes)
     limited = any(x is not None for x in (options.min_level, options.max_level, options.finest))
     wants_level = limited or bool(axes) or level is not None
-    if _accepts(sampler, None, options) and not (wants_level and _accepts(sampler, 0, options)):
+    has_level = (wants_level or _names_a_level(sampler)) and _accepts(sampler, 0, options)
+    if _accepts(sampler, None, options) and not has_level:
         if wants_level:
             raise TypeError(
-                "sampler takes no level, so leave out axes, level, min_level, max_level and finest."
+                f"sampler takes no level beside its {len(options.args)} value(s) in args. Correct"
+                " args, or leave out axes, level, min_level, max_level and finest."
             )
         return 0, lambda _: None, replace(options, finest=0)
     if level is not None:

@@ -63,3 +63,10 @@ def test_a_checkpoint_keeps_the_solves_before_a_crash(tmp_path):
     assert abs(result.value - TRUTH) < 1e-7
     assert len(before & LOG) < len(before) / 2
     assert jmlmc.load(path).value == result.value
+
+
+def test_args_never_take_the_place_of_a_level_that_precedes_a_default():
+    def model(y, level, mean=1.0):
+        return mean + y[0] + 4.0**-level
+
+    assert abs(jmlmc.misc(jmlmc.from_inputs(model, INPUTS), args=(3.0,), tol=0.01).value - 3) < 0.01
