@@ -1,5 +1,6 @@
 """Every estimator gives each shared keyword the same meaning."""
 
+import inspect
 import math
 from functools import partial
 
@@ -19,13 +20,25 @@ ESTIMATORS = {
     "mlqmc": jmlmc.mlqmc,
     "miqmc": partial(jmlmc.miqmc, axes=1),
 }
+ALL = {**ESTIMATORS, "misc": partial(jmlmc.misc, axes=1)}
 DECLARED = jmlmc.from_inputs(geometric_of, jmlmc.Normal(n=2))
+
+
+def bound(name):
+    sampler = geometric if name in ("mc", "mlmc", "mimc") else DECLARED
+    return partial(ALL[name], sampler, cost=doubling)
 
 
 @pytest.fixture(params=ESTIMATORS)
 def estimate(request):
-    sampler = DECLARED if "qmc" in request.param else geometric
-    return partial(ESTIMATORS[request.param], sampler, cost=doubling)
+    """Those that sample."""
+    return bound(request.param)
+
+
+@pytest.fixture(params=ALL)
+def each(request):
+    """Collocation too."""
+    return bound(request.param)
 
 
 def is_quasi(estimate):
@@ -40,23 +53,42 @@ def assert_quantile(estimate, result, z):
         assert (result.error - result.bias) / result.stderr == pytest.approx(z, rel=0.01)
 
 
-def test_tol(estimate):
-    result = estimate(tol=0.02)
+@pytest.mark.parametrize("name", ALL)
+def test_the_keywords_have_one_order_and_one_default(name):
+    def keywords(f):
+        _, *rest = inspect.signature(f).parameters.values()
+        assert all(parameter.kind is parameter.KEYWORD_ONLY for parameter in rest)
+        return {parameter.name: parameter.default for parameter in rest}
+
+    own, usual = keywords(getattr(jmlmc, name)), keywords(jmlmc.mlmc)
+    assert set(usual) - set(own) <= {"bias", "scale"}
+    assert [item for item in own.items() if item[0] in usual] == [
+        item for item in usual.items() if item[0] in own
+    ]
+
+
+def test_the_result_has_the_same_fields(each):
+    result = each(tol=0.02)
     assert_reaches(result, 1, 0.02)
-    assert result.error > 0.5 * 0.02
-    assert_quantile(estimate, result, 1.96)
     assert result.interval == (result.value - result.error, result.value + result.error)
     assert result.value == pytest.approx(sum(row.mean for row in result.levels))
     assert result.work >= sum(row.n * row.cost for row in result.levels)
     assert result.plan.samples == tuple(row.n for row in result.levels)
     assert result.plan.coarsest == result.levels[0].index
-    assert hash(result.plan) == hash(estimate(tol=0.02).plan)
+    assert hash(result.plan) == hash(each(tol=0.02).plan)
     assert result.warnings == ()
 
 
-def test_rtol_and_the_larger_of_the_two(estimate):
-    assert_reaches(estimate(rtol=0.001, args=(-40.0,)), -40, 0.0401)
-    assert estimate(rtol=1e-6, tol=0.05).value == estimate(tol=0.05).value
+def test_tol(estimate):
+    result = estimate(tol=0.02)
+    assert_reaches(result, 1, 0.02)
+    assert result.error > 0.5 * 0.02
+    assert_quantile(estimate, result, 1.96)
+
+
+def test_rtol_and_the_larger_of_the_two(each):
+    assert_reaches(each(rtol=0.001, args=(-40.0,)), -40, 0.0401)
+    assert each(rtol=1e-6, tol=0.05).value == each(tol=0.05).value
 
 
 def test_rmse(estimate):
@@ -77,12 +109,10 @@ def test_the_same_key_in_any_form_gives_the_same_result(estimate):
     assert len({estimate(tol=0.05, key=key).value for key in (7, 8, 2**32 + 7, -7)}) == 4
 
 
-def test_loose_forms_of_the_keywords(estimate):
-    clean = estimate(tol=0.0625, max_level=9, args=(2.0,))
-    assert estimate(tol=jnp.float32(0.0625), max_level=np.int64(9), args=[2.0]).value == clean.value
-    assert (
-        estimate(tol=np.float64(0.0625), max_level=9.0, args=(np.array(2.0),)).value == clean.value
-    )
+def test_loose_forms_of_the_keywords(each):
+    clean = each(tol=0.0625, max_level=9, args=(2.0,))
+    assert each(tol=jnp.float32(0.0625), max_level=np.int64(9), args=[2.0]).value == clean.value
+    assert each(tol=np.float64(0.0625), max_level=9.0, args=(np.array(2.0),)).value == clean.value
 
 
 def test_classical(estimate):
@@ -90,19 +120,20 @@ def test_classical(estimate):
     assert_reaches(estimate(rtol=0.03, method="classical"), 1, 0.032)
 
 
-def test_min_level(estimate):
-    assert np.min(estimate(tol=0.05, min_level=3).plan.indices) >= 3
+def test_min_level(each):
+    assert np.min(each(tol=0.05, min_level=3).plan.indices) >= 3
 
 
-def test_finest_is_the_truth(estimate):
-    result = estimate(tol=0.005, finest=2)
+def test_finest_is_the_truth(each):
+    result = each(tol=0.005, finest=2)
     assert_reaches(result, 1.125, 0.005)
-    assert (result.bias, np.max(result.plan.indices)) == (0, 2)
+    assert np.max(result.plan.indices) == 2
+    assert result.bias == (result.error if each.func is jmlmc.misc else 0)
 
 
-def test_max_level(estimate):
+def test_max_level(each):
     with pytest.warns(jmlmc.ConvergenceWarning, match="max_level"):
-        result = estimate(tol=0.001, max_level=3)
+        result = each(tol=0.001, max_level=3)
     assert not result.converged
     assert np.max(result.plan.indices) == 3
     assert abs(result.value - 1) < result.error < 0.25
@@ -128,10 +159,10 @@ def test_max_seconds(estimate, seconds):
     assert abs(result.value - 1) < 2 * result.error
 
 
-def test_progress(estimate, capsys):
-    estimate(tol=0.05)
+def test_progress(each, capsys):
+    each(tol=0.05)
     assert capsys.readouterr().err == ""
-    estimate(tol=0.05, progress=True)
+    each(tol=0.05, progress=True)
     assert "100% of the way" in capsys.readouterr().err
 
 
@@ -176,10 +207,10 @@ def test_progress(estimate, capsys):
     ],
 )
 def test_a_wrong_keyword_is_refused_by_name_before_anything_is_compiled(
-    estimate, keywords, error, words, compilations
+    each, keywords, error, words, compilations
 ):
     with pytest.raises(error, match=words):
-        estimate(**keywords)
+        each(**keywords)
     assert not compilations
 
 
