@@ -16,7 +16,7 @@ from jmlmc.derivatives.pathwise import grad, value_and_grad
 from jmlmc.derivatives.unbiased import unbiased
 from jmlmc.estimators.asking import AskTell
 from jmlmc.estimators.convergence import diagnose
-from jmlmc.estimators.hierarchy import Hierarchy, optimal_hierarchy
+from jmlmc.estimators.hierarchy import optimal_hierarchy
 from jmlmc.estimators.monte_carlo import mc, mimc, mlmc
 from jmlmc.estimators.quasi import miqmc, mlqmc, qmc
 from jmlmc.fields.circulant import CirculantEmbedding
@@ -33,7 +33,6 @@ from jmlmc.optimisation.problem import Constraint
 from jmlmc.outside.bridge import umbridge
 from jmlmc.outside.sampler import external
 from jmlmc.planning.index_sets import FullTensor, HyperbolicCross, TotalDegree
-from jmlmc.planning.ledger import Rates
 from jmlmc.points.discrepancy import star_discrepancy
 from jmlmc.points.rules import Halton, Lattice, Sobol
 from jmlmc.reduction.antithetic import antithetic
@@ -80,7 +79,6 @@ __all__ = [
     "Exponential",
     "FullTensor",
     "Halton",
-    "Hierarchy",
     "HyperbolicCross",
     "Interrupted",
     "InverseCDF",
@@ -101,7 +99,6 @@ __all__ = [
     "Parametric",
     "Plan",
     "Quantile",
-    "Rates",
     "Result",
     "Running",
     "SampleError",

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jmlmc import _checks
@@ -40,6 +41,14 @@ class Layout:
         parts = np.split(np.array(vector, np.float64), np.cumsum(self.sizes)[:-1])
         return self.structure.unflatten(
             part.reshape(shape)[()] for part, shape in zip(parts, self.shapes, strict=True)
+        )
+
+    def unflatten_traced(self, flat: jax.Array) -> Any:
+        """A pytree like the output from a JAX array (..., components). The leading axes go last."""
+        parts = jnp.split(jnp.moveaxis(flat, -1, 0), np.cumsum(self.sizes)[:-1])
+        return self.structure.unflatten(
+            part.reshape(shape + flat.shape[:-1])
+            for part, shape in zip(parts, self.shapes, strict=True)
         )
 
     def _leaves(self, tree: Any) -> list[Any]:

@@ -6,12 +6,13 @@ import pytest
 
 import jmlmc
 from jmlmc.planning import spacing
+from jmlmc.planning.ledger import Rates
 from models import assert_reaches
 
 
 @pytest.mark.parametrize(("alpha", "beta", "gamma"), [(1, 1, 1), (2, 4, 3), (2, 4, 4.5)])
 def test_the_split_is_the_closed_form_of_the_paper(alpha, beta, gamma):
-    levels, tol, model = 4, 1e-5, spacing.Constants(2.0, 0.5, 1.0, jmlmc.Rates(alpha, beta, gamma))
+    levels, tol, model = 4, 1e-5, spacing.Constants(2.0, 0.5, 1.0, Rates(alpha, beta, gamma))
     resolutions, _ = spacing.optimal_for(levels, model, tol, coarsest=1e-3)
     eta, chi = alpha / gamma, beta / gamma
     theta = 1 / (1 + 1 / (2 * eta * sum(chi**k for k in range(levels + 1))))
@@ -39,6 +40,6 @@ def test_the_search_finds_the_best_whole_resolutions():
     def effort(r):
         return sum((a**-2 - b**-2) * np.hypot(a, b) for a, b in pairwise(r))
 
-    model = spacing.Constants(1.0, 1.0, 1.0, jmlmc.Rates(2, 4, 2))
+    model = spacing.Constants(1.0, 1.0, 1.0, Rates(2, 4, 2))
     best = min(((1, *inner, 20) for inner in combinations(range(2, 20), 2)), key=effort)
     assert spacing.whole(np.array([1, 2.6, 5.3, 20]), model) == best

@@ -194,7 +194,7 @@ def test_device_programs_lower_for_accelerators(problem, points, platform):
     sampler = jmlmc.antithetic(getattr(jmlmc.problems, problem)().sampler)
     source = Source(Randomised("mlqmc", sampler, points), max, (0,), 0, (), None, 1000)
     levels = tracing.level_array(source.sampler, [1, 0])
-    program = jax.jit(source.fused_program(Stencil.at((1,), (0,))))
+    program = jax.jit(source.builder.fused_program(Stencil.at((1,), (0,))))
     exported = jax.export.export(program, platforms=[platform])(
         np.zeros(2, np.uint32), np.int32(1), levels, ([jnp.ones((2, 1))], ()), []
     )

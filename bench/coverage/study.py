@@ -7,7 +7,6 @@ from functools import cache
 from typing import Any, NamedTuple
 from zlib import crc32
 
-import jax
 import numpy as np
 from scipy.stats import binom
 
@@ -15,6 +14,7 @@ import jmlmc
 from bench.coverage.oracle import Profile, least_work
 from jmlmc._indices import Stencil
 from jmlmc._options import Options
+from jmlmc.estimators.subruns import flat
 from jmlmc.planning.continuation import least_samples
 from jmlmc.samplers.functions import as_sampler
 from jmlmc.sampling.source import Source
@@ -71,10 +71,6 @@ class Cell(NamedTuple):
         return float(binom.cdf(self.covered, self.converged, self.confidence))
 
 
-def _flat(tree: Any) -> np.ndarray:
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
-
-
 def _oracle(case: Case, instance: Instance, tolerance: float, confidence: float) -> float:
     assert instance.profile is not None
     profile, cost = instance.profile(), {**case.options, **instance.options}.get("cost")
@@ -86,7 +82,7 @@ def _oracle(case: Case, instance: Instance, tolerance: float, confidence: float)
     def least(level: int, base: int) -> int:
         return least_samples(Stencil.at((level,), (base,)), (base,), settings, source)
 
-    scale = abs(_flat(instance.value)) if case.accuracy == "rtol" else 1
+    scale = abs(flat(instance.value)) if case.accuracy == "rtol" else 1
     return least_work(profile, np.asarray(tolerance * scale), confidence, least)
 
 
@@ -112,11 +108,11 @@ def run_cell(case: Case, tolerance: float, confidence: float, keys: int) -> Cell
             if instance.profile and (oracle is None or not fixed):
                 oracle = _oracle(case, instance, tolerance, confidence)
         if result.converged:
-            value, error = _flat(result.value), _flat(result.error)
+            value, error = flat(result.value), flat(result.error)
             allowed = tolerance * (abs(value) if case.accuracy == "rtol" else 1)
             converged += 1
             covered += bool(
-                ((case.norm(value - _flat(instance.value)) <= error) & (error <= allowed)).all()
+                ((case.norm(value - flat(instance.value)) <= error) & (error <= allowed)).all()
             )
             warned += bool(result.warnings)
         if oracle:

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jmlmc._remedies import INSIST, cut_short, precision
 from jmlmc.collocation import rates
 from jmlmc.collocation.run import Run, State
-from jmlmc.planning.stopping import Reason
+from jmlmc.planning.stopping import CUT_SHORT, Reason
 
-_INSIST = "To insist, set max_work or max_seconds (math.inf will do)."
 _SAMPLE = "jmlmc.miqmc (or qmc, without levels)"
 
 
@@ -25,11 +25,8 @@ def doubts(run: Run, state: State, error: np.ndarray, k: int, reason: Reason) ->
             " difference, as at a kink, a jump or noise. Collocation then converges slowly, and"
             f" its error estimate may be too small. Use {_SAMPLE}."
         )
-    if reason in (Reason.MAX_WORK, Reason.MAX_SECONDS):
-        limit = reason.name.lower()
-        yield f"The run met {limit} {reached}. Raise {limit}, or ask for less."
-    elif reason is Reason.INTERRUPTED:
-        yield f"The run was interrupted {reached}."
+    if reason in CUT_SHORT:
+        yield cut_short(CUT_SHORT[reason], reached)
     elif reason is Reason.NO_DECAY:
         line = rates.line(run.expansion, run.stuck_axis(state) or 0)[-3:]
         means = run.expansion.means[[run.expansion.meshes[mesh] for mesh in line], k]
@@ -37,7 +34,7 @@ def doubts(run: Run, state: State, error: np.ndarray, k: int, reason: Reason) ->
             f"The differences do not decay: their means up to level {run.solves.to_level(line[-1])}"
             f" are {', '.join(f'{mean:.2g}' for mean in means)}, so the bias is unknown. Check that"
             " the model converges as the level grows, and that rounding does not dominate it, as"
-            f" it can in float32. {_INSIST}"
+            f" it can in float32. {INSIST}"
         )
     elif reason is Reason.MAX_LEVEL and _meshes_ran_out(run, state):
         yield (
@@ -48,16 +45,15 @@ def doubts(run: Run, state: State, error: np.ndarray, k: int, reason: Reason) ->
         yield (
             f"The run gave up {reached}, after {sum(run.solves.counts.values()):,} solves. Loosen"
             f" the tolerance. For a model that is not smooth, or has many strong inputs, use"
-            f" {_SAMPLE}.{f' {_INSIST}' * (reason is Reason.TOO_LONG)}"
+            f" {_SAMPLE}.{f' {INSIST}' * (reason is Reason.TOO_LONG)}"
         )
     elif asked and (error > state.allowed).any():
-        single = run.epsilons[k] > 1e-10
-        remedy = ', or use float64: jax.config.update("jax_enable_x64", True)' * bool(single)
+        name, remedy = precision(run.epsilons[k])
         if not run.settings.accuracy.tol[run.gauge.owner[k]] and abs(state.value[k]) <= error[k]:
             remedy = ": the mean cannot be told from zero, so add tol= to rtol"
         yield (
-            f"The run ended {reached}, which is below what {'float32' if single else 'float64'}"
-            f" can resolve here. Loosen the tolerance{remedy}."
+            f"The run ended {reached}, which is below what {name} can resolve here."
+            f" Loosen the tolerance{remedy}."
         )
 
 

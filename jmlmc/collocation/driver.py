@@ -174,4 +174,4 @@ def collocate(
         progress.close(result is not None and result.converged)
     for message in result.warnings:
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    return result
+    return result if checkpoint is None else checkpoint.noted_in(result)

@@ -21,7 +21,6 @@ from jmlmc.sampling.cache import Cache
 from jmlmc.sampling.source import given_cost
 from jmlmc_kernels.fields.circulant import SEED_INPUTS
 
-_LEAST_OPERATIONS = 64.0  # the host's own work per solve
 _COMPILE_OPERATIONS, _COMPILE_CELLS = 2.0**29, 2.0**21  # solved in the time to compile one mesh
 # Most rounds want a few nodes of a mesh, and pay for a whole batch. So batches are narrow.
 _NARROWER = 2**7
@@ -141,7 +140,7 @@ class Traced:
         return self._cache.get(("trace at nodes", level), build)
 
     def _operations(self, level: Level) -> float:
-        return self._trace(level).operations + _LEAST_OPERATIONS
+        return self._trace(level).operations + tracing.LEAST_OPERATIONS
 
     def cost(self, level: Level) -> float:
         if self._cost is not None:

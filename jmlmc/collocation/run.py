@@ -20,14 +20,12 @@ from jmlmc.collocation.solves import Limit, Solves
 from jmlmc.collocation.terms import Term
 from jmlmc.planning.index_sets import IndexSet
 from jmlmc.planning.ledger import Settings
-from jmlmc.planning.stopping import Reason
+from jmlmc.planning.stopping import FLAT_LEVELS, TOO_LONG_SECONDS, Reason
 
 _MOST_SHARE, _LEAST_SHARE = 0.75, 0.1  # of the predicted error, that one round goes for
 _QUIET = 0.1  # of the tolerance
-_FLAT_LEVELS = 7
-# Without a budget from the user, a run gives up here.
-_TOO_LONG_SECONDS = 86400.0
 _TIMED_SECONDS = 2.0
+# Without a budget from the user, a run gives up here.
 _MOST_TERMS, _MOST_NODES, _MOST_ROUGH_NODES = 2**17, 2**22, 2**17
 
 
@@ -211,7 +209,7 @@ class Run:
         means = state.bands.reduce(abs(self.expansion.means))
         for axis in range(0 if self.space.exact else len(self.space.base)):
             line = means[[self.expansion.meshes[m] for m in rates.line(self.expansion, axis)]]
-            if len(line) >= _FLAT_LEVELS:
+            if len(line) >= FLAT_LEVELS:
                 last = line[-3:].max(axis=0)
                 if ((last > 0.7 * line[-6:-3].max(axis=0)) & (last > 0.05)).any():
                     return axis
@@ -241,9 +239,9 @@ class Run:
         nodes, seconds = len(self.expansion.rows.mesh), self.solves.seconds
         if self.whole > _MOST_TERMS or nodes > (_MOST_ROUGH_NODES if self.rough else _MOST_NODES):
             return Reason.TOO_LONG
-        deep = sum(max(self.expansion.meshes, key=sum)) - sum(self.space.base) > 2 * _FLAT_LEVELS
+        deep = sum(max(self.expansion.meshes, key=sum)) - sum(self.space.base) > 2 * FLAT_LEVELS
         if (deep or nodes > _MOST_ROUGH_NODES) and seconds > _TIMED_SECONDS:
-            too_long = self.predicted_work(state) / self.solves.work * seconds > _TOO_LONG_SECONDS
+            too_long = self.predicted_work(state) / self.solves.work * seconds > TOO_LONG_SECONDS
             return Reason.TOO_LONG if too_long else None
         return None
 

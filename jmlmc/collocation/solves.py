@@ -18,11 +18,11 @@ from jmlmc.collocation.coordinates import Coordinates
 from jmlmc.collocation.model import Model
 from jmlmc.collocation.terms import Steps, Term, levels_of
 from jmlmc.planning.stopping import Reason
+from jmlmc.sampling.dispatch import POLL_SECONDS
 
 T = TypeVar("T")
 
 _Z = "<f8"  # the last byte of such a number is zero only if the number is
-_POLL_SECONDS = 0.1
 _MOST_NUMBERS = 2**24  # in the rows of inputs that are built at once
 
 Place = Steps | bytes
@@ -213,7 +213,7 @@ class Solves:
         kept = sound = 0
         try:
             for task in tasks:
-                while not (self._timed(task.done) or self._timed(wait, [task], _POLL_SECONDS).done):
+                while not (self._timed(task.done) or self._timed(wait, [task], POLL_SECONDS).done):
                     self._check_the_time()
                 part = task.result()
                 values[sound : sound + len(part)] = part

@@ -55,7 +55,7 @@ class Surrogate:
         return np.concatenate([chart.normal for chart in self._charts])
 
     def __call__(self, y: ArrayLike) -> Any:
-        y, normal, layout = jnp.asarray(y, float), self._normal, self._layout
+        y, normal = jnp.asarray(y, float), self._normal
         if y.shape != normal.shape:
             raise ValueError(
                 f"y must have shape {normal.shape}, not {y.shape}. For many points, use jax.vmap."
@@ -73,8 +73,7 @@ class Surrogate:
             places = np.searchsorted(own, self._inputs).clip(max=len(own) - 1)
             basis *= table[degrees, places].prod(axis=1)
         flat = jnp.matmul(basis, self._coefficients.astype(z.dtype), precision="highest")
-        parts = jnp.split(flat, np.cumsum(layout.sizes)[:-1])
-        return layout.structure.unflatten(map(jnp.reshape, parts, layout.shapes))
+        return self._layout.unflatten_traced(flat)
 
     @property
     def mean(self) -> Any:

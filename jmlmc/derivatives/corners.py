@@ -15,7 +15,6 @@ from jmlmc.samplers.wrapper import Wrapper
 from jmlmc.sampling import batching, tracing
 from jmlmc_kernels.sde.loop import SHORT
 
-_LEAST_OPERATIONS = 64.0
 _ACCUMULATORS = 32  # bytes per component that a lane needs for its sums
 
 
@@ -83,7 +82,7 @@ class Tracer:
             ]
 
         layout = pieces[0][2].layout
-        operations = sum(traced.operations + _LEAST_OPERATIONS for *_, traced in pieces)
+        operations = sum(traced.operations + tracing.LEAST_OPERATIONS for *_, traced in pieces)
         # Reverse mode stores a stretch of steps, which should stay in the cache too.
         size = sum(traced.bytes for *_, traced in pieces) * (SHORT if self._pinned else 1)
         size += _ACCUMULATORS * layout.size

@@ -72,22 +72,13 @@ def serving(sampler: Sampler, statistics: Sequence[Any]) -> Sampler:
     return sampler
 
 
-def unflatten(layout: Layout, flat: Array) -> Any:
-    """A pytree like the output from (..., components). The leading axes go last."""
-    parts = jnp.split(jnp.moveaxis(flat, -1, 0), np.cumsum(layout.sizes)[:-1])
-    return layout.structure.unflatten(
-        part.reshape(shape + flat.shape[:-1])
-        for part, shape in zip(parts, layout.shapes, strict=True)
-    )
-
-
 def mean(layout: Layout, of: Callable[[Array], Array] = lambda q: q) -> Formula:
     """E[of(Q)]."""
     return Formula(
         lambda corners: mixed([of(q) for q in corners]),
         lambda x: x,
         lambda means, shift, n: shift + means,
-        lambda total: unflatten(layout, total),
+        layout.unflatten_traced,
     )
 
 
@@ -122,7 +113,7 @@ def _moments(layout: Layout, order: int, combine: Callable[[Array], Array]) -> F
         _by_corner,
         lambda x: jnp.stack([x**p for p in range(1, order + 1)], axis=1),
         term,
-        lambda total: unflatten(layout, combine(total)),
+        lambda total: layout.unflatten_traced(combine(total)),
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jmlmc._indices import mixed
-from jmlmc.derivatives import formulas, sums
+from jmlmc.derivatives import sums
 from jmlmc.derivatives.corners import Tracer
 from jmlmc.derivatives.jacobian import forward_first
 from jmlmc.derivatives.leaves import Split
@@ -39,7 +39,7 @@ class RandomLevels:
         sampler = self._sampler.suited(level, args.rebuild(args.arrays))
         own = Tracer(sampler, args).corners([level, level - 1])
         values = sums.stored(own, sums.origins(key, [(level,)])[0], 1)
-        return formulas.unflatten(own.layout, mixed(values)[0] * float(self._weights[k]))
+        return own.layout.unflatten_traced(mixed(values)[0] * float(self._weights[k]))
 
     def _traced_terms(self, key: Array, args: Split) -> Any:
         """The sum over as many levels as are drawn, in one loop with traced trip counts."""
@@ -56,7 +56,7 @@ class RandomLevels:
 
             drawn = self._drawn(key).sum(dtype=jnp.int32)
             whole = lax.fori_loop(jnp.int32(0), drawn, add, jnp.zeros(own.layout.size))
-            return formulas.unflatten(own.layout, whole)
+            return own.layout.unflatten_traced(whole)
 
         return forward_first(terms)(key, *args.arrays)
 

@@ -9,15 +9,15 @@ from numpy.typing import ArrayLike
 
 from jmlmc._indices import Level, Stencil
 from jmlmc._layout import Layout
+from jmlmc._remedies import INSIST, cut_short, precision
 from jmlmc.engine.loop import Run
 from jmlmc.planning.assessment import HEAVY_KURTOSIS, Assessment
-from jmlmc.planning.stopping import Reason, flat, may_be_zero
+from jmlmc.planning.stopping import CUT_SHORT, Reason, flat, may_be_zero
 from jmlmc.planning.table import Table
 from jmlmc.results.text import duration
 from jmlmc.sampling.source import Source
 
 _FALSE_ALARM = 1e-5  # the chance that a sound run fails the telescoping check
-_INSIST = "To insist, set max_work or max_seconds (math.inf will do)."
 
 
 def inconsistency(table: Table) -> np.ndarray:
@@ -76,11 +76,8 @@ class Review:
                 f" The tolerance is predicted to take {run.predicted_work:.2g} work, or"
                 f" {duration(run.predicted_seconds)}."
             )
-        if reason in (Reason.MAX_WORK, Reason.MAX_SECONDS):
-            limit = reason.name.lower()
-            yield f"The run met {limit} {reached}.{needs} Raise {limit}, or ask for less."
-        elif reason is Reason.INTERRUPTED:
-            yield f"The run was interrupted {reached}."
+        if reason in CUT_SHORT:
+            yield cut_short(CUT_SHORT[reason], reached, needs)
         elif reason is Reason.MAX_LEVEL:
             remedy = "Raise max_level"
             if self._level(-1) == self.source.sampler.last_level:
@@ -93,10 +90,10 @@ class Review:
         elif reason in (Reason.ZERO_MEAN, Reason.TOO_LONG) and may_be_zero(state, run.settings):
             yield (
                 f"The mean cannot be told from zero, so rtol may never be met: the run stopped"
-                f" {reached}.{needs} Add tol= as an absolute floor. {_INSIST}"
+                f" {reached}.{needs} Add tol= as an absolute floor. {INSIST}"
             )
         elif reason not in (Reason.DONE, Reason.UNRESOLVED):
-            yield f"The run gave up {reached}.{needs} Loosen the tolerance. {_INSIST}"
+            yield f"The run gave up {reached}.{needs} Loosen the tolerance. {INSIST}"
 
     def findings(self) -> Iterator[str]:
         uncoupled = list(self._uncoupled())
@@ -215,11 +212,10 @@ class Review:
         state = self.state
         if self.run.settings.counts is None and (lost := state.rounding > state.allowed).any():
             k, where = self._where(lost)
-            single = np.broadcast_to(self.run.settings.rounding, lost.shape)[k] > 1e-10
-            remedy = ', or use float64: jax.config.update("jax_enable_x64", True)' * bool(single)
+            name, remedy = precision(np.broadcast_to(self.run.settings.rounding, lost.shape)[k])
             yield (
                 f"The tolerance {state.allowed[k]:.2g}{where} is below what"
-                f" {'float32' if single else 'float64'} can resolve in a value of"
+                f" {name} can resolve in a value of"
                 f" {state.value[k]:.6g}, about {state.rounding[k]:.2g}. Loosen it{remedy}."
             )
 

@@ -241,6 +241,4 @@ class Driver:
         self._write(lambda: result)
         for message in result.warnings:
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        if self._checkpoint is not None and self._checkpoint.trouble:
-            return replace(result, warnings=(*result.warnings, self._checkpoint.trouble))
-        return result
+        return result if self._checkpoint is None else self._checkpoint.noted_in(result)

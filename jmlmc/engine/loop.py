@@ -16,12 +16,11 @@ from jmlmc.planning.assessment import Assessment, assess
 from jmlmc.planning.continuation import Round
 from jmlmc.planning.ledger import Ledger, Prices, Settings
 from jmlmc.planning.outlook import predicted_work
-from jmlmc.planning.stopping import Reason
+from jmlmc.planning.stopping import TOO_LONG_SECONDS, Reason
 from jmlmc.planning.table import Table
 from jmlmc.sampling.reductions import Features
 from jmlmc.statistics.estimand import Estimand
 
-_TOO_LONG_SECONDS = 86400.0
 _TIMED_SECONDS = 0.5  # sampling for less says little about the speed
 _MOST_BLOCKS, _MOST_BLOCK_MEANS = 256, 2**18
 _LIKELY = 0.5  # the share of the predicted work that a run is all but sure to need
@@ -210,7 +209,7 @@ class Run:
 
     def _too_long(self) -> bool:
         timed = self.source.sampling_seconds > _TIMED_SECONDS and not self.settings.patient
-        return timed and _TOO_LONG_SECONDS < self.predicted_seconds < math.inf
+        return timed and TOO_LONG_SECONDS < self.predicted_seconds < math.inf
 
     def _draw(self, step: Round) -> bool:
         """Draw as much of a round as the limits allow, and say whether that was all."""

@@ -55,6 +55,9 @@ def optimal_hierarchy(
         pilot_levels: How many resolutions the pilot samples.
         key: As for `mlmc`, like `args`.
         cost: A function from resolution to the relative cost of one call.
+
+    Returns:
+        A sampler with the chosen `resolutions`, and `resolution(level)` for any level.
     """
     _checks.function("model", model, "model(key, resolution, *args)")
     _checks.accepts("model", model, ["key", "resolution"], args)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jmlmc.meshes.validation import place
-from jmlmc.samplers.conditions import Condition, _condition
+from jmlmc.samplers.conditions import Condition, check_condition
 from jmlmc_kernels.fem import selection
 from jmlmc_kernels.fem.triangulation import Triangulation
 from jmlmc_kernels.poisson import Dirichlet
@@ -28,11 +28,11 @@ def check_boundary(boundary: Any) -> list[Rule]:
     """The rules, of which a later one overrides an earlier one."""
     if not isinstance(boundary, Mapping):
         boundary = {} if boundary is None else {_REST: boundary}
-    rules = [Rule("boundary", None, _condition("boundary", boundary.get(_REST, Dirichlet())))]
+    rules = [Rule("boundary", None, check_condition("boundary", boundary.get(_REST, Dirichlet())))]
     for number, (where, condition) in enumerate(boundary.items()):
         name = f"entry {number} of boundary"
         if callable(where):
-            rules.append(Rule(name, where, _condition(name, condition)))
+            rules.append(Rule(name, where, check_condition(name, condition)))
         elif where != _REST:
             raise ValueError(
                 f"boundary has the key {where!r}. A key is a function that picks facets by their"

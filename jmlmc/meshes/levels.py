@@ -12,13 +12,11 @@ from jmlmc import _checks
 from jmlmc._indices import Level
 from jmlmc.meshes.mesh import Mesh, check_mesh
 from jmlmc.meshes.noise import check_degrees
+from jmlmc.samplers.conditions import quantity_failed
 from jmlmc.samplers.protocol import Sampler
 from jmlmc_kernels.fem.space import Space
 
-QUANTITY_FAILED = (
-    "The solve succeeded, so look in quantity for a point outside the mesh, a square root or"
-    " logarithm of a negative number, or a division by zero."
-)
+QUANTITY_FAILED = quantity_failed("mesh")
 
 
 def check_spaces(meshes: Any, degree: Any) -> list[Space]:

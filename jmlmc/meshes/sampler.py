@@ -24,7 +24,6 @@ from jmlmc_kernels.poisson import Dirichlet, Status
 from jmlmc_kernels.poisson.boundary import is_zero
 from jmlmc_kernels.poisson.solver import MAX_ITERATIONS
 
-_FLOAT64 = ' Use float64: jax.config.update("jax_enable_x64", True).'
 _REMEDIES = {
     Status.BAD_COEFFICIENT: " A Gaussian field takes negative values, so take its exponential.",
     Status.NOT_CONVERGED: (
@@ -96,12 +95,10 @@ class _Solving(MeshSampler):
     def cause(self, levels: Sequence[Level], solutions: Sequence[Solution]) -> str | None:
         """Why the first of `solutions` that failed did so."""
         for level, u in zip(self.numbers(levels), solutions, strict=True):
-            if (status := Status(int(u.status))) == Status.BAD_DATA:
+            if int(u.status) == Status.BAD_DATA:
                 return f"On meshes[{level}], the source or a boundary value is not finite."
-            if status != Status.SOLVED:
-                precision = status in (Status.NOT_CONVERGED, Status.ROUNDING)
-                remedy = _FLOAT64 if precision and u.values.dtype == jnp.float32 else ""
-                return f"On meshes[{level}], {status.reason}.{_REMEDIES.get(status, '')}{remedy}"
+            if cause := conditions.failure(u, _REMEDIES):
+                return f"On meshes[{level}], {cause}"
         return None
 
 

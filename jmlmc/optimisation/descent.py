@@ -102,7 +102,7 @@ class _Descent:
             model = self.gradients.model(x, value, gradient, args.rebuild(args.arrays))
             return optimiser.update(gradient, state, x, value=value, grad=gradient, value_fn=model)
 
-        x, args, state = problem.start, Split.of(tuple(journal.args)), None
+        x, args, state = problem.start, Split.of(journal.args), None
         while True:
             estimate, free, error = self.measure(x)
             residual = float(np.linalg.norm(free)) + error

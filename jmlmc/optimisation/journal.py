@@ -16,6 +16,7 @@ from jmlmc._progress import Progress
 from jmlmc.estimators.subruns import quietly, subkey
 from jmlmc.results.result import Result
 from jmlmc.results.text import duration, with_error
+from jmlmc.sampling.arguments import as_tuple
 
 LOOSE = 1e30
 """The tolerance of what needs no accuracy. With no other, a run ends after its pilot."""
@@ -83,9 +84,7 @@ class Journal:
         self.options, self.started = dict(options), time.monotonic()
         if reserved := [word for word in _RESERVED if word in options]:
             raise TypeError(f"{name} sets the accuracy of its runs, so leave out {reserved[0]}.")
-        self.args = self.options.pop("args", ())
-        if not isinstance(self.args, tuple | list):
-            raise TypeError("args must be a tuple. Write args=(value,) for one.")
+        self.args = as_tuple(self.options.pop("args", ()))
         self._key = subkey(self.options.pop("key", 0))
         self._limits = {
             limit: _checks.positive(limit, value, infinite=True)

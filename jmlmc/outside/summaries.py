@@ -42,7 +42,7 @@ def of_features(
     stencil: Stencil, size: int, groups: int, features: Features, cache: Cache
 ) -> Summariser:
     """For a statistic, by the program that reduces the stored corners of a JAX sampler."""
-    reduction, capacity = Reduction(stencil, size, features), batching.capacity(size)
+    reduction, capacity = Reduction(stencil, size, features, cache), batching.capacity(size)
     lanes = int(np.clip(_LANE_NUMBERS // reduction.accumulators, 1, min(_LANES, capacity)))
     room = np.zeros((reduction.corners, capacity, size))
     program = cache.get(

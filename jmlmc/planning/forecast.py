@@ -19,9 +19,8 @@ class Forecast(NamedTuple):
 
     `bias` is a root mean square and `doubt` times it a standard deviation. `blur` has a row per
     sampled index, for the variance that noise in its mean adds to the bias. `size` is the part of
-    the bias that a new row would remove.
-    `ratio` and `alpha` have shape
-    (axes, components), and `gamma` has shape (axes,).
+    the bias that a new row would remove. `ratio` and `alpha` have shape (axes, components), and
+    `gamma` has shape (axes,).
     """
 
     bias: np.ndarray

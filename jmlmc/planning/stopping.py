@@ -12,7 +12,12 @@ from jmlmc.planning.table import Table
 _PATIENCE = 2.0**35
 _PATIENT_SAMPLES = 2**12
 _PATIENT_TAIL_SAMPLES = 2**20
-_FLAT_LEVELS = 7
+
+FLAT_LEVELS = 7
+"""The differences along an axis after which a run may give up on their decay."""
+
+TOO_LONG_SECONDS = 86400.0
+"""Without a budget from the user, a run gives up on a tolerance that would take longer."""
 
 
 class Reason(Enum):
@@ -28,6 +33,14 @@ class Reason(Enum):
     ROUNDING = auto()
     TOO_LONG = auto()
     UNRESOLVED = auto()
+
+
+CUT_SHORT = {
+    Reason.MAX_WORK: "max_work",
+    Reason.MAX_SECONDS: "max_seconds",
+    Reason.INTERRUPTED: None,
+}
+"""The reasons that come from outside the run, each with its keyword."""
 
 
 def flat(table: Table, axis: int, span: int) -> np.ndarray:
@@ -54,7 +67,7 @@ def hopeless(state: Assessment, ledger: Ledger, settings: Settings) -> Reason | 
         return None
     table, short = state.table, state.excess > 1
     for axis in table.axes:
-        deep = len(table.line(axis)) >= _FLAT_LEVELS and settings.bias is None
+        deep = len(table.line(axis)) >= FLAT_LEVELS and settings.bias is None
         if deep and (flat(table, axis, 4) & (state.bias > state.allowed)).any():
             return Reason.NO_DECAY
     if ledger.operations < _PATIENCE or table.n.sum() < _PATIENT_SAMPLES:

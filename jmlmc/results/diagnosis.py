@@ -46,7 +46,7 @@ class Diagnosis:
         error: Its error at 95% confidence.
         levels: One row per level, with `index`, `n`, `mean`, `variance`, `kurtosis`, `cost`,
             `fine_mean`, `fine_variance` and `consistency`.
-        rates: The fitted `Rates`.
+        rates: The fitted `alpha`, `beta` and `gamma`, as in a `Result`.
         complexity: How the work of `mlmc` grows as the tolerance falls, given those rates.
         tol: The tolerance for which the printed table predicts the work.
         warnings: What the test found doubtful.

@@ -95,10 +95,12 @@ class Result:
         stderr: The standard deviation of the sampling error.
         confidence: The probability with which the interval holds.
         converged: Whether the asked accuracy was reached.
-        levels: One `Row` per level or index in use.
+        levels: One row per level or index in use, with `index`, `n`, `mean`, `variance`,
+            `kurtosis` and `cost`.
         work: The sum of `n * cost` over every sample drawn, discarded ones included.
         seconds: The wall time, with compilation and any calls that this one went on from.
-        rates: The fitted `Rates` of the component that is nearest to its tolerance.
+        rates: The fitted `alpha`, `beta` and `gamma` of mean, variance and cost, in log₂ per level,
+            for the component that is nearest to its tolerance. A multi-index has one per axis.
         warnings: What the run found doubtful. Each was also raised as a `ConvergenceWarning`.
         plan: The indices and their sample counts.
         effective_samples: With `importance_sampling`, (Σ wQ)² / Σ (wQ)² on the coarsest level:

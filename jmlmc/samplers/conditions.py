@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from jmlmc import _boxes, _checks
-from jmlmc_kernels.poisson import Dirichlet, Neumann, faces
+from jmlmc._remedies import FLOAT64
+from jmlmc_kernels.poisson import Dirichlet, Neumann, Status, faces
 from jmlmc_kernels.poisson.boundary import Face
 from jmlmc_kernels.poisson.solution import SIDES
 
@@ -38,11 +39,11 @@ def check_boundary(boundary: Any, dim: int) -> dict[Face, Condition]:
     conditions: dict[Face, Condition] = dict.fromkeys(faces(dim), Dirichlet())
     for key, chosen in named.items():  # axes come first, so that a single face overrides its axis
         if key in boundary:
-            conditions |= {face: _condition(describe(face), boundary[key]) for face in chosen}
+            conditions |= {face: check_condition(describe(face), boundary[key]) for face in chosen}
     return conditions
 
 
-def _condition(name: str, condition: Any) -> Condition:
+def check_condition(name: str, condition: Any) -> Condition:
     if not isinstance(condition, Dirichlet | Neumann):
         raise TypeError(
             f"{name} must be jmlmc.Dirichlet(value) or jmlmc.Neumann(value), not {condition!r}."
@@ -69,6 +70,21 @@ def _point(name: str, point: Any, extent: tuple[float, ...]) -> Any:
     if coordinates.shape != (len(extent),):
         raise ValueError(f"{name} must have {len(extent)} coordinates, but is {point!r}.")
     return _boxes.inside(name, coordinates, extent)
+
+
+def failure(u: Any, remedies: Mapping[Status, str]) -> str | None:
+    """Why the solution `u` has failed and what to do, or None if it is sound."""
+    if (status := Status(int(u.status))) == Status.SOLVED:
+        return None
+    narrow = status in (Status.NOT_CONVERGED, Status.ROUNDING) and u.values.dtype == jnp.float32
+    return f"{status.reason}.{remedies.get(status, '')}" + f" Use {FLOAT64}." * narrow
+
+
+def quantity_failed(domain: str) -> str:
+    return (
+        f"The solve succeeded, so look in quantity for a point outside the {domain}, a square root"
+        " or logarithm of a negative number, or a division by zero."
+    )
 
 
 def shaped(name: str, value: Any, shape: tuple[int, ...]) -> Array:

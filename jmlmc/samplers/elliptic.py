@@ -23,7 +23,6 @@ from jmlmc_kernels.poisson import Solution, Status
 from jmlmc_kernels.poisson.boundary import Face
 from jmlmc_kernels.poisson.solver import MAX_ITERATIONS
 
-_FLOAT64 = ' Use float64: jax.config.update("jax_enable_x64", True).'
 _REMEDIES = {
     Status.BAD_COEFFICIENT: (
         " A Gaussian field takes negative values, so pass field.lognormal. A field is NaN outside"
@@ -134,15 +133,9 @@ class Elliptic(Sampler):
     def explain_given(self, drawn: Drawn, levels: Sequence[Level], args: tuple[Any, ...]) -> str:
         for level, y in ((corner, y) for corner in levels for y in drawn(corner)):
             u = jax.jit(functools.partial(self.solve, level=level, args=args))(y)
-            if (status := Status(int(u.status))) != Status.SOLVED:
-                precision = status in (Status.NOT_CONVERGED, Status.ROUNDING)
-                remedy = _REMEDIES.get(status, "")
-                remedy += _FLOAT64 if precision and u.values.dtype == jnp.float32 else ""
-                return f"On {' × '.join(map(str, u.grid.cells))} cells, {status.reason}.{remedy}"
-        return (
-            "The solve succeeded, so look in quantity for a point outside the box, a square root or"
-            " logarithm of a negative number, or a division by zero."
-        )
+            if cause := conditions.failure(u, _REMEDIES):
+                return f"On {' × '.join(map(str, u.grid.cells))} cells, {cause}"
+        return conditions.quantity_failed("box")
 
 
 def elliptic(

@@ -18,7 +18,6 @@ from jmlmc.sampling.devices import Devices
 from jmlmc.sampling.jobs import Job, Scales
 from jmlmc.sampling.reductions import Features, Reduction
 
-_LEAST_OPERATIONS = 64.0  # the engine's own work per sample
 _ACCUMULATORS = 12  # arrays of the output's size that the reduction keeps per lane
 
 Piece = Sequence[Level]
@@ -85,7 +84,7 @@ class Builder:
         traced = self._trace(piece)
         tracing.require_same(self.layout, traced.layout, piece[0])
         looped = traced.operations_per_trip * (self._sampler.trips(piece) or 0)
-        return traced.operations + looped + _LEAST_OPERATIONS
+        return traced.operations + looped + tracing.LEAST_OPERATIONS
 
     def lanes(self, pieces: Sequence[Piece], accumulators: int = 0) -> int:
         """The batch size that suits a program with these `pieces`."""
@@ -144,7 +143,7 @@ class Builder:
         return self._devices.copied(self._arguments.arrays)
 
     def _reduction(self, stencil: Stencil) -> Reduction:
-        return Reduction(stencil, self.layout.size, self._features)
+        return Reduction(stencil, self.layout.size, self._features, self._cache)
 
     def fused_program(self, stencil: Stencil) -> Callable[..., list[jax.Array]]:
         """The program that draws and reduces all corners of `stencil` in one loop."""

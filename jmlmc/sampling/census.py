@@ -1,6 +1,7 @@
 """The work and memory that a traced program needs, counted without running it."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 from jax.extend.core import Literal, jaxprs_in_params
@@ -91,14 +92,18 @@ def _factorised(equation: Any) -> float:
     return max(map(_factorised, inner), default=0)
 
 
-def largest_factorisation(jaxpr: Any, inputs: int) -> float:
-    """A bound on the operations of any LAPACK call that depends on the first `inputs` arguments."""
-    varying, largest = set(jaxpr.invars[:inputs]), 0.0
-    for equation in jaxpr.eqns:
+def _varying(jaxpr: Any, inputs: int | None) -> Iterator[tuple[int, Any]]:
+    """The equations that depend on the first `inputs` arguments, with their positions."""
+    varying = set(jaxpr.invars[:inputs])
+    for i, equation in enumerate(jaxpr.eqns):
         if _variables(equation.invars) & varying:
             varying.update(equation.outvars)
-            largest = max(largest, _factorised(equation))
-    return largest
+            yield i, equation
+
+
+def largest_factorisation(jaxpr: Any, inputs: int) -> float:
+    """A bound on the operations of any LAPACK call that depends on the first `inputs` arguments."""
+    return max((_factorised(equation) for _, equation in _varying(jaxpr, inputs)), default=0.0)
 
 
 def _bytes(variable: Any) -> int:
@@ -116,16 +121,12 @@ def peak_bytes(jaxpr: Any, inputs: int | None = None) -> int:
     """
     last_use = {v: i for i, equation in enumerate(jaxpr.eqns) for v in _variables(equation.invars)}
     last_use.update(dict.fromkeys(_variables(jaxpr.outvars), len(jaxpr.eqns)))
-    varying, alive = set(jaxpr.invars[:inputs]), dict[Any, int]()
-    peak = 0
-    for i, equation in enumerate(jaxpr.eqns):
-        if not (used := _variables(equation.invars) & varying):
-            continue
-        varying.update(equation.outvars)
+    alive, peak = dict[Any, int](), 0
+    for i, equation in _varying(jaxpr, inputs):
         alive.update((v, _bytes(v)) for v in equation.outvars)
         inner = max(map(peak_bytes, jaxprs_in_params(equation.params)), default=0)
         peak = max(peak, sum(alive.values()) + inner)
-        for variable in (*used, *equation.outvars):
+        for variable in (*_variables(equation.invars), *equation.outvars):
             if last_use.get(variable, i) == i:
                 alive.pop(variable, None)
     return peak

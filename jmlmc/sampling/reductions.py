@@ -10,8 +10,7 @@ from jax import Array
 
 from jmlmc._indices import Stencil, mixed
 from jmlmc._moments import Moments, Summary
-
-_MOST_KEPT = 64
+from jmlmc.sampling.cache import Cache
 
 
 class Features(Protocol):
@@ -41,17 +40,24 @@ class Reduction:
     block are also multiplied in pairs.
     """
 
-    def __init__(self, stencil: Stencil, outputs: int, features: Features | None = None) -> None:
+    def __init__(
+        self, stencil: Stencil, outputs: int, features: Features | None, cache: Cache
+    ) -> None:
         self.corners, self._features = len(stencil.offsets), features
         self.crossed = features is not None
-        self.outputs = outputs
         self.name: Any = self.corners, features and features.signature
         self.knobs: Any = ()
         self.shapes = [(min(self.corners, 2), outputs)]
         if features is not None:
             stencils = [stencil, Stencil.at(stencil.top, stencil.top)][: self.corners]
             self.knobs = jax.tree.map(_floats, [features.knobs(each) for each in stencils])
-            self.shapes = _shapes(self)
+            # Tracing the blocks takes as long as a million cheap samples.
+            self.shapes = cache.get(("shapes", self.name, outputs), lambda: self._shapes(outputs))
+
+    def _shapes(self, outputs: int) -> list[tuple[int, int]]:
+        one = jax.ShapeDtypeStruct((1, outputs), jnp.result_type(float))
+        blocks = jax.eval_shape(self.blocks, [one] * self.corners, self.knobs)
+        return [(block.shape[0], block.shape[2]) for block in blocks]
 
     @property
     def accumulators(self) -> int:
@@ -82,20 +88,6 @@ class Reduction:
             each = len(blocks) // len(self.knobs)
             series = [Moments.join(blocks[k : k + each]) for k in range(0, len(blocks), each)]
         return Summary(series[0], series[-1])
-
-
-_SHAPES: dict[Hashable, list[tuple[int, int]]] = {}
-
-
-def _shapes(reduction: Reduction) -> list[tuple[int, int]]:
-    """Tracing the blocks takes as long as a million cheap samples, so their shapes are kept."""
-    if (name := (reduction.name, reduction.outputs)) not in _SHAPES:
-        if len(_SHAPES) >= _MOST_KEPT:
-            _SHAPES.clear()
-        one = jax.ShapeDtypeStruct((1, reduction.outputs), jnp.result_type(float))
-        blocks = jax.eval_shape(reduction.blocks, [one] * reduction.corners, reduction.knobs)
-        _SHAPES[name] = [(block.shape[0], block.shape[2]) for block in blocks]
-    return _SHAPES[name]
 
 
 def _floats(values: Any) -> np.ndarray:

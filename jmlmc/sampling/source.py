@@ -92,10 +92,6 @@ class Source:
             self._counted[stencil] = cost, operations
         return self._counted[stencil]
 
-    def fused_program(self, stencil: Stencil) -> Callable[..., list[jax.Array]]:
-        """The program that draws and reduces all corners of `stencil` in one loop."""
-        return self.builder.fused_program(stencil)
-
     def identity(self) -> dict[str, Any]:
         """What names the problem on this side, apart from the model."""
         args = self._arguments.rebuild(self._arguments.arrays)

@@ -19,6 +19,9 @@ from jmlmc.sampling.arguments import Arguments
 CPU_LANES = 2048
 """Samples in flight on a CPU, at most: the state of a scalar path then stays in the L1 cache."""
 
+LEAST_OPERATIONS = 64.0
+"""The library's own work per sample, which no trace shows."""
+
 Batched = Callable[[Array, Array, Sequence[Array]], list[Array]]
 """(keys, traced levels, arrays of args) -> an array (samples, components) for each corner."""
 

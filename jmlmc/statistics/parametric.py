@@ -52,9 +52,7 @@ class Splines(Meter):
         return super().signature, self._reads, self.statistic.derivative, int(self.state["cells"])
 
     def _phi(self, theta: Array, flat: Array) -> Any:
-        leaves = jnp.split(flat, np.cumsum(self._given.sizes)[:-1])
-        q = self._given.structure.unflatten(map(jnp.reshape, leaves, self._given.shapes))
-        return self.statistic.phi(theta, q)
+        return self.statistic.phi(theta, self._given.unflatten_traced(flat))
 
     def knobs(self, stencil: Stencil | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The finest grid, and for each rung the matrix from values on it to the `points`."""

@@ -4,6 +4,7 @@ import os
 import time
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from jmlmc._errors import ConvergenceWarning
@@ -29,6 +30,12 @@ class Checkpoint:
                 f"{self.label} must be a file in a folder that exists and can be written to."
             )
         return files.read("checkpoint", self.path) if self.path.exists() else None
+
+    def noted_in(self, result: Any) -> Any:
+        """`result`, with any `trouble` among its warnings."""
+        if self.trouble is None:
+            return result
+        return replace(result, warnings=(*result.warnings, self.trouble))
 
     def is_due(self) -> bool:
         return time.monotonic() >= self._due

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jmlmc
+from jmlmc.planning.ledger import Rates
 from jmlmc.samplers.protocol import Sampler
 from models import assert_reaches, geometric
 
@@ -69,7 +70,7 @@ def test_rates_that_make_the_variance_infinite_are_named(result):
     with pytest.warns(jmlmc.ConvergenceWarning, match="infinite variance or infinite cost"):
         jmlmc.unbiased(SLOW, args=(1.0, 0.5), tol=0.5)
     with pytest.warns(jmlmc.ConvergenceWarning, match="infinite variance"):
-        jmlmc.randomised_plan(replace(result, rates=jmlmc.Rates(1, 1, 1)), 100)
+        jmlmc.randomised_plan(replace(result, rates=Rates(1, 1, 1)), 100)
 
 
 def test_a_randomised_plan_gives_unbiased_gradients_under_jit_or_states_its_bias(result):

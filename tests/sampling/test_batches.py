@@ -97,9 +97,9 @@ def test_device_programs_lower_for_accelerators(sampler, level, platform):
     levels = tracing.level_array(source.sampler, [corner[0] for corner in stencil.corners])
     tuning = [jnp.ones((len(stencil.corners), 1))], ()
     inputs = np.zeros(2, np.uint32), np.int32(1), levels, tuning, []
-    exported = jax.export.export(jax.jit(source.fused_program(stencil)), platforms=[platform])(
-        *inputs
-    )
+    exported = jax.export.export(
+        jax.jit(source.builder.fused_program(stencil)), platforms=[platform]
+    )(*inputs)
     assert exported.out_avals[0].shape == (len(stencil.corners), 6, 1)
     assert "callback" not in exported.mlir_module()
 
