@@ -4,10 +4,8 @@ Work is the number of cells over all solves, probes included. A collocation curv
 one run to a budget. The figure goes to bench/out/collocation.png.
 """
 
-import argparse
 import math
 import warnings
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -15,7 +13,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import jmlmc
-from bench.common import machine, slope
+from bench.common import OUT, command_line, description, machine, slope
 
 CASES = {  # dimension, whether it is the field, and the budget
     "1d": (1, False, 1e5),
@@ -87,8 +85,7 @@ class Study:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true")
+    parser = command_line(__doc__)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=["1d", "3d", "field-1d"])
     given = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
@@ -117,8 +114,9 @@ def main() -> None:
             )
         panel.set(title=name, xlabel="work", ylabel="relative error")
         panel.legend()
-    (out := Path(__file__).with_name("out")).mkdir(exist_ok=True)
-    figure.savefig(out / "collocation.png")
+    figure.suptitle(description(), fontsize="small")
+    OUT.mkdir(exist_ok=True)
+    figure.savefig(OUT / "collocation.png")
 
 
 if __name__ == "__main__":

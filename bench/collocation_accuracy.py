@@ -1,10 +1,9 @@
 """How often `misc` meets its tolerance, on smooth problems whose means have closed forms.
 
-The Genz families get random parameters. With `--pdes`, it also runs the reference PDE problems,
-of which the one in three dimensions takes minutes, nearly all of it compilation.
+The Genz families get random parameters. It also runs the reference PDE problems, of which the one
+in three dimensions takes minutes, nearly all of it compilation.
 """
 
-import argparse
 import cmath
 import math
 import warnings
@@ -19,7 +18,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy import integrate, special
 
 import jmlmc
-from bench.common import machine, verdict
+from bench.common import command_line, machine, verdict
 
 RELATIVE_TOLERANCES = (1e-2, 1e-4, 1e-6, 1e-8)
 MOST_SOLVES = 1e5
@@ -160,18 +159,13 @@ def pdes(quick: bool) -> None:
             f"\n{problem.name}: {len(result.levels)} meshes, {result.solves} solves, estimated"
             f" error {result.error:.1e}, converged {result.converged}, {result.seconds:.0f} s"
         )
-        verdict("true error", abs(result.value - problem.value), high=tol)
+        verdict(f"{problem.name}, true error", abs(result.value - problem.value), high=tol)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true")
-    parser.add_argument("--pdes", action="store_true")
-    given = parser.parse_args()
+    given = command_line(__doc__).parse_args()
     jax.config.update("jax_enable_x64", True)
     machine()
-    if given.pdes:
-        return pdes(given.quick)
     cases = [*genz((2,), 1)] if given.quick else [*genz((2, 5, 10), 3), *special_cases()]
     for index_set in ("adaptive", "total_degree"):
         table = study(cases, RELATIVE_TOLERANCES, index_set=index_set)
@@ -185,10 +179,10 @@ def main() -> None:
             )
         ratios, converged, _ = np.concatenate(list(table.values())).T
         print(f"\n{converged.sum():.0f} of {len(ratios)} runs converged")
-        verdict("share of them within tol", (ratios[converged > 0] <= 1).mean(), low=0.95)
-        verdict("worst error / tol", ratios[converged > 0].max(), high=3)
+        verdict(f"{index_set}: share within tol", (ratios[converged > 0] <= 1).mean(), low=0.95)
+        verdict(f"{index_set}: worst error / tol", ratios[converged > 0].max(), high=3)
         print(flush=True)
-    return None
+    pdes(given.quick)
 
 
 if __name__ == "__main__":

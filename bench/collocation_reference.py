@@ -4,7 +4,6 @@ The solver is a Legendre–Galerkin method with conjugate gradients. The inputs 
 rule, and the three weakest an additive correction. The first input only scales the solution.
 """
 
-import argparse
 from itertools import product
 
 import numpy as np
@@ -12,7 +11,7 @@ from numpy.polynomial.legendre import leggauss, legvander
 from scipy.sparse.linalg import LinearOperator, cg
 
 import jmlmc
-from bench.common import verdict
+from bench.common import command_line, verdict
 from jmlmc.problems._log_uniform import bump, exponential_modes, waves
 
 
@@ -57,9 +56,7 @@ def mean(degree: int, orders: tuple[int, ...]) -> float:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true")
-    quick = parser.parse_args().quick
+    quick = command_line(__doc__).parse_args().quick
     cases = [(10, (3, 2, 2))] if quick else [(20, (4, 3, 2, 2, 2, 2)), (26, (5, 3, 3, 2, 2, 2))]
     for degree, orders in cases:
         print(f"degree {degree}, orders {orders}: {(value := mean(degree, orders)):.13f}")

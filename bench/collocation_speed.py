@@ -20,7 +20,7 @@ import numpy as np
 
 import jmlmc
 from bench import collocation_peers
-from bench.common import fresh, machine, verdict
+from bench.common import command_line, fresh, machine, verdict
 
 MODULE, LEAST_SPEEDUP, TERMS = "bench.collocation_speed", 10, 2000
 COARSEST = 5  # the level from which `elliptic` starts by itself, and from which the peers do best
@@ -98,8 +98,7 @@ def bookkeeping(tol: float) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true")
+    parser = command_line(__doc__)
     parser.add_argument("--python", default=sys.executable)
     parser.add_argument("--cap", type=float, default=20)
     parser.add_argument("--tol", type=float, nargs="*", default=[1e-8])

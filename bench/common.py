@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-OUT = Path(__file__).with_name("out")
+OUT = Path(os.environ.get("JMLMC_BENCH_OUT") or Path(__file__).with_name("out"))
 
 
 def command_line(description: str | None) -> argparse.ArgumentParser:

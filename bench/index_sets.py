@@ -35,14 +35,16 @@ def main() -> None:
     parser.add_argument("--gammas", type=int, nargs="+", default=[1, 2])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     given, curves = parser.parse_args(), {}
-    tolerances, limits = ((0.2, 0.1), {"finest": 0}) if given.quick else (TOLERANCES, {})
+    asked, limits = ((0.2, 0.1), {"finest": 0}) if given.quick else (TOLERANCES, {})
     machine()
     problem = jmlmc.problems.diffusion_3d()
-    print(f"Work, largest grid and error at tol = {', '.join(map(str, tolerances))}\n")
+    print(f"Work, largest grid and error at tol = {', '.join(map(str, asked))}\n")
     print("| γ | method | work | slope (theory) | largest grid | slope (theory) | errors |")
     print("|" + " --- |" * 7)
     for gamma in given.gammas:
         for name in given.methods:
+            # Charged so, a box would need more samples of its dearest grids than is practical.
+            tolerances = asked[:3] if (name, gamma) == ("full tensor", 2) else asked
             runs = [
                 METHODS[name](
                     problem.sampler,

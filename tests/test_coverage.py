@@ -2,10 +2,10 @@
 
 import pytest
 
-from bench.coverage.__main__ import GROUPS
+from bench.coverage.cases import by_name
 from bench.coverage.study import COSTLY, Cell, faults, run_cell
 
-CASES = [case for group in GROUPS for case in group.cases() if case.keys >= 4 * COSTLY]
+CASES = [case for case in by_name().values() if case.keys >= 4 * COSTLY]
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)

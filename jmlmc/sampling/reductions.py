@@ -52,7 +52,8 @@ class Reduction:
             stencils = [stencil, Stencil.at(stencil.top, stencil.top)][: self.corners]
             self.knobs = jax.tree.map(_floats, [features.knobs(each) for each in stencils])
             # Tracing the blocks takes as long as a million cheap samples.
-            self.shapes = cache.get(("shapes", self.name, outputs), lambda: self._shapes(outputs))
+            name: Any = "shapes", self.name, outputs
+            self.shapes = cache.get(name, lambda: self._shapes(outputs))
 
     def _shapes(self, outputs: int) -> list[tuple[int, int]]:
         one = jax.ShapeDtypeStruct((1, outputs), jnp.result_type(float))
