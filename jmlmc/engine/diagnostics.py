@@ -12,6 +12,7 @@ from jmlmc._layout import Layout
 from jmlmc._remedies import INSIST, cut_short, precision
 from jmlmc.engine.loop import Run
 from jmlmc.planning.assessment import HEAVY_KURTOSIS, Assessment
+from jmlmc.planning.stability import blow_up
 from jmlmc.planning.stopping import CUT_SHORT, Reason, flat, may_be_zero
 from jmlmc.planning.table import Table
 from jmlmc.results.text import duration
@@ -67,7 +68,8 @@ class Review:
     def ending(self, reason: Reason) -> Iterator[str]:
         """Why the run stopped short."""
         run, state, k = self.run, self.state, self.state.worst
-        reached = f"with an error of {state.achieved[k]:.2g}"
+        unknown = state.slack is not None and state.slack.unknown[k]
+        reached = f"with an error of {np.inf if unknown else state.achieved[k]:.2g}"
         if run.settings.counts is None:
             reached += f" where {state.allowed[k]:.2g} was asked"
         needs = ""
@@ -96,6 +98,9 @@ class Review:
             yield f"The run gave up {reached}.{needs} Loosen the tolerance. {INSIST}"
 
     def findings(self) -> Iterator[str]:
+        if unstable := list(self._unstable()):
+            yield from unstable  # it sets off most other checks, whose remedies would mislead
+            return
         uncoupled = list(self._uncoupled())
         yield from uncoupled
         yield from self._not_telescoping()
@@ -106,6 +111,19 @@ class Review:
         yield from self._unresolved()
         if not uncoupled:
             yield from self._no_saving()
+
+    def _unstable(self) -> Iterator[str]:
+        state, k = self.state, self.state.worst
+        if self.run.settings.counts is None and state.achieved[k] <= state.allowed[k]:
+            return
+        if self.run.estimand is None and (found := blow_up(state.table, k)):
+            sizes = ", ".join(f"{size:.2g}" for size in found.sizes)
+            yield (
+                f"The levels look unstable{self._where(np.arange(k + 1) == k)[1]}: from level"
+                f" {self._level(0)} to {self._level(found.rows[-1])} the quantity has the sizes"
+                f" {sizes}. An explicit scheme blows up while its step is too long. Raise min_level"
+                " or an sde's steps. If the fine levels blow up, shorten their time step."
+            )
 
     def _uncoupled(self) -> Iterator[str]:
         table = self.state.table
@@ -205,7 +223,8 @@ class Review:
                 f"The samples show no variation{self._where(constant)[1]} after"
                 f" {int(table.n.sum()):,} draws, and a constant looks the same as a rare event."
                 " The error bar allows for an unseen event of size 1. Pass scale= with the size"
-                " that one could have, or scale=0 for a true constant."
+                " that one could have, or scale=0 for a true constant. If the quantity should vary,"
+                " check that the sampler draws from its key or seed."
             )
 
     def _rounding(self) -> Iterator[str]:

@@ -16,6 +16,7 @@ from jmlmc.planning.assessment import Assessment
 from jmlmc.planning.coarsest import best_base
 from jmlmc.planning.growth import FEWEST
 from jmlmc.planning.ledger import Ledger, Prices, Settings
+from jmlmc.planning.stability import blow_up
 from jmlmc.planning.stopping import Reason, hopeless
 
 _AIM = 0.99  # just inside the target, or each round would fall short half of the time
@@ -169,6 +170,15 @@ def _at_ceiling(state: Assessment, settings: Settings, spread: np.ndarray) -> _C
     return _reach(state, settings, _NO_ROWS, _AIM * _next_target(noise, enough) / spread)
 
 
+def _past_blow_up(state: Assessment, settings: Settings) -> Index | None:
+    """The next level to look at, until there are sound ones that the base can move to."""
+    table = state.table
+    if len(table.axes) > 1 or table.indices[-1] >= settings.ceiling:
+        return None
+    found = blow_up(table, state.worst)
+    return (table.indices[-1][0] + 1,) if found and found.is_receding else None
+
+
 def plan(state: Assessment, ledger: Ledger, settings: Settings, prices: Prices) -> Round | Reason:
     """The next round, or the reason why there is none."""
     if (given := settings.counts) is not None:
@@ -185,6 +195,8 @@ def plan(state: Assessment, ledger: Ledger, settings: Settings, prices: Prices) 
         return Reason.DONE
     if reason := hopeless(state, ledger, settings):
         return reason
+    if settings.choose_base and (finer := _past_blow_up(state, settings)):
+        return _with_least(ledger.base, {finer: 0}, settings, prices)
     charge = growth.compilation_charge(ledger, settings)
     if settings.choose_base and (base := best_base(state, settings, prices, charge)) != ledger.base:
         return opening(base, settings, prices)

@@ -164,3 +164,31 @@ def test_a_budget_insists(monkeypatch):
         "met max_work", jmlmc.mc, never, rtol=0.1, max_work=budget, max_seconds=math.inf
     )
     assert result.work == pytest.approx(budget)
+
+
+def stiff(key, level):
+    """Euler's scheme for an Ornstein-Uhlenbeck process, which is stable from level 5 on."""
+
+    def step(x, dw):
+        return x - 60 * (x - 1) / 2**level + dw, None
+
+    return jax.lax.scan(step, 0.0, jmlmc.brownian(key, level))[0]
+
+
+def test_a_run_looks_past_levels_that_blow_up(float64):
+    result = jmlmc.mlmc(stiff, tol=0.01)
+    assert_reaches(result, 1, 0.01)
+    assert result.plan.coarsest >= 5
+
+
+def test_unstable_levels_are_named_in_place_of_their_symptoms(float64):
+    result = warned("look unstable", jmlmc.mlmc, stiff, samples=[100] * 6)
+    assert len(result.warnings) == 1
+
+
+def test_a_coarse_level_that_misses_the_quantity_is_not_unstable():
+    def model(key, level):
+        return geometric(key, level) * (1 if level else 1e-9)
+
+    found = quietly(jmlmc.mlmc, model, samples=[100] * 4).warnings
+    assert not any("unstable" in warning for warning in found)
