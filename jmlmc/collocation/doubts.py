@@ -9,7 +9,7 @@ from jmlmc.collocation import rates
 from jmlmc.collocation.run import Run, State
 from jmlmc.planning.stopping import CUT_SHORT, Reason
 
-_SAMPLE = "jmlmc.miqmc (or qmc, without levels)"
+_SAMPLE = "jmlmc.miqmc, mlqmc or qmc"
 
 
 def doubts(run: Run, state: State, error: np.ndarray, k: int, reason: Reason) -> Iterator[str]:
@@ -27,15 +27,10 @@ def doubts(run: Run, state: State, error: np.ndarray, k: int, reason: Reason) ->
         )
     if reason in CUT_SHORT:
         yield cut_short(CUT_SHORT[reason], reached)
+        if (axis := run.stuck_axis(state)) is not None:
+            yield _no_decay(run, axis, k)
     elif reason is Reason.NO_DECAY:
-        line = rates.line(run.expansion, run.stuck_axis(state) or 0)[-3:]
-        means = run.expansion.means[[run.expansion.meshes[mesh] for mesh in line], k]
-        yield (
-            f"The differences do not decay: their means up to level {run.solves.to_level(line[-1])}"
-            f" are {', '.join(f'{mean:.2g}' for mean in means)}, so the bias is unknown. Check that"
-            " the model converges as the level grows, and that rounding does not dominate it, as"
-            f" it can in float32. {INSIST}"
-        )
+        yield f"{_no_decay(run, run.stuck_axis(state) or 0, k)} {INSIST}"
     elif reason is Reason.MAX_LEVEL and _meshes_ran_out(run, state):
         yield (
             f"The run met max_level {reached}. Raise max_level, loosen the tolerance, or pass"
@@ -55,6 +50,17 @@ def doubts(run: Run, state: State, error: np.ndarray, k: int, reason: Reason) ->
             f"The run ended {reached}, which is below what {name} can resolve here."
             f" Loosen the tolerance{remedy}."
         )
+
+
+def _no_decay(run: Run, axis: int, k: int) -> str:
+    line = rates.line(run.expansion, axis)[-3:]
+    means = run.expansion.means[[run.expansion.meshes[mesh] for mesh in line], k]
+    return (
+        f"The differences do not decay: their means up to level {run.solves.to_level(line[-1])}"
+        f" are {', '.join(f'{mean:.2g}' for mean in means)}, so the bias is unknown. Check that"
+        " the model converges as the level grows, and that rounding does not dominate it, as"
+        " it can in float32."
+    )
 
 
 def _meshes_ran_out(run: Run, state: State) -> bool:

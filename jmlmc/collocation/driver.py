@@ -5,6 +5,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -112,11 +113,13 @@ def collocate(
     started: float,
     head_start: int = 0,
     extent: Sequence[float] | None = None,
+    doubts: Sequence[str] = (),
 ) -> CollocationResult:
     """Run `misc` on a model with `axes` mesh axes, or with 0 on its one level.
 
     The call began at `started` on the monotonic clock. Its caller's caller gets the warnings.
-    `head_start` is a level to try as the coarsest, and `extent` the box of a `norm`.
+    `head_start` is a level to try as the coarsest, and `extent` the box of a `norm`. The `doubts`
+    about the model join the result's warnings.
     """
     width = max(axes, 1)
     deepest = last_level and last_level * width  # one axis may go as deep as all together may
@@ -152,7 +155,8 @@ def collocate(
     solves.pause = keep
 
     def report(reason: Reason) -> CollocationResult:
-        return assemble(run, reason, identity, time.monotonic() - started)
+        result = assemble(run, reason, identity, time.monotonic() - started)
+        return replace(result, warnings=(*doubts, *result.warnings))
 
     def so_far() -> CollocationResult | None:
         if not run.whole:

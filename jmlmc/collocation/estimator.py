@@ -17,6 +17,7 @@ from jmlmc.collocation.model import Traced
 from jmlmc.collocation.outside import Outside
 from jmlmc.collocation.result import CollocationResult
 from jmlmc.outside.sampler import External
+from jmlmc.samplers.adapters import Adapter
 from jmlmc.samplers.elliptic import Elliptic
 from jmlmc.samplers.functions import FromInputs
 from jmlmc.samplers.inputs import Inputs
@@ -25,16 +26,22 @@ from jmlmc.samplers.sde import SDE
 from jmlmc.samplers.wrapper import Wrapper, with_inputs
 from jmlmc.sampling import addresses
 from jmlmc.sampling.arguments import as_tuple
+from jmlmc.sampling.pilot import Pilots
 from jmlmc.statistics.kinds import MEAN, Mean
 
 
+def _model_in(sampler: Any) -> Any:
+    """`sampler`, or the one that it is a derivative of."""
+    return _model_in(sampler.inner) if isinstance(sampler, Adapter) else sampler
+
+
 def _suitable(sampler: Any, statistic: Any) -> Sampler:
-    if isinstance(sampler, SDE):
+    if isinstance(_model_in(sampler), SDE):
         raise TypeError(
             "sampler is an sde, whose path has more inputs on every level and is not smooth in"
             " them, so misc cannot integrate it. Use jmlmc.mlqmc."
         )
-    if isinstance(sampler, Wrapper):
+    if isinstance(_model_in(sampler), Wrapper):
         raise TypeError(
             "sampler comes from antithetic, control_variates or importance_sampling, but misc has"
             " no sampling variance to reduce. Pass the sampler that it wraps."
@@ -50,10 +57,11 @@ def _suitable(sampler: Any, statistic: Any) -> Sampler:
 
 def _accepts(sampler: Sampler, level: Level, options: Options) -> bool:
     """Whether a user's function can be called with this kind of level."""
-    if not isinstance(sampler, FromInputs | External) or not isinstance(sampler.inputs, Inputs):
+    model = _model_in(sampler)
+    if not isinstance(model, FromInputs | External) or not isinstance(model.inputs, Inputs):
         return level is not None
     try:
-        sampler.check(level, as_tuple(options.args))
+        model.check(level, as_tuple(options.args))
     except TypeError:
         return False
     return True
@@ -61,6 +69,7 @@ def _accepts(sampler: Sampler, level: Level, options: Options) -> bool:
 
 def _names_a_level(sampler: Sampler) -> bool:
     """Whether a function that could do without a level, by its defaults, is written for one."""
+    sampler = _model_in(sampler)
     try:
         names = list(inspect.signature(getattr(sampler, "f", sampler)).parameters)
     except (TypeError, ValueError):
@@ -112,6 +121,7 @@ def _head_start(
     sampler: Sampler, to_level: Callable[[Index], Level], axes: int, options: Options
 ) -> int:
     """A level up to which the grids of a PDE take far longer to compile than to solve on."""
+    sampler = _model_in(sampler)
     given = (options.min_level, options.finest, options.samples, options.cost, options.max_work)
     if not isinstance(sampler, Elliptic) or any(option is not None for option in given):
         return 0
@@ -160,8 +170,8 @@ def misc(
     nothing, and `rmse` is `tol`. The other keywords are those of `mimc`.
 
     Args:
-        sampler: The result of `from_inputs`, `elliptic`, or `external` with `inputs`. The most
-            important inputs come first.
+        sampler: The result of `from_inputs`, `elliptic`, or `external` with `inputs`, or `grad`
+            of the first two. The most important inputs come first.
         axes: The length of the multi-index, which a function then gets as a tuple. Without it,
             a function gets an int level if it needs one. `elliptic` knows its own, and with
             `axes=1` refines all of them together.
@@ -197,7 +207,10 @@ def misc(
     addresses.root(key)
     _check_counts(options, max(axes, 1))
     first = to_level(options.base(max(axes, 1)))
-    own |= {"started": started, "head_start": _head_start(sampler, to_level, max(axes, 1), options)}
+    own |= {
+        "started": started,
+        "head_start": _head_start(sampler, to_level, max(axes, 1), options),
+    }
     own["extent"] = sampler.extent
     model: Outside | Traced
     if isinstance(sampler, External):
@@ -206,4 +219,6 @@ def misc(
     else:
         model = Traced(sampler, first, args, cost, options.batch_size)
     with closing(model):
+        pilots = Pilots(key, cost, options.batch_size)
+        own["doubts"] = tuple(sampler.doubts(first, as_tuple(args), pilots))
         return collocate(model, to_level, axes, sampler.last_level, options, **own)

@@ -1,6 +1,6 @@
 """The device half of collocation: a model that is run at given inputs."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from typing import Any, NoReturn, Protocol
 
@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import jaxpr_as_fun
 
 from jmlmc._errors import SampleError
 from jmlmc._indices import Level
@@ -74,13 +74,6 @@ class _Given(Sampler):
         return self.inner.evaluate_given(args[0], _no_point, levels, args[1:])
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from _equations(inner)
-
-
 def _makes_a_seed(equation: Any) -> bool:
     if equation.primitive.name != "bitcast_convert_type":
         return False
@@ -109,7 +102,7 @@ class Traced:
         self._programs: dict[Level, tuple[int, Future[Any]]] = {}
         traced = self._trace(first)
         self.layout: Layout = traced.layout
-        if any(map(_makes_a_seed, _equations(traced.jaxpr.jaxpr))):
+        if any(map(_makes_a_seed, census.equations(traced.jaxpr.jaxpr))):
             raise TypeError(
                 "sampler uses its inputs as a seed, as a CirculantEmbedding does, so it is not"
                 " smooth in them. Use a KarhunenLoeve field with misc, or use jmlmc.miqmc."

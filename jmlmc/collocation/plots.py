@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jmlmc.collocation.result import CollocationResult
-from jmlmc.results.plots import by_level, lines_of, new_figure
+from jmlmc.results.plots import by_level, by_work, lines_of, new_figure
 
 
 def _meshes(means: Axes, nodes: Axes, result: CollocationResult) -> None:
@@ -33,9 +33,8 @@ def plot(result: CollocationResult) -> Figure:
     shown = np.isfinite(error) & (error > 0)
     course.plot(work[shown], error[shown], "o-", markersize=3)
     if shown.any():
-        course.set(xscale="log", yscale="log")
-    course.set(title="estimated error", xlabel="work")
-    course.grid(alpha=0.25)
+        course.set_yscale("log")
+    by_work(course, "estimated error", work[shown])
     if others:
         _meshes(others[0], others[1], result)
     return figure

@@ -4,7 +4,7 @@ The two also differ, harmlessly, where the quantity has a kink or curves. So eac
 interval again and again, toward where they differ most. Around a kink or a curve, the slope across
 the last interval lies between the derivatives at its ends. Around a jump it does not. A warning
 needs such samples, and also a mean difference that stands out from their noise, since the jumps of
-a rejection sampler cancel.
+a rejection sampler cancel. Jumps that leave this open get a second look, with more samples.
 """
 
 from collections.abc import Iterator
@@ -32,6 +32,7 @@ _STANDARD_ERRORS = 3.5
 _NEGLIGIBLE = 1e-3  # of a typical finite difference
 _OPERATIONS = 2**28
 _FEWEST, _MOST, _MOST_STORED = 64, 4096, 2**20
+_SECOND_OPERATIONS, _SECOND_MOST = 2**34, 2**16
 
 
 class _Point(NamedTuple):
@@ -119,13 +120,15 @@ def _steps(parameters: Split) -> list[list[np.ndarray]]:
     return steps
 
 
-def _count(probe: _Probe, level: Level, args: Args) -> int:
-    """As many samples as take a fraction of a second."""
+def _counts(probe: _Probe, level: Level, args: Args) -> list[int]:
+    """As many samples as take a fraction of a second, and those of a second look."""
     cache = Cache(probe, Arguments(args))
     traced = cache.get(("probe", level), lambda: corners.trace(probe, [level], Split.of(args)))
     cache.close()
-    affordable = min(_OPERATIONS / traced.operations, _MOST_STORED / traced.layout.size)
-    return int(np.clip(affordable, _FEWEST, _MOST))
+    storable = _MOST_STORED / traced.layout.size
+    first = int(np.clip(min(_OPERATIONS / traced.operations, storable), _FEWEST, _MOST))
+    second = int(min(_SECOND_OPERATIONS / traced.operations, storable, _SECOND_MOST))
+    return [first, second] if second > 2 * first else [first]
 
 
 def doubts(
@@ -134,12 +137,14 @@ def doubts(
     """A warning if the pathwise derivative of `sampler` misses part of its mean's."""
     probe = _Probe(sampler, selection)
     for step in _steps(selection.parameters(args)):
-        count = _count(probe, level, (*args, step))
-        values = pilot(probe, level, (*args, step))[1](count)
-        change, hidden = np.split(values, 2, axis=1)
-        noise = np.sqrt((hidden**2).sum(axis=0))
-        missed = abs(hidden.sum(axis=0))
-        wrong = (missed > _STANDARD_ERRORS * noise) & (missed > _NEGLIGIBLE * abs(change).sum(0))
+        _, draw = pilot(probe, level, (*args, step))
+        for count in _counts(probe, level, (*args, step)):
+            change, hidden = np.split(draw(count), 2, axis=1)
+            noise, missed = np.sqrt((hidden**2).sum(axis=0)), abs(hidden.sum(axis=0))
+            negligible = _NEGLIGIBLE * abs(change).sum(axis=0)
+            wrong = (missed > _STANDARD_ERRORS * noise) & (missed > negligible)
+            if wrong.any() or (missed + _STANDARD_ERRORS * noise <= negligible).all():
+                break
         if wrong.any():
             k = int(np.argmax(wrong))
             whole, seen = change[:, k].mean(), (change - hidden)[:, k].mean()
@@ -150,5 +155,7 @@ def doubts(
                 f" {whole:.2g}. The quantity jumps, as a digital payoff does, or its gradient is"
                 " stopped. Smooth it: for an sde pass smooth=True, and write x.above(strike) for"
                 " x > strike. A second derivative needs the same of a kink: x.excess(strike)."
+                " If the parameter sets the law of a discrete draw, such as a Poisson count, draw"
+                " at a fixed value and multiply the quantity by the ratio of the probabilities."
             )
             return

@@ -13,6 +13,11 @@ class Selection:
     def __init__(self, argnums: Any) -> None:
         self._many = isinstance(argnums, tuple | list | range)
         given = argnums if self._many else [argnums]
+        if any(isinstance(position, str) for position in given):
+            raise TypeError(
+                f"argnums holds positions in args, not names such as {argnums!r}. Differentiate in"
+                " the whole dict and read its entry from the result, or pass it as an argument."
+            )
         self._positions = tuple(_checks.integer("argnums", position) for position in given)
         if not given or len(set(self._positions)) < len(given):
             raise ValueError(f"argnums must name distinct positions in args, not {argnums!r}.")

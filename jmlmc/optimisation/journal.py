@@ -8,11 +8,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jmlmc import _checks
 from jmlmc._errors import ConvergenceWarning, Interrupted, SampleError
 from jmlmc._progress import Progress
+from jmlmc.collocation.estimator import misc
 from jmlmc.estimators.subruns import quietly, subkey
 from jmlmc.results.result import Result
 from jmlmc.results.text import duration, with_error
@@ -39,6 +41,16 @@ class Step(NamedTuple):
     work: float
 
 
+@dataclass(repr=False)
+class _Short:
+    """An array that shows five digits and no type, also inside a pytree."""
+
+    array: Any
+
+    def __repr__(self) -> str:
+        return np.array2string(np.asarray(self.array), formatter={"float": "{:.5g}".format})
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Optimum:
     """Where a driver ended. `x`, `value`, `error` and `constraints` are those of the last step.
@@ -63,10 +75,11 @@ class Optimum:
 
     def __repr__(self) -> str:
         lines = [
-            f"{with_error(self.value, self.error)} at {self.x}",
+            f"{with_error(self.value, self.error)} at {jax.tree.map(_Short, self.x)}",
             *(f"constraint {i}: {value:.6g}" for i, value in enumerate(self.constraints)),
             f"{'converged' if self.converged else 'not converged'} after {len(self.history)} steps,"
-            f" work {self.work:.3g}, {duration(self.seconds)}",
+            f" residual {self.history[-1].residual:.2g}, work {self.work:.3g},"
+            f" {duration(self.seconds)}",
             *(f"warning: {message}" for message in self.warnings),
         ]
         return "\n".join(lines)
@@ -79,6 +92,8 @@ class Journal:
         self, name: str, estimator: Any, tol: Any, max_steps: Any, options: dict[str, Any]
     ) -> None:
         self.estimator = _checks.function("estimator", estimator, "such as jmlmc.mlmc")
+        if estimator is misc:
+            raise ValueError(f"{name} needs an estimator that samples. Pass estimator=jmlmc.mlqmc.")
         self.tol = _checks.positive("tol", tol)
         self.max_steps = _checks.integer("max_steps", max_steps, 1)
         self.options, self.started = dict(options), time.monotonic()

@@ -58,7 +58,7 @@ class CorrelatedNormal(Inputs):
 
     def from_bits(self, bits: Array) -> Array:
         standard = Normal(n=self.n).from_bits(bits)
-        return self.mean + jnp.matmul(self.axes * self.scales, standard, precision="highest")
+        return self.mean.copy() + jnp.matmul(self.axes * self.scales, standard, precision="highest")
 
     def log_density(self, y: Array) -> Array:
         along = jnp.matmul(y - self.mean, self.axes, precision="highest")

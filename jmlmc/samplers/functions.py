@@ -10,6 +10,13 @@ from jmlmc._indices import Level
 from jmlmc.samplers.inputs import Inputs, check_inputs, inputs_at
 from jmlmc.samplers.protocol import Point, Sampler
 
+_FIRST_ARGUMENTS = {
+    "key": "It gets a JAX key first, or an array of numbers if it is wrapped in jmlmc.from_inputs.",
+    "y": "It gets one array of all its inputs first.",
+    "seed": "It gets an int below 2**63 first, or with inputs= an array of numbers. Where a seed"
+    " must have 32 bits, use seed % 2**32.",
+}
+
 
 class Function(Sampler):
     """`f(key, level, *args)`, or `f(key, *args)` without a level."""
@@ -28,11 +35,23 @@ class Function(Sampler):
             leading, hint = [self.first_parameter], "If it takes a level, pass level= to mc."
         else:
             leading = [self.first_parameter, "level"]
-            hint = "If it takes no level, use mc without level=."
+            hint = "If it takes no level, use mc without level=, or in a driver estimator=jmlmc.mc."
         _checks.accepts("sampler", self.f, leading, args, hint)
 
     def _call(self, source: Array, level: Level, args: tuple[Any, ...]) -> Any:
-        return self.f(source, *args) if level is None else self.f(source, level, *args)
+        try:
+            return self.f(source, *args) if level is None else self.f(source, level, *args)
+        except (TypeError, ValueError, LookupError) as error:
+            error.add_note(f"Raised by the sampler. {self.called_with(level)}")
+            raise
+
+    def called_with(self, level: Level) -> str:
+        """What the function gets, for one that seems to expect something else."""
+        given = _FIRST_ARGUMENTS[self.first_parameter]
+        if level is None:
+            return given
+        kind = "a tuple with axes=" if isinstance(level, tuple) else "an int without axes="
+        return f"{given} Its level is {level}, {kind}."
 
     def evaluate(self, key: Array, levels: Sequence[Level], args: tuple[Any, ...]) -> list[Any]:
         return [self._call(key, levels[0], args)]

@@ -20,7 +20,11 @@ class Inputs:
     n: int
 
     def from_bits(self, bits: Array) -> Array:
-        """The inputs that `n` uint32 words stand for."""
+        """The inputs that `n` uint32 words stand for.
+
+        It hands JAX copies of its arrays. The traceback of a failed trace keeps JAX's conversion
+        of an array alive, and JAX would reuse that in the other precision, as for `external`.
+        """
         raise NotImplementedError
 
     def log_density(self, y: Array) -> Array:
@@ -80,7 +84,8 @@ class Normal(Inputs):
 
     def from_bits(self, bits: Array) -> Array:
         wide = jnp.result_type(float) == jnp.float64
-        return self.mean + self.std * (ndtri(to_uniform(bits)) if wide else to_normal(bits))
+        standard = ndtri(to_uniform(bits)) if wide else to_normal(bits)
+        return self.mean.copy() + self.std.copy() * standard
 
     def log_density(self, y: Array) -> Array:
         constant = np.log(self.std * np.sqrt(2 * np.pi)).sum()
@@ -104,7 +109,7 @@ class Uniform(Inputs):
             raise ValueError(f"low must not exceed high, but low={low!r} and high={high!r}.")
 
     def from_bits(self, bits: Array) -> Array:
-        return self.low + (self.high - self.low) * to_uniform(bits)
+        return self.low.copy() + (self.high - self.low) * to_uniform(bits)
 
     def log_density(self, y: Array) -> Array:
         # As wide as rounding can carry `from_bits`, whose own values must have a density.
@@ -121,9 +126,10 @@ def check_inputs(inputs: Any, name: str = "inputs") -> Inputs | Callable[[Level]
     """`inputs`, which must be a declaration or a function from level to one."""
     if isinstance(inputs, Inputs) or (callable(inputs) and not isinstance(inputs, type)):
         return inputs
+    several = " Put several together with jmlmc.Joint(*parts)." * isinstance(inputs, list | tuple)
     raise TypeError(
         f"{name} must be jmlmc.Normal(n=...), jmlmc.Uniform(low, high, n=...) or the like, or a"
-        f" function from level to one of them, not {inputs!r}."
+        f" function from level to one of them, not {inputs!r}.{several}"
     )
 
 

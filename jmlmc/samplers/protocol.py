@@ -151,7 +151,7 @@ class Sampler:
         return (
             "Look for a square root or logarithm of a negative number, such as a diffusion that"
             " needs truncating with jnp.maximum(x, 0), or a division by zero. If only coarse"
-            " levels are unstable, raise min_level."
+            " levels are unstable, raise min_level. If fine ones are, shorten their time step."
         )
 
     def sample(self, key: Array, levels: Sequence[Level], args: tuple[Any, ...]) -> list[Any]:

@@ -1,4 +1,4 @@
-"""The work and memory that a traced program needs, counted without running it."""
+"""What a traced program needs and does, read without running it."""
 
 import math
 from collections.abc import Iterator
@@ -23,6 +23,31 @@ _CUBIC = {"cholesky": 0.3, "lu": 0.7, "qr": 2, "eigh": 9, "svd": 20, "eig": 25}
 _FACTORISATIONS = {name: 2 * max(weight, 1) for name, weight in _CUBIC.items()}
 _FACTORISATIONS |= dict.fromkeys(("triangular_solve", "hessenberg", "tridiagonal"), 2)
 _FACTORISATIONS |= {"schur": 50, "householder_product": 4}
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """All equations of `jaxpr`, with those of the programs inside it."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def index_out_of_range(jaxpr: Any) -> tuple[int, int] | None:
+    """A constant index past the end of its axis, which JAX would clamp, and that axis's length.
+
+    JAX wraps such an index i as select_n(i < 0, i, i + length), with constant i and length.
+    """
+    sums = {}
+    for equation in equations(jaxpr):
+        name, inputs = equation.primitive.name, equation.invars
+        if name == "add" and not _variables(inputs) and inputs[0].aval.dtype.kind == "i":
+            sums[equation.outvars[0]] = int(inputs[0].val), int(inputs[1].val)
+        elif name == "select_n" and isinstance(inputs[1], Literal) and _variables(inputs[2:]):
+            index, length = sums.get(inputs[-1], (0, 1))
+            if not -length <= index < length and index == inputs[1].val:
+                return index, length
+    return None
 
 
 def _size(variable: Any) -> int:

@@ -34,7 +34,7 @@ _UNTRACEABLE = (
 _TRACING_REMEDY = (
     "Its random numbers and the numbers in args are traced, so use jax.numpy in place of NumPy"
     " and math, and jnp.where in place of `if`. A number that sets a shape belongs in a closure,"
-    " not in args."
+    " not in args. To run ordinary Python as it is, wrap it in jmlmc.external."
 )
 
 
@@ -106,6 +106,12 @@ def _trace(
     untouched = _global_generators()
     try:
         jaxpr = jax.make_jaxpr(program)(key, level_array(sampler, levels), *arguments.arrays)
+        if found := census.index_out_of_range(jaxpr.jaxpr):
+            raise IndexError(
+                f"sampler reads entry {found[0]} of an axis of length {found[1]}, where JAX would"
+                " silently give it the nearest one. Correct the index or the array's size, such as"
+                " the n of its inputs."
+            )
     except _UNTRACEABLE as error:
         raise TypeError(f"sampler cannot be traced by JAX{where}. {_TRACING_REMEDY}") from error
     except TypeError as error:
@@ -113,7 +119,8 @@ def _trace(
             raise
         raise TypeError(f"sampler seeds a generator with its key. {_TRACING_REMEDY}") from error
     except (IndexError, KeyError) as error:
-        error.add_note(f"Raised by the sampler{where}. If its levels end earlier, pass finest=.")
+        if np.any(levels[0]):
+            error.add_note(f"If the sampler's levels end before {levels[0]}, pass finest=.")
         raise
     if _global_generators() != untouched:
         raise TypeError(

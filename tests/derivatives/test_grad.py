@@ -243,3 +243,22 @@ def test_a_statistic_turns_off_the_antithetic_coupling_that_milstein_chose(monke
             jmlmc.mlmc(model, samples=[9, 9], statistic=statistic)
         with pytest.raises(Traced, match=paired):
             jmlmc.expectation(model, [9, 9], statistic)(KEY)
+
+
+def test_jumps_that_are_lost_in_noise_get_a_second_look():
+    def compound(key, rate):
+        count = jax.random.poisson(key, rate)
+        return 0.4 * count + jnp.sqrt(count) * jmlmc.normal(key) + rate
+
+    found = jumps.doubts(as_sampler(compound), Selection(0), None, (1.0,), Pilots(0, None, None))
+    assert "Poisson count" in next(found)
+
+
+def test_misc_integrates_a_derivative_and_warns_of_a_jump():
+    inputs = jmlmc.Uniform(-1, 1)
+    smooth = jmlmc.from_inputs(lambda y, level, a: jnp.exp(a * y[0]) * (1 + 4.0**-level), inputs)
+    result = jmlmc.misc(jmlmc.value_and_grad(smooth), args=(1.0,), tol=2e-3)
+    assert result.value == pytest.approx((np.sinh(1), np.exp(-1)), abs=2e-3)
+    digital = jmlmc.from_inputs(lambda y, a: 1.0 * (y[0] > a), inputs)
+    with pytest.warns(jmlmc.ConvergenceWarning, match="pathwise derivative is wrong"):
+        jmlmc.misc(jmlmc.grad(digital), args=(0.5,), tol=1e-3)

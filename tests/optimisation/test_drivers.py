@@ -213,6 +213,7 @@ def test_projection_onto_a_box_an_equality_and_a_slack_inequality():
         ({"bounds": ([0, 0], None)}, ValueError),
         ({"constraints": [3]}, TypeError),
         ({"estimator": "mlmc"}, TypeError),
+        ({"estimator": jmlmc.misc}, ValueError),
         ({"max_steps": 0}, ValueError),
         ({"max_work": -1}, ValueError),
         ({"args": 1.0}, TypeError),

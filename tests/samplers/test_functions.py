@@ -90,3 +90,35 @@ def test_inputs_that_grow_with_the_level_reach_the_infinite_sum():
 def test_a_wrong_declaration_is_refused_by_name(make, error, words):
     with pytest.raises(error, match=words):
         make()
+
+
+@pytest.mark.parametrize("index", [2, -3])
+def test_a_constant_index_that_jax_would_clamp_is_refused(index):
+    sampler = jmlmc.from_inputs(jax.jit(lambda y: y[-2] + y[1] + y[index]), jmlmc.Normal(n=2))
+    for estimator in (jmlmc.mc, jmlmc.misc):
+        with pytest.raises(IndexError, match=f"entry {index} of an axis of length 2"):
+            estimator(sampler, tol=0.1)
+
+
+def test_a_table_that_ends_before_the_levels_do_is_not_clamped():
+    def model(key, level):
+        return jmlmc.normal(key) + jnp.array([1.0, 0.5, 0.25])[level]
+
+    with pytest.raises(IndexError, match=r"(?s)entry 3 of an axis of length 3.*finest="):
+        jmlmc.mlmc(model, tol=0.1)
+
+
+def test_an_error_in_a_function_says_what_it_was_given():
+    with pytest.raises(TypeError, match="Its level is 0, an int without axes="):
+        jmlmc.mlmc(lambda key, level: jmlmc.normal(key) / 2 ** level[0], tol=0.1)
+
+
+@pytest.mark.parametrize("inputs", [jmlmc.Uniform([0, 1], [1, 2]), jmlmc.Normal([0.5, 1.5], 0.1)])
+def test_inputs_serve_external_after_a_trace_that_failed(inputs):
+    def plain(y):
+        return np.asarray(y).sum()
+
+    with pytest.raises(TypeError, match=r"jmlmc\.external") as kept:
+        jmlmc.mc(jmlmc.from_inputs(plain, inputs), tol=0.1)
+    assert_reaches(jmlmc.mc(jmlmc.external(plain, inputs=inputs), tol=0.05), 2, 0.05)
+    assert kept.value.__cause__ is not None
