@@ -8,7 +8,8 @@ def cut_short(limit: str | None, reached: str, needs: str = "") -> str:
     """For a run that met the keyword `limit`, or without one was interrupted."""
     if limit is None:
         return f"The run was interrupted {reached}."
-    return f"The run met {limit} {reached}.{needs} Raise {limit}, or ask for less."
+    counted = ", which counts compilation," * (limit == "max_seconds")
+    return f"The run met {limit} {reached}.{needs} Raise {limit}{counted or ','} or ask for less."
 
 
 def precision(epsilon: float) -> tuple[str, str]:

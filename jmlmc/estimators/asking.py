@@ -144,7 +144,10 @@ class AskTell:
         **keywords: Any,
     ) -> None:
         if estimator not in (mc, mlmc, mimc, qmc, mlqmc, miqmc):
-            raise TypeError(f"estimator must be jmlmc.mlmc or the like, not {estimator!r}.")
+            raise TypeError(
+                "estimator must be jmlmc.mc, mlmc, mimc, qmc, mlqmc or miqmc, not"
+                f" {getattr(estimator, '__name__', estimator)!r}. For misc, use jmlmc.external."
+            )
         if keywords.get("max_seconds") is not None:
             raise ValueError("max_seconds cannot time a queue. Use max_work, or stop asking.")
         if keywords.get("cost") is None:
@@ -186,7 +189,7 @@ class AskTell:
         Raises:
             SampleError: A value is None, not finite or of another shape, and `skip_failed` is off.
                 Its request stays open, and the sound values are kept.
-            ValueError: An id is not open. Nothing is kept.
+            ValueError: An id is not open, or was told another value before. Nothing is kept.
             OSError: The checkpoint cannot be written.
         """
         told, errors = self._told, []
@@ -199,6 +202,13 @@ class AskTell:
                 f"values has the id {unknown[0]!r}, which is not that of an open request. Tell only"
                 " what ask() lists."
             )
+        for name in [name for name in values if name in told.answers]:
+            (row,), faults = outputs.flatten(told.layout, [values[name]])
+            if not np.array_equal(row + np.nan if faults else row, told.answers[name], True):
+                raise ValueError(
+                    f"values gives the id {name!r} another value than it was told before, and the"
+                    " first one stands. Tell only what ask() lists."
+                )
         for name in [name for name in values if name in told.wanted]:
             (row,), faults = outputs.flatten(told.layout, [values[name]])
             if faults and not told.skip_failed:
@@ -236,7 +246,8 @@ class AskTell:
 def _error(request: Request, level: Level, sample: int, text: str) -> SampleError:
     message = (
         f"Sample {sample} of level {level or 0}, in request {request.id}, {text}The request stays"
-        " open, so run it again. To leave such samples out, at the price of a bias, pass"
+        " open, so run it again. If the solver gives more than a number, pass an example as"
+        " output=. To leave such samples out, at the price of a bias, pass"
         " skip_failed=True."
     )
     return SampleError(

@@ -54,6 +54,7 @@ def _misfit(layout: Layout | None, output: Any, vectorised: bool) -> Raised:
         each = f", for each of {output.samples} samples along a first axis" * vectorised
         wanted, output = f"{wanted}{each}", output.output if vectorised else output.output[0]
     shown = f"shape {output.shape}" if getattr(output, "ndim", 0) else reprlib.repr(output)
+    shown += f" (a {type(output).__name__})" * isinstance(output, str | list | tuple | dict)
     return Raised(f"returned {shown}, where every sample on every level must give {wanted}. ")
 
 

@@ -76,6 +76,10 @@ class External(Function):
             inputs = [np.array(self.declared(level, args).draw(key)) for level in levels]
         return [self.call(y, level, args) for y, level in zip(inputs, levels, strict=True)]
 
+    def called_with(self, level: Level) -> str:
+        rows = " With vectorised=True, that has one row for each sample." * self.vectorised
+        return super().called_with(level) + rows
+
     def call(self, given: Any, level: Level, args: tuple[Any, ...]) -> Any:
         """The function at one seed or vector of inputs, in this thread."""
         if not self.vectorised:
@@ -145,4 +149,6 @@ def external(
         >>> bool(abs(result.value - np.pi / 3) < 0.1)
         True
     """
+    if isinstance(executor, Inputs):
+        raise TypeError(f"The second argument is the executor. Write inputs={executor!r}.")
     return External(f, Pool(executor, workers), inputs, vectorised, skip_failed)

@@ -295,11 +295,11 @@ class Scheduler:
             ]
             return found[0] if len(found) == 1 else tuple(found)
 
-        remedy = (
-            f"It is the last of {attempt + 1} in a row that failed, too many to skip."
-            if attempt
-            else "To leave such samples out, at the price of a bias, pass skip_failed=True."
-        )
+        remedy = "To leave such samples out, at the price of a bias, pass skip_failed=True."
+        if attempt:
+            remedy = f"It is the last of {attempt + 1} in a row that failed, too many to skip."
+        elif self.layout is None:
+            remedy = f"No sample has worked yet, so check f. {sampler.called_with(level)} {remedy}"
         message = (
             f"Sample {sample} of level {top or 0}{f', on level {level},' * (level != top)}"
             f" {fault.text}This error's key holds its {'inputs' if sampler.inputs else 'seed'}, and"

@@ -38,6 +38,9 @@ def _tails(marks: Sequence[Panel], axes: Axes) -> None:
     for mark in marks:
         style = {"fmt": "o", "capsize": 3, "color": _MARKS[mark.kind], "label": mark.kind}
         axes.errorbar(mark.at, mark.value, mark.error, **style)  # type: ignore[arg-type]
+        for tau, value, error in zip(mark.at, mark.value, mark.error, strict=True):
+            axes.annotate(with_error(value, error), (tau, value), (6, 4), "data", "offset points")
+    axes.margins(0.35, 0.15)
     axes.set(title=f"upper tail {marks[0].label}".strip(), xlabel="τ")
     axes.legend()
     axes.grid(alpha=0.25)

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
 from jmlmc.results.diagnosis import Diagnosis
 from jmlmc.results.panels import pictures
@@ -44,6 +44,16 @@ def by_level(panel: Axes, title: str, label: str = "level") -> None:
     panel.grid(alpha=0.25)
 
 
+def by_work(panel: Axes, title: str, work: np.ndarray) -> None:
+    panel.set(title=title, xlabel="work")
+    if len(work) and work.max() > 30 * work.min():
+        panel.set_xscale("log")
+    else:
+        panel.locator_params(axis="x", nbins=4)
+        panel.ticklabel_format(axis="x", scilimits=(0, 4))
+    panel.grid(alpha=0.25)
+
+
 def lines_of(rows: Sequence[Any]) -> list[tuple[np.ndarray, list[Any]]]:
     """For each axis: the levels and rows of the differences along it from the base."""
     indices = np.array([np.atleast_1d(row.index) for row in rows])
@@ -56,7 +66,7 @@ def lines_of(rows: Sequence[Any]) -> list[tuple[np.ndarray, list[Any]]]:
 
 
 def _decay(panel: Axes, shown: Result | Diagnosis, field: str) -> None:
-    """The size of each difference's mean or variance, and the fitted slope through the last."""
+    """The size of each difference's mean or variance, and the fitted slope through them."""
     pick, lines = shown._record.pick, lines_of(shown.levels)
     symbol, rates = ("α", shown.rates.alpha) if field == "mean" else ("β", shown.rates.beta)
     for axis, ((levels, rows), rate) in enumerate(zip(lines, np.atleast_1d(rates), strict=True)):
@@ -67,8 +77,10 @@ def _decay(panel: Axes, shown: Result | Diagnosis, field: str) -> None:
         name, colour = f"axis {axis}: " * (len(lines) > 1), f"C{axis}"
         bars = np.array([np.minimum(errors, 0.9 * sizes), errors])[:, seen]
         panel.errorbar(levels[seen], sizes[seen], bars, fmt="o", color=colour, capsize=2)
-        anchor = np.flatnonzero(seen & ((sizes > 3 * errors) | (sizes == sizes.max())))[-1]
-        fitted = sizes[anchor] * 2.0 ** (-rate * (levels - levels[anchor]))
+        clear = seen & ((sizes > 3 * errors) | (sizes == sizes.max()))
+        weights = np.sqrt(np.minimum([row.n for row in rows], 1000))[clear]
+        height = np.average(np.log2(sizes[clear]) + rate * levels[clear], weights=weights)
+        fitted = 2.0 ** (height - rate * levels)
         panel.plot(levels, fitted, "--", color=colour, label=f"{name}{symbol} = {rate:.2f}")
     by_level(panel, f"{'|mean|' if field == 'mean' else field} of the differences")
     if panel.lines:
@@ -110,10 +122,7 @@ def _course(panel: Axes, result: Result) -> None:
     panel.errorbar(work[-1], value[-1], error[-1], color="C0", capsize=3)
     if 0 < 25 * error[-1] < np.nan_to_num(error).max():  # keep the end of the run readable
         panel.set_ylim(value[-1] - 25 * error[-1], value[-1] + 25 * error[-1])
-    panel.set(title=f"estimate and {100 * result.confidence:g}% interval", xlabel="work")
-    panel.set_xscale("log")
-    panel.xaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.2)))
-    panel.grid(alpha=0.25)
+    by_work(panel, f"estimate and {100 * result.confidence:g}% interval", work)
 
 
 def _quantiles(panel: Axes, record: Record) -> None:
@@ -153,7 +162,8 @@ def plot_result(result: Result) -> Figure:
 def _shares(panel: Axes, result: Result) -> None:
     depths = np.array([np.sum(row.index) for row in result.levels])
     work = np.array([row.n * row.cost for row in result.levels])
-    panel.bar(np.arange(depths.max() + 1), np.bincount(depths, 100 * work / result.work))
+    shares = np.bincount(depths - depths[0], 100 * work / result.work)
+    panel.bar(depths[0] + np.arange(len(shares)), shares)
     multi = np.size(result.levels[0].index) > 1
     by_level(panel, "share of the work, %", "sum of the levels" if multi else "level")
 

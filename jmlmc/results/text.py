@@ -101,8 +101,10 @@ def footer(result: "Result") -> list[str]:
 def of_result(result: "Result") -> Page:
     pick = result._record.pick
     above = headline(result, f"{100 * result.confidence:g}% confidence", "jointly at ")
+    record = result._record
+    of = f" of {record.layout.names()[record.component]}" * (record.layout.size > 1)
     above += [
-        f"bias {pick(result.bias):.2g}, standard error {pick(result.stderr):.2g},"
+        f"bias {pick(result.bias):.2g}, standard error {pick(result.stderr):.2g}{of},"
         f" work {result.work:.3g}, {duration(result.seconds)}"
     ]
     if result.effective_samples is not None:

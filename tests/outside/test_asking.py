@@ -98,3 +98,13 @@ def test_a_skipped_value_is_replaced_as_an_external_sampler_does():
 def test_a_wrong_argument_is_refused_by_name(keywords):
     with pytest.raises((TypeError, ValueError), match=next(iter(keywords))):
         jmlmc.AskTell(**{"estimator": jmlmc.mlmc, **SEEDED, **keywords})
+
+
+def test_a_value_may_be_told_again_but_not_changed():
+    run = jmlmc.AskTell(jmlmc.mlmc, **SEEDED)
+    first, second, *_ = run.ask()
+    run.tell({first.id: 1.0})
+    run.tell({first.id: 1.0})
+    with pytest.raises(ValueError, match="another value"):
+        run.tell({second.id: 1.0, first.id: 2.0})
+    assert second.id in [request.id for request in run.ask()]
