@@ -4,6 +4,7 @@ The order and the size of the chunks follow measured times. No value depends on 
 """
 
 import pickle
+import re
 import queue
 import uuid
 from collections import Counter, defaultdict, deque
@@ -225,7 +226,8 @@ class Scheduler:
         """The function's own exceptions come back as values, so this one is the executor's."""
         if not isinstance(error, Exception):
             raise error
-        if isinstance(error, pickle.PickleError) or "pickl" in str(error).lower():
+        # Some versions of Python raise other types for what they cannot pickle.
+        if isinstance(error, pickle.PickleError) or re.search("(?i)pickl|local object", str(error)):
             raise TypeError(
                 f"f and args cannot be sent to the executor's workers: {error}. Define f at the top"
                 " level of a module, or use threads, or an executor that sends any function, such"
