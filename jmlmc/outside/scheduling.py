@@ -4,8 +4,8 @@ The order and the size of the chunks follow measured times. No value depends on 
 """
 
 import pickle
-import re
 import queue
+import re
 import uuid
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Mapping
