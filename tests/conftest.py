@@ -24,6 +24,15 @@ def compile_equal_programs_once():
         yield
 
 
+@pytest.fixture
+def light_compilation():
+    """For tests of methods and examples, where XLA's optimisations cost more than they save."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
 @pytest.fixture(params=[False, True], ids=["float32", "float64"])
 def either_precision(request):
     with jax.enable_x64(request.param):

@@ -8,6 +8,8 @@ import pytest
 
 import jmlmc
 
+pytestmark = pytest.mark.usefixtures("light_compilation")
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -67,7 +67,7 @@ def test_darcy_flow_in_the_plane_obeys_its_symmetries():
         assert abs(values.mean() - mean) < 4 * values.std() / np.sqrt(len(keys))
 
 
-def test_mlmc_and_mimc_take_the_same_darcy_problem_and_agree():
+def test_mlmc_and_mimc_take_the_same_darcy_problem_and_agree(light_compilation):
     sampler = problems.darcy().sampler
     levels, indices = (method(sampler, tol=0.05) for method in (jmlmc.mlmc, jmlmc.mimc))
     assert len(indices.levels[0].index) == 2

@@ -38,13 +38,13 @@ def path_area(increments):
     ids=["level in the key", "prefix as a path", "prefix, end point"],
 )
 def test_uncoupled_levels(sampler):
-    result = warned("look uncoupled", jmlmc.mlmc, sampler, tol=0.03)
+    result = warned("look uncoupled", jmlmc.mlmc, sampler, tol=0.03, max_level=4)
     assert "jmlmc.brownian" in result.warnings[0]
 
 
 def test_coupled_levels_are_silent_even_for_a_jump():
     assert not jmlmc.mlmc(area, tol=0.03).warnings
-    assert not jmlmc.mlmc(lambda key, level: area(key, level) > 0.5, tol=0.02).warnings
+    assert not jmlmc.mlmc(jmlmc.problems.digital_call().sampler, tol=0.02).warnings
 
 
 def pair(key, level, slip):
@@ -166,23 +166,18 @@ def test_a_budget_insists(monkeypatch):
     assert result.work == pytest.approx(budget)
 
 
-def stiff(key, level):
-    """Euler's scheme for an Ornstein-Uhlenbeck process, which is stable from level 5 on."""
-
-    def step(x, dw):
-        return x - 60 * (x - 1) / 2**level + dw, None
-
-    return jax.lax.scan(step, 0.0, jmlmc.brownian(key, level))[0]
+# Euler's scheme for this Ornstein-Uhlenbeck process is stable from level 5 on.
+STIFF = jmlmc.sde(lambda t, x: 60 * (1 - x), lambda t, x: 1.0, 0.0, 1.0, lambda x: x)
 
 
 def test_a_run_looks_past_levels_that_blow_up(float64):
-    result = jmlmc.mlmc(stiff, tol=0.01)
+    result = jmlmc.mlmc(STIFF, tol=0.01)
     assert_reaches(result, 1, 0.01)
     assert result.plan.coarsest >= 5
 
 
 def test_unstable_levels_are_named_in_place_of_their_symptoms(float64):
-    result = warned("look unstable", jmlmc.mlmc, stiff, samples=[100] * 6)
+    result = warned("look unstable", jmlmc.mlmc, STIFF, samples=[100] * 6)
     assert len(result.warnings) == 1
 
 

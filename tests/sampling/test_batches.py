@@ -21,7 +21,7 @@ def key_of(level, sample):
 
 @pytest.mark.parametrize("sampler", [CALL.sampler, area], ids=["sde", "function"])
 def test_the_batch_size_changes_a_result_only_by_rounding(sampler):
-    tol = 0.2 if sampler is CALL.sampler else 0.04
+    tol = 0.2 if sampler is CALL.sampler else 0.1
     usual, odd = (jmlmc.mlmc(sampler, tol=tol, batch_size=size) for size in (None, 37))
     assert odd.plan == usual.plan
     assert odd.value == pytest.approx(usual.value, rel=1e-5)

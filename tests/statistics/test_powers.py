@@ -14,6 +14,8 @@ from jmlmc._indices import Stencil
 from jmlmc.statistics.powers import h_statistic
 from models import assert_reaches, doubling, quietly
 
+pytestmark = pytest.mark.usefixtures("light_compilation")
+
 MOMENTS = tuple(jmlmc.CentralMoment(p) for p in (2, 3, 4))
 
 
