@@ -37,7 +37,6 @@ BENCHMARKS = {
     "gradients": Benchmark(True),
     "mesh_speed": Benchmark(True, ("pyamg", "skfem")),
     "scaling": Benchmark(True),
-    "scaling_kills": Benchmark(True),
     # The longest come first, so that no core waits long at the end.
     "index_sets": Benchmark(False),
     "collocation": Benchmark(False),
@@ -46,6 +45,7 @@ BENCHMARKS = {
     "mesh_accuracy": Benchmark(False, ("pyamg",)),
     "gradients_descent": Benchmark(False),
     "scaling_cluster": Benchmark(False),
+    "scaling_kills": Benchmark(False),
     "collocation_reference": Benchmark(False),
     "quasi_asian": Benchmark(False),
     "complexity": Benchmark(False),
