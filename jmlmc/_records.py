@@ -5,6 +5,7 @@ from typing import Any
 from jmlmc._indices import Stencil
 from jmlmc._layout import Layout
 from jmlmc._moments import Cross, Groups, Moments, Summary
+from jmlmc._warnings import Message
 from jmlmc.collocation.coordinates import Chart
 from jmlmc.collocation.result import CollocationResult, Kept
 from jmlmc.collocation.solves import Stored
@@ -24,6 +25,7 @@ register("plan", Plan)
 register("record", Record)
 register("panel", Panel)
 register("layout", Layout)
+register("warning", Message, lambda message: {"text": str(message), "code": message.code})
 
 register("state", State)
 register("standing", Standing)
