@@ -7,6 +7,11 @@ from typing import Any
 class ConvergenceWarning(UserWarning):
     """A run did not reach the asked accuracy, or found a reason to doubt its result."""
 
+    @property
+    def code(self) -> str | None:
+        """The kind of warning, as the manual lists it. None for one made from a plain string."""
+        return getattr(self.args[0], "code", None) if self.args else None
+
 
 class SampleError(RuntimeError):
     """A sample gave a NaN or an infinity, its solve failed, or an outside function raised.

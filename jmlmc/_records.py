@@ -16,9 +16,10 @@ from jmlmc.planning.ledger import Rates
 from jmlmc.points.rules import Halton, Lattice, Sobol
 from jmlmc.results.result import Panel, Plan, Record, Result, Row
 from jmlmc.storage import files
+from jmlmc.storage.migration import with_codes
 from jmlmc.storage.trees import register
 
-register("result", Result)
+register("result", Result, migrate=with_codes)
 register("row", Row)
 register("rates", Rates)
 register("plan", Plan)
@@ -38,7 +39,7 @@ register("groups", Groups)
 register("cross", Cross)
 register("exchange", Exchange)
 
-register("collocation", CollocationResult)
+register("collocation", CollocationResult, migrate=with_codes)
 register("surrogate", Surrogate)
 register("chart", Chart)
 register("kept", Kept)

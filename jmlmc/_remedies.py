@@ -1,15 +1,23 @@
 """Sentences that several warnings and errors share."""
 
+from jmlmc._warnings import Message
+
 INSIST = "To insist, set max_work or max_seconds (math.inf will do)."
 FLOAT64 = 'float64: jax.config.update("jax_enable_x64", True)'
 
 
-def cut_short(limit: str | None, reached: str, needs: str = "") -> str:
+def cut_short(limit: str | None, reached: str, needs: str = "") -> Message:
     """For a run that met the keyword `limit`, or without one was interrupted."""
     if limit is None:
-        return f"The run was interrupted {reached}."
+        return Message(f"The run was interrupted {reached}.", "interrupted")
     counted = ", which counts compilation," * (limit == "max_seconds")
-    return f"The run met {limit} {reached}.{needs} Raise {limit}{counted or ','} or ask for less."
+    remedy = f"Raise {limit}{counted or ','} or ask for less."
+    return Message(f"The run met {limit} {reached}.{needs} {remedy}", limit)
+
+
+def finer_level(is_last: bool) -> str:
+    """How to let a run go on beyond its finest level, which may be the sampler's last."""
+    return "The sampler has no finer level. Give it one" if is_last else "Raise max_level"
 
 
 def precision(epsilon: float) -> tuple[str, str]:

@@ -1,4 +1,4 @@
-"""Warnings as strings with a code. `docs/error-bars.md` lists the codes."""
+"""Warnings as strings with a code. `docs/warnings.md` lists the codes."""
 
 import warnings
 from collections.abc import Iterable
@@ -7,9 +7,23 @@ from typing import Self
 from jmlmc._errors import ConvergenceWarning
 
 VALUE_IS_WRONG = frozenset(
-    {"gradient_jump", "no_decay", "not_telescoping", "rounding", "unresolved", "unstable"}
+    {
+        "gradient_jump",
+        "no_decay",
+        "not_telescoping",
+        "rounding",
+        "skipped_samples",
+        "unresolved",
+        "unstable",
+    }
 )
 """The codes of warnings which say that the interval does not hold. Such a run is not converged."""
+
+LIMITS = frozenset({"max_level", "max_seconds", "max_work"})
+"""The codes of warnings which say that a run met the keyword of that name."""
+
+FELL_SHORT = LIMITS | {"interrupted", "rounding", "too_long", "unresolved", "zero_mean"}
+"""The codes of warnings which say that a run ended before it reached its tolerance."""
 
 
 class Message(str):
@@ -26,9 +40,14 @@ class Message(str):
         return str(self), self.code
 
 
-def value_is_wrong(messages: Iterable[Message]) -> bool:
+def codes(messages: Iterable[str]) -> set[str]:
+    """The codes of these warnings. A user's own plain string has none."""
+    return {message.code for message in messages if isinstance(message, Message)}
+
+
+def value_is_wrong(messages: Iterable[str]) -> bool:
     """Whether one of these warnings keeps a run from being converged."""
-    return any(message.code in VALUE_IS_WRONG for message in messages)
+    return not VALUE_IS_WRONG.isdisjoint(codes(messages))
 
 
 def warn(messages: Iterable[Message], stacklevel: int) -> None:

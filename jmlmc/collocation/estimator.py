@@ -220,5 +220,5 @@ def misc(
         model = Traced(sampler, first, args, cost, options.batch_size)
     with closing(model):
         pilots = Pilots(key, cost, options.batch_size)
-        own["doubts"] = tuple(sampler.doubts(first, as_tuple(args), pilots))
+        own["doubts"] = tuple(sampler.warnings(first, as_tuple(args), pilots))
         return collocate(model, to_level, axes, sampler.last_level, options, **own)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jmlmc import _checks
+from jmlmc._warnings import warn
 from jmlmc.derivatives.plans import RandomisedPlan
 from jmlmc.derivatives.profile import Profile
 from jmlmc.estimators.monte_carlo import mlmc
@@ -83,7 +84,7 @@ def randomised_plan(result: Result, work: float, last_level: int | None = None) 
         last_level = _checks.integer("last_level", last_level, first)
     profile = Profile.of(result, last_level)
     if last_level is None:
-        profile.warn()
+        warn(profile.warnings(), stacklevel=2)
     shares = profile.shares(np.ones(profile.variance.shape[1]))
     expected = shares * work / (shares @ profile.cost)
     if expected[0] < 2:

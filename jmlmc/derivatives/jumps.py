@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jmlmc._indices import Level
+from jmlmc._warnings import Message
 from jmlmc.derivatives import corners
 from jmlmc.derivatives.jacobian import jacobian
 from jmlmc.derivatives.leaves import Split, as_float
@@ -131,9 +132,9 @@ def _counts(probe: _Probe, level: Level, args: Args) -> list[int]:
     return [first, second] if second > 2 * first else [first]
 
 
-def doubts(
+def warnings(
     sampler: Sampler, selection: Selection, level: Level, args: Args, pilot: Pilot
-) -> Iterator[str]:
+) -> Iterator[Message]:
     """A warning if the pathwise derivative of `sampler` misses part of its mean's."""
     probe = _Probe(sampler, selection)
     for step in _steps(selection.parameters(args)):
@@ -149,13 +150,14 @@ def doubts(
             k = int(np.argmax(wrong))
             whole, seen = change[:, k].mean(), (change - hidden)[:, k].mean()
             where = f" of output {k}" * (len(wrong) > 1)
-            yield (
+            yield Message(
                 f"The pathwise derivative{where} is wrong: over a small step in the parameters it"
                 f" predicts a change of {seen:.2g}, but samples with the same key change by"
                 f" {whole:.2g}. The quantity jumps, as a digital payoff does, or its gradient is"
                 " stopped. Smooth it: for an sde pass smooth=True, and write x.above(strike) for"
                 " x > strike. A second derivative needs the same of a kink: x.excess(strike)."
                 " If the parameter sets the law of a discrete draw, such as a Poisson count, draw"
-                " at a fixed value and multiply the quantity by the ratio of the probabilities."
+                " at a fixed value and multiply the quantity by the ratio of the probabilities.",
+                "gradient_jump",
             )
             return

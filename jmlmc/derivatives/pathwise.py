@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jmlmc._indices import Level
+from jmlmc._warnings import Message
 from jmlmc.derivatives import jumps
 from jmlmc.derivatives.extremes import Steady
 from jmlmc.derivatives.jacobian import MOST_FORWARD, jacobian
@@ -85,10 +86,10 @@ class Pathwise(Adapter):
         gradients = jax.tree.map(arrange, values, derivatives)
         return list(zip(values, gradients, strict=True)) if self.with_value else gradients
 
-    def doubts(self, level: Level, args: Args, pilot: Pilot) -> Iterator[str]:
-        found = list(super().doubts(level, args, pilot))
+    def warnings(self, level: Level, args: Args, pilot: Pilot) -> Iterator[Message]:
+        found = list(super().warnings(level, args, pilot))
         if self.checked and not found:
-            found = list(jumps.doubts(self.inner, self.selection, level, args, pilot))
+            found = list(jumps.warnings(self.inner, self.selection, level, args, pilot))
         yield from found
 
     def explain(self, key: Array, levels: Sequence[Level], args: Args) -> str:

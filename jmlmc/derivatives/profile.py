@@ -1,11 +1,10 @@
 """A result's levels, continued by its rates to those that a randomised level may reach."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
-from jmlmc._errors import ConvergenceWarning
+from jmlmc._warnings import Message
 from jmlmc.estimators.subruns import flat
 from jmlmc.planning.ledger import Rates
 from jmlmc.results.result import Result
@@ -20,13 +19,13 @@ _RAREST = 1e-3  # a level less likely than this to be drawn has no say in an int
 @dataclass(frozen=True)
 class Profile:
     """Per level from the coarsest on: the `cost`, and per component the difference's `variance`
-    and the size of its `mean`. `doubt` is the relative variance of `variance`, and `bias` is what
+    and the size of its `mean`. `relative_variance` is that of `variance`, and `bias` is what
     lies beyond the last level."""
 
     variance: np.ndarray
     mean: np.ndarray
     cost: np.ndarray
-    doubt: np.ndarray
+    relative_variance: np.ndarray
     bias: np.ndarray
     rates: Rates
 
@@ -40,15 +39,17 @@ class Profile:
         )
         # Few samples hide a heavy tail, so it is taken to be as heavy as on the levels below.
         kurtosis[1:] = np.maximum.accumulate(kurtosis[1:], axis=0)
-        doubt = np.maximum(kurtosis - 1, 2) / np.maximum(n - 1, 0.25)
+        relative_variance = np.maximum(kurtosis - 1, 2) / np.maximum(n - 1, 0.25)
         mean = np.hypot(mean, np.sqrt(variance / n))
         # Past the last level with enough samples, a component is extrapolated.
-        trusted = (doubt <= 1 / _TRUSTED) & (mean > 0)
+        trusted = (relative_variance <= 1 / _TRUSTED) & (mean > 0)
         last = np.maximum((trusted * np.arange(len(rows))[:, None]).max(axis=0), min(len(n) - 1, 1))
         depth = _DEPTH if last_level is None else last_level - rows[0].index + 1
         level = np.arange(max(depth, len(rows)) + 1)[:, None]
         known = np.minimum(level, last)
-        mean, variance, doubt = (np.take_along_axis(x, known, 0) for x in (mean, variance, doubt))
+        mean, variance, relative_variance = (
+            np.take_along_axis(x, known, 0) for x in (mean, variance, relative_variance)
+        )
         falls = 2.0 ** -max(alpha, _MARGIN)
         mean *= falls ** (level - known)
         variance *= 2.0 ** (-max(beta, 0) * (level - known))
@@ -57,7 +58,14 @@ class Profile:
         bias = (mean[depth:].sum(axis=0) + mean[-1] * falls / (1 - falls)) * (
             last_level is not None
         )
-        return cls(variance[:depth], mean[:depth], cost[:depth], doubt[:depth], bias, result.rates)
+        return cls(
+            variance[:depth],
+            mean[:depth],
+            cost[:depth],
+            relative_variance[:depth],
+            bias,
+            result.rates,
+        )
 
     def shares(self, allowed: np.ndarray) -> np.ndarray:
         """Expected counts up to a factor. They never rise, and their cost has a finite sum."""
@@ -82,19 +90,16 @@ class Profile:
         reach = np.cumsum(self.mean * np.sqrt(inverse) * (expected < 1)[:, None], axis=0)
         return self.variance * inverse + np.diff(reach**2, axis=0, prepend=0)
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[Message]:
         """A warning if no law of the level gives both a finite variance and a finite cost."""
         alpha, beta, gamma = self.rates
         slow_variance = self.variance[-1].any() and beta <= gamma + _MARGIN
         if not slow_variance and not (self.mean[-1].any() and 2 * alpha <= gamma):
             return []
-        return [
+        text = (
             f"The rates are alpha {alpha:.2f}, beta {beta:.2f} and gamma {gamma:.2f}. Unless beta"
             " and 2 alpha are clearly above gamma, a randomised level has infinite variance or"
             " infinite cost. Here the cost is kept finite, so a rare deep level may throw the value"
             " far off. Couple the levels more tightly, as scheme='milstein' does, or use mlmc."
-        ]
-
-    def warn(self) -> None:
-        for message in self.doubts():
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        )
+        return [Message(text, "infinite_variance")]

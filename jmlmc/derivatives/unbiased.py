@@ -1,7 +1,6 @@
 """An estimator without discretisation bias."""
 
 import time
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,12 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jmlmc._errors import ConvergenceWarning
 from jmlmc._indices import Level, first_entry
 from jmlmc._options import Options
+from jmlmc._remedies import finer_level
+from jmlmc._warnings import LIMITS, Message, warn
 from jmlmc.derivatives.profile import Profile
 from jmlmc.estimators.monte_carlo import mlmc
-from jmlmc.estimators.subruns import flat, quietly, subkey
+from jmlmc.estimators.subruns import fell_short, flat, quietly, subkey
 from jmlmc.planning.accuracy import Accuracy
 from jmlmc.results.result import Result
 from jmlmc.samplers.functions import as_sampler
@@ -27,14 +27,14 @@ _FEWEST = 32  # on each of the first three levels, for the rates
 
 
 def _noise(profile: Profile, expected: np.ndarray, accuracy: Accuracy) -> tuple[np.ndarray, ...]:
-    """The standard error, and the factor that allows for the doubt about it."""
+    """The standard error, and the factor that allows for its own uncertainty."""
     parts = profile.parts(expected)
     variance = parts.sum(axis=0)
-    doubts = (parts / np.maximum(variance, 1e-300)) ** 2 * profile.doubt
+    unsure = (parts / np.maximum(variance, 1e-300)) ** 2 * profile.relative_variance
     # The differences are taken to have heavy tails, as those of a kinked payoff do.
-    margin = accuracy.margin(doubts.sum(axis=0), doubts[1:].sum(axis=0))
+    margin = accuracy.margin(unsure.sum(axis=0), unsure[1:].sum(axis=0))
     # Thin levels mostly show too small a variance, all at once, and no bias term covers for that.
-    hidden = 3 * (parts * np.sqrt(np.minimum(profile.doubt, 1)))[1:].sum(axis=0)
+    hidden = 3 * (parts * np.sqrt(np.minimum(profile.relative_variance, 1)))[1:].sum(axis=0)
     return np.sqrt(variance), margin * np.sqrt(1 + hidden / np.maximum(variance, 1e-300))
 
 
@@ -105,8 +105,9 @@ def unbiased(
     margin, converged = np.ones_like(value), False
 
     # A pilot that gave up says that the tolerance is out of reach, so the run only repeats it.
-    for number in range(1, _MOST_ROUNDS + 1 if pilot.converged or max_work else 2):
-        allowed = accuracy.allowed(value) if pilot.converged or max_work else flat(pilot.error)
+    in_reach = not fell_short(pilot) or max_work
+    for number in range(1, _MOST_ROUNDS + 1 if in_reach else 2):
+        allowed = accuracy.allowed(value) if in_reach else flat(pilot.error)
         room = np.maximum(accuracy.room(allowed, profile.bias, 0 * value), 0.1 * allowed)
         expected = _expected(profile, np.maximum(_AIM * room / (z * margin), 1e-150), budget - work)
         dice = np.random.default_rng(subkey(key, number, 1)).random()
@@ -129,17 +130,25 @@ def unbiased(
         if converged or 2 * work > budget or (profile.bias > accuracy.allowed(value)).any():
             break
 
-    found = [w for w in pilot.warnings if not w.startswith("The run met")]
-    found += profile.doubts() if max_level is None else []
+    found = [w for w in pilot.warnings if w.code not in LIMITS]
+    found += profile.warnings() if max_level is None else []
     if not converged:
         k = int(np.argmax(achieved - accuracy.allowed(value)))
-        found.append(
+        code, remedy = "too_long", "Ask for less, or set max_work to insist"
+        if (profile.bias > accuracy.allowed(value) / 2).any():
+            code, remedy = (
+                "max_level",
+                f"{finer_level(last == sampler.last_level)}, or ask for less",
+            )
+        elif 2 * work > budget:
+            code, remedy = "max_work", "Raise max_work, or ask for less"
+        text = (
             f"The run stopped with an error of {achieved[k]:.2g} where"
             f" {accuracy.allowed(value)[k]:.2g} was asked, and a bias of {profile.bias[k]:.2g}."
-            " Raise max_work or max_level if one is set, or ask for less."
+            f" {remedy}."
         )
-    for message in found:
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        found.append(Message(text, code))
+    warn(found, stacklevel=2)
     return replace(
         run,
         value=layout.unflatten(value),

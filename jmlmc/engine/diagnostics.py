@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from jmlmc._indices import Level, Stencil
 from jmlmc._layout import Layout
-from jmlmc._remedies import INSIST, cut_short, precision
+from jmlmc._remedies import INSIST, cut_short, finer_level, precision
+from jmlmc._warnings import Message
 from jmlmc.engine.loop import Run
 from jmlmc.planning.assessment import HEAVY_KURTOSIS, Assessment
 from jmlmc.planning.stability import blow_up
@@ -65,7 +66,7 @@ class Review:
         k, layout = int(np.argmax(components)), self.layout
         return k, "" if layout.size == 1 else f" in component {layout.names()[k]}"
 
-    def ending(self, reason: Reason) -> Iterator[str]:
+    def ending(self, reason: Reason) -> Iterator[Message]:
         """Why the run stopped short."""
         run, state, k = self.run, self.state, self.state.worst
         unknown = state.slack is not None and state.slack.unknown[k]
@@ -81,23 +82,25 @@ class Review:
         if reason in CUT_SHORT:
             yield cut_short(CUT_SHORT[reason], reached, needs)
         elif reason is Reason.MAX_LEVEL:
-            remedy = "Raise max_level"
-            if self._level(-1) == self.source.sampler.last_level:
-                remedy = "The sampler has no finer level. Give it one"
-            yield (
+            remedy = finer_level(self._level(-1) == self.source.sampler.last_level)
+            yield Message(
                 f"The run met max_level {reached}: the bias on level {self._level(-1)} is about"
                 f" {state.bias[k]:.2g}. {remedy}, loosen the tolerance, or pass finest= if"
-                " that level is the truth."
+                " that level is the truth.",
+                "max_level",
             )
         elif reason in (Reason.ZERO_MEAN, Reason.TOO_LONG) and may_be_zero(state, run.settings):
-            yield (
+            yield Message(
                 f"The mean cannot be told from zero, so rtol may never be met: the run stopped"
-                f" {reached}.{needs} Add tol= as an absolute floor. {INSIST}"
+                f" {reached}.{needs} Add tol= as an absolute floor. {INSIST}",
+                "zero_mean",
             )
         elif reason not in (Reason.DONE, Reason.UNRESOLVED):
-            yield f"The run gave up {reached}.{needs} Loosen the tolerance. {INSIST}"
+            yield Message(
+                f"The run gave up {reached}.{needs} Loosen the tolerance. {INSIST}", "too_long"
+            )
 
-    def findings(self) -> Iterator[str]:
+    def findings(self) -> Iterator[Message]:
         if unstable := list(self._unstable()):
             yield from unstable  # it sets off most other checks, whose remedies would mislead
             return
@@ -112,20 +115,21 @@ class Review:
         if not uncoupled:
             yield from self._no_saving()
 
-    def _unstable(self) -> Iterator[str]:
+    def _unstable(self) -> Iterator[Message]:
         state, k = self.state, self.state.worst
         if self.run.settings.counts is None and state.achieved[k] <= state.allowed[k]:
             return
         if self.run.estimand is None and (found := blow_up(state.table, k)):
             sizes = ", ".join(f"{size:.2g}" for size in found.sizes)
-            yield (
+            yield Message(
                 f"The levels look unstable{self._where(np.arange(k + 1) == k)[1]}: from level"
                 f" {self._level(0)} to {self._level(found.rows[-1])} the quantity has the sizes"
                 f" {sizes}. An explicit scheme blows up while its step is too long. Raise min_level"
-                " or an sde's steps. If the fine levels blow up, shorten their time step."
+                " or an sde's steps. If the fine levels blow up, shorten their time step.",
+                "unstable",
             )
 
-    def _uncoupled(self) -> Iterator[str]:
+    def _uncoupled(self) -> Iterator[Message]:
         table = self.state.table
         for axis in table.axes:
             if len(rows := table.line(axis)[-2:]) < 2:
@@ -140,16 +144,17 @@ class Review:
             loose &= table.variance.sum(axis=0) / np.maximum(self.state.allowed, 1e-150) ** 2 > 1
             if loose[self.state.worst]:
                 k, where = self.state.worst, self._where(np.arange(len(loose)) == self.state.worst)
-                yield (
+                yield Message(
                     f"The difference on level {self._level(rows[1])} has variance"
                     f" {table.variance[rows[1], k]:.3g}{where[1]} and the quantity itself has"
                     f" {fine[1, k]:.3g}: the levels look uncoupled. Let a key mean the same"
                     " outcome on every level: draw paths with jmlmc.brownian(key, level), keep"
-                    " the level out of the key, or wrap the sampler in jmlmc.coupled."
+                    " the level out of the key, or wrap the sampler in jmlmc.coupled.",
+                    "uncoupled",
                 )
                 return
 
-    def _not_telescoping(self) -> Iterator[str]:
+    def _not_telescoping(self) -> Iterator[Message]:
         table = self.state.table
         in_norm = self.run.estimand is not None and self.run.estimand.norm_name
         if self.source.sampler.separable or len(table.n) == 1 or in_norm:
@@ -165,15 +170,16 @@ class Review:
             k, where = self._where(excess[row])
             lower = int(table.below[row].max())
             coarse = table.summaries[row].fine.mean[k] - table.mean[row, k]
-            yield (
+            yield Message(
                 f"The coarse value on level {self._level(row)} has mean {coarse:.6g}{where}, but"
                 f" the fine value on level {self._level(lower)} has"
                 f" {table.summaries[lower].fine.mean[k]:.6g}: the sum does not telescope, and the"
                 " result is biased. Compute the coarse value just as the level below computes"
-                " its fine one."
+                " its fine one.",
+                "not_telescoping",
             )
 
-    def _heavy_tail(self) -> Iterator[str]:
+    def _heavy_tail(self) -> Iterator[Message]:
         table = self.state.table
         shaky, slack = self.state.shaky, self.state.slack
         if slack is not None:
@@ -187,14 +193,15 @@ class Review:
             k, where = self._where(shaky)
             parts = (table.variance[:, k] / table.n) ** 2 * table.kurtosis[:, k] / table.n
             row = int(parts.argmax())
-            yield (
+            yield Message(
                 f"Level {self._level(row)} has kurtosis {table.kurtosis[row, k]:.3g}{where}, too"
                 f" high for {int(table.n[row]):,} samples: a few of them carry the variance, so"
                 " the error bar may be too narrow, or the mean may not exist. Draw more samples"
-                " with a tighter tolerance, or smooth or bound the quantity."
+                " with a tighter tolerance, or smooth or bound the quantity.",
+                "heavy_tail",
             )
 
-    def _no_decay(self) -> Iterator[str]:
+    def _no_decay(self) -> Iterator[Message]:
         state = self.state
         if self.run.settings.exact or self.run.settings.bias is not None:
             return
@@ -204,59 +211,64 @@ class Review:
                 k, where = self._where(stuck)
                 rows = state.table.line(axis)[-3:]
                 means = ", ".join(f"{mean:.2g}" for mean in state.table.mean[rows, k])
-                yield (
+                yield Message(
                     f"The differences do not decay{where}: their means up to level"
                     f" {self._level(rows[-1])} are {means}, so the bias is unknown. Check that"
                     " the model converges as the level grows, and that rounding does not"
-                    " dominate it. If it converges only later, raise min_level."
+                    " dominate it. If it converges only later, raise min_level.",
+                    "no_decay",
                 )
                 return
 
-    def _no_variation(self) -> Iterator[str]:
+    def _no_variation(self) -> Iterator[Message]:
         table, settings = self.state.table, self.run.settings
         fine = np.array([summary.fine.m2 for summary in table.summaries])
         constant, slack = ~fine.any(axis=0), self.state.slack
         if slack is not None:
             constant &= np.isnan(slack.scale)
         if constant.any() and settings.scale is None:
-            yield (
+            yield Message(
                 f"The samples show no variation{self._where(constant)[1]} after"
                 f" {int(table.n.sum()):,} draws, and a constant looks the same as a rare event."
                 " The error bar allows for an unseen event of size 1. Pass scale= with the size"
                 " that one could have, or scale=0 for a true constant. If the quantity should vary,"
-                " check that the sampler draws from its key or seed."
+                " check that the sampler draws from its key or seed.",
+                "no_variation",
             )
 
-    def _rounding(self) -> Iterator[str]:
+    def _rounding(self) -> Iterator[Message]:
         state = self.state
         if self.run.settings.counts is None and (lost := state.rounding > state.allowed).any():
             k, where = self._where(lost)
             name, remedy = precision(np.broadcast_to(self.run.settings.rounding, lost.shape)[k])
-            yield (
+            yield Message(
                 f"The tolerance {state.allowed[k]:.2g}{where} is below what"
                 f" {name} can resolve in a value of"
-                f" {state.value[k]:.6g}, about {state.rounding[k]:.2g}. Loosen it{remedy}."
+                f" {state.value[k]:.6g}, about {state.rounding[k]:.2g}. Loosen it{remedy}.",
+                "rounding",
             )
 
-    def _unresolved(self) -> Iterator[str]:
+    def _unresolved(self) -> Iterator[Message]:
         if (slack := self.state.slack) is None:
             return
         if slack.unknown.any():
-            yield (
+            yield Message(
                 f"The samples do not pin the statistic down{self._where(slack.unknown)[1]}, so its"
                 " error is unknown. Either too few of them reach it, or the distribution has a gap"
-                " at that quantile. Draw more samples, or ask for another tau."
+                " at that quantile. Draw more samples, or ask for another tau.",
+                "unresolved",
             )
         if (stuck := slack.abandoned & ~slack.unknown).any():
             k, where = self._where(stuck)
-            yield (
+            yield Message(
                 f"The error of interpolation{where} is still about {slack.bias[k]:.2g}, and the"
                 " grid could not be refined further within the limits. The distribution may have an"
                 " atom there, or its density or phi a jump. Leave that point out, or ask for the"
-                " CDF."
+                " CDF.",
+                "unresolved",
             )
 
-    def _no_saving(self) -> Iterator[str]:
+    def _no_saving(self) -> Iterator[Message]:
         table, k = self.state.table, self.state.worst
         if len(table.axes) > 1 or len(table.n) < 3 or not table.variance[1:, k].any():
             return
@@ -269,8 +281,9 @@ class Review:
         # Rates that favour finer levels will pay at a tighter tolerance, so they are no fault.
         falls, grows = self.state.beta[0, k] > 0.3, self.state.forecast.gamma[0] > 0.3
         if least > plain * (0.9 if not grows else 2 if falls else 1.5) > 0:
-            yield (
+            yield Message(
                 f"Multilevel saves nothing here: it takes {least / plain:.2g} times the work of"
                 f" plain Monte Carlo on level {self._level(-1)}. Use jmlmc.mc with that level,"
-                " or make the coarse levels cheaper or closer to the fine ones."
+                " or make the coarse levels cheaper or closer to the fine ones.",
+                "no_saving",
             )

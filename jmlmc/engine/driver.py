@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
@@ -10,10 +9,11 @@ from typing import Any, cast
 
 import jax
 
-from jmlmc._errors import ConvergenceWarning, Interrupted, SampleError
+from jmlmc._errors import Interrupted, SampleError
 from jmlmc._indices import Index, Level, first_entry
 from jmlmc._options import Options
 from jmlmc._progress import Progress
+from jmlmc._warnings import warn
 from jmlmc.engine import resuming
 from jmlmc.engine.assembly import assemble
 from jmlmc.engine.loop import Run
@@ -118,7 +118,7 @@ class Driver:
         if self._outside is not None:  # its pilots are long enough to need the checkpoint
             self._start = start
 
-        self._doubts = tuple(sampler.doubts(level, tuple(args), pilots))
+        self._warnings = tuple(sampler.warnings(level, tuple(args), pilots))
         if estimand is not None:
             estimand.prepare(settings, lambda count: pilots(sampler, level, args)[1](count))
             source.measure(estimand)
@@ -188,7 +188,7 @@ class Driver:
     def _result(self, assessment: Assessment, reason: Reason) -> Result:
         state = self._state()
         result = assemble(self.run, self.source, assessment, reason, state.seconds)
-        result = replace(result, warnings=(*self._doubts, *result.warnings), _state=state)
+        result = replace(result, warnings=(*self._warnings, *result.warnings), _state=state)
         return result if self._outside is None else self._outside.with_skipped(result)
 
     def _so_far(self, least: int = 1) -> Result | None:
@@ -239,6 +239,5 @@ class Driver:
         self._progress.close(result.converged)
         self.source.close()
         self._write(lambda: result)
-        for message in result.warnings:
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn(result.warnings, stacklevel=3)
         return result if self._checkpoint is None else self._checkpoint.noted_in(result)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jmlmc._errors import ConvergenceWarning
+from jmlmc._warnings import FELL_SHORT, codes, value_is_wrong
 from jmlmc.results.result import Result
 from jmlmc.sampling import addresses
 
@@ -17,6 +18,14 @@ def quietly(estimator: Callable[..., Result], sampler: Any, **keywords: Any) -> 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         return estimator(sampler, **keywords)
+
+
+def fell_short(result: Result) -> bool:
+    """Whether a run ended before its tolerance. One that got there may still not be converged,
+    if a warning says that its value is wrong."""
+    if value_is_wrong(result.warnings):
+        return not FELL_SHORT.isdisjoint(codes(result.warnings))
+    return not result.converged
 
 
 def subkey(key: Any, *name: int) -> np.ndarray:

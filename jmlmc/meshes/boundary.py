@@ -1,11 +1,11 @@
 """The boundary conditions of a problem on a mesh."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jmlmc._warnings import Message, warn
 from jmlmc.meshes.validation import place
 from jmlmc.samplers.conditions import Condition, check_condition
 from jmlmc_kernels.fem import selection
@@ -56,9 +56,9 @@ def warn_of_cracks(name: str, mesh: Triangulation) -> None:
     centres = mesh.centres(mesh.boundary.vertices)
     beyond = centres + _PROBE * (centres - mesh.points[mesh.boundary.opposite])
     if (inside := mesh.locate(beyond)[2] >= 0).any():
-        warnings.warn(
+        text = (
             f"{name} has cells that touch without sharing their points, near"
             f" {place(centres[inside.argmax()])}. That counts as a slit, on which the boundary"
-            " condition holds. If it is not meant, merge the points: in Gmsh, with Coherence.",
-            stacklevel=3,
+            " condition holds. If it is not meant, merge the points: in Gmsh, with Coherence."
         )
+        warn([Message(text, "mesh_slit")], stacklevel=3)

@@ -110,8 +110,8 @@ class _Descent:
             if done or not journal.steps:
                 self.gradients.check(x)
             more = journal.record(problem.design(x), estimate.values, estimate.errors[0], residual)
-            if journal.doubts:
-                journal.stopped = "Its gradient is wrong. minimise_cma needs none."
+            if journal.jumps:
+                journal.stop("Its gradient is wrong. minimise_cma needs none.")
                 return False
             if done or not more:
                 return done
@@ -120,7 +120,7 @@ class _Descent:
                 state = optimiser.init(jax.tree.map(jax.numpy.asarray, here))
             change, state = update(here, state, float(estimate.values[0]), gradient, args)
             if not np.isfinite(step := flat(change)).all():
-                journal.stopped = "The optimiser's update was not finite. Lower its learning rate."
+                journal.stop("The optimiser's update was not finite. Lower its learning rate.")
                 return False
             x = self.feasible(x + step, x, estimate)
 

@@ -91,7 +91,7 @@ class Gradients:
         )
         (level,) = plans.levels(plan, plans.stencils(plan)[0])
         args = (self._problem.design(x), *journal.args)
-        journal.doubts += jumps.doubts(Steady(self._picked), Selection(0), level, args, pilots)
+        journal.jumps += jumps.warnings(Steady(self._picked), Selection(0), level, args, pilots)
         journal.work += pilots.work
 
     def model(self, x: Any, value: Array, gradient: Any, args: Args) -> Callable[[Any], Array]:

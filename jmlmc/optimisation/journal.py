@@ -3,7 +3,6 @@
 import inspect
 import math
 import time
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,10 +11,11 @@ import jax
 import numpy as np
 
 from jmlmc import _checks
-from jmlmc._errors import ConvergenceWarning, Interrupted, SampleError
+from jmlmc._errors import Interrupted, SampleError
 from jmlmc._progress import Progress
+from jmlmc._warnings import Message, value_is_wrong, warn
 from jmlmc.collocation.estimator import misc
-from jmlmc.estimators.subruns import quietly, subkey
+from jmlmc.estimators.subruns import fell_short, quietly, subkey
 from jmlmc.results.result import Result
 from jmlmc.results.text import duration, with_error
 from jmlmc.sampling.arguments import as_tuple
@@ -56,11 +56,13 @@ class Optimum:
     """Where a driver ended. `x`, `value`, `error` and `constraints` are those of the last step.
 
     Attributes:
-        converged: Whether the tolerance and the constraints were met.
+        converged: Whether the tolerance and the constraints were met, and no warning of the last
+            step says that its values are wrong.
         history: One `Step` for each step or generation.
         work: The sum of the `work` of all runs.
         seconds: The wall time.
-        warnings: What was doubtful. Each was also raised as a `ConvergenceWarning`.
+        warnings: What was doubtful: strings, each with a `code`. Each was also raised as a
+            `ConvergenceWarning`.
     """
 
     x: Any
@@ -71,7 +73,7 @@ class Optimum:
     history: tuple[Step, ...]
     work: float
     seconds: float
-    warnings: tuple[str, ...]
+    warnings: tuple[Message, ...]
 
     def __repr__(self) -> str:
         lines = [
@@ -109,8 +111,14 @@ class Journal:
         wanted = _checks.choice("progress", self.options.pop("progress", None), (None, True, False))
         self._progress = Progress(name, wanted)
         self.steps: list[Step] = []
-        self.work, self.doubts, self.latest = 0.0, list[str](), list[str]()
-        self.stopped: str | None = None
+        self.work = 0.0
+        self.jumps: list[Message] = []  # the warnings of the search for jumps in the objective
+        self.latest: list[Message] = []  # those of the last step's runs
+        self.stopped: Message | None = None
+
+    def stop(self, why: str, code: str = "optimiser_stopped") -> None:
+        """Allow no further step. The last warning ends with `why`, and has this `code`."""
+        self.stopped = Message(why, code)
 
     def key(self, *name: int) -> np.ndarray:
         return subkey(self._key, len(self.steps), *name)
@@ -127,8 +135,8 @@ class Journal:
         )
         self.work += result.work
         self.latest += result.warnings
-        if not result.converged:
-            self.stopped = "An estimate fell short of the accuracy that the step needed."
+        if fell_short(result):
+            self.stop("An estimate fell short of the accuracy that the step needed.")
         return result
 
     def repeat(self, sampler: Any, result: Result, **keywords: Any) -> Result:
@@ -157,19 +165,22 @@ class Journal:
             self._progress.report(math.log(first / best), math.log(first / self.tol))
         left = {**self._left(), "max_steps": self.max_steps - len(self.steps)}
         if met := [limit for limit, value in left.items() if value <= 0]:
-            self.stopped = f"It met {met[0]}. Raise that, or loosen tol."
+            self.stop(f"It met {met[0]}. Raise that, or loosen tol.", met[0])
         return self.stopped is None
 
     def _optimum(self, converged: bool) -> Optimum | None:
         if not self.steps:
             return None
-        last, found = self.steps[-1], [*self.doubts, *self.latest]
+        last, found = self.steps[-1], [*self.jumps, *self.latest]
         if not converged:
-            found.append(
+            assert self.stopped is not None
+            text = (
                 f"The optimisation stopped after {len(self.steps)} steps with a residual of"
                 f" {last.residual:.2g}, where {self.tol:.2g} was asked"
                 f"{' and the constraints' * bool(last.constraints)}. {self.stopped}"
             )
+            found.append(Message(text, self.stopped.code))
+        converged = converged and not value_is_wrong(found)
         seconds, unique = time.monotonic() - self.started, tuple(dict.fromkeys(found))
         return Optimum(*last[:4], converged, tuple(self.steps), self.work, seconds, unique)
 
@@ -179,16 +190,15 @@ class Journal:
         try:
             converged = search()
         except KeyboardInterrupt:
-            self.stopped = "It was interrupted."
+            self.stop("It was interrupted.", "interrupted")
             raise Interrupted(self._optimum(False)) from None
         except SampleError as error:
-            self.stopped = "A sample failed."
+            self.stop("A sample failed.")
             error.result = self._optimum(False)
             raise
         finally:
             self._progress.close(converged)
         optimum = self._optimum(converged)
         assert optimum is not None
-        for message in optimum.warnings:
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn(optimum.warnings, stacklevel=3)
         return optimum

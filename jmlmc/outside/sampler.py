@@ -137,7 +137,8 @@ def external(
             that it returns has the samples on its first axis. It needs `inputs`.
         workers: How many calls the executor runs at once, if it does not tell.
         skip_failed: Draw another sample in place of one that raises, crashes its worker, or gives
-            NaN or the wrong shape. That biases the result, which counts them and warns.
+            NaN or the wrong shape. That biases the result, which counts them, warns, and is not
+            converged.
 
     Example:
         >>> import numpy as np, jmlmc

@@ -13,6 +13,7 @@ from jmlmc._indices import Index, Level, Stencil
 from jmlmc._layout import Layout
 from jmlmc._moments import Summary
 from jmlmc._options import Options
+from jmlmc._warnings import Message
 from jmlmc.outside import summaries
 from jmlmc.outside.drawing import Drawing
 from jmlmc.outside.sampler import External
@@ -214,10 +215,12 @@ class OutsideSource:
         for stencil, count in sorted((+self._skipped).items()):
             counts[self._track(stencil).levels[0] or 0] += count
         where = ", ".join(f"{count:,} on level {level}" for level, count in counts.items())
-        warning = (
+        warning = Message(
             f"{total:,} failed samples were skipped ({where}), beside {sum(result.plan.samples):,}"
             " in use. The result describes only samples that do not fail, so it has a bias that its"
-            " error does not include. Find the cause: without skip_failed, the first one is raised."
+            " error does not include. Find the cause: without skip_failed, the first one is"
+            " raised.",
+            "skipped_samples",
         )
         work = result.work + sum(n * self.cost(stencil) for stencil, n in self._skipped.items())
         return replace(result, skipped=total, work=work, warnings=(warning, *result.warnings))

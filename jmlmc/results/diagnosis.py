@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from jmlmc._warnings import Message
 from jmlmc.planning.ledger import Rates
 from jmlmc.results import text
 from jmlmc.results.result import Record
@@ -49,7 +50,7 @@ class Diagnosis:
         rates: The fitted `alpha`, `beta` and `gamma`, as in a `Result`.
         complexity: How the work of `mlmc` grows as the tolerance falls, given those rates.
         tol: The tolerance for which the printed table predicts the work.
-        warnings: What the test found doubtful.
+        warnings: What the test found doubtful: strings, each with a `code`.
     """
 
     value: Any
@@ -58,7 +59,7 @@ class Diagnosis:
     rates: Rates
     complexity: str
     tol: Any
-    warnings: tuple[str, ...]
+    warnings: tuple[Message, ...]
     _record: Record
     _predict: Callable[[Any], Prediction]
 

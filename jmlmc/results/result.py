@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jmlmc._layout import Layout
+from jmlmc._warnings import Message, value_is_wrong
 from jmlmc.planning.ledger import Rates
 from jmlmc.results import text
 from jmlmc.storage import files
@@ -94,14 +95,16 @@ class Result:
         bias: The estimated size of the discretisation error.
         stderr: The standard deviation of the sampling error.
         confidence: The probability with which the interval holds.
-        converged: Whether the asked accuracy was reached.
+        converged: Whether the asked accuracy was reached, and no warning says that the value is
+            wrong.
         levels: One row per level or index in use, with `index`, `n`, `mean`, `variance`,
             `kurtosis` and `cost`.
         work: The sum of `n * cost` over every sample drawn, discarded ones included.
         seconds: The wall time, with compilation and any calls that this one went on from.
         rates: The fitted `alpha`, `beta` and `gamma` of mean, variance and cost, in log₂ per level,
             for the component that is nearest to its tolerance. A multi-index has one per axis.
-        warnings: What the run found doubtful. Each was also raised as a `ConvergenceWarning`.
+        warnings: What the run found doubtful: strings, each with a `code`. Each was also raised as
+            a `ConvergenceWarning`.
         plan: The indices and their sample counts.
         effective_samples: With `importance_sampling`, (Σ wQ)² / Σ (wQ)² on the coarsest level:
             how many of its samples carry the value. Otherwise None.
@@ -118,12 +121,17 @@ class Result:
     work: float
     seconds: float
     rates: Rates
-    warnings: tuple[str, ...]
+    warnings: tuple[Message, ...]
     plan: Plan
     _record: Record = field(repr=False)
     effective_samples: Any = None
     skipped: int = 0
     _state: Any = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        # Warnings join a result at several stages, so the rule is kept here for all of them.
+        if value_is_wrong(self.warnings):
+            object.__setattr__(self, "converged", False)
 
     @property
     def interval(self) -> tuple[Any, Any]:

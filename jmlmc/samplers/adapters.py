@@ -7,6 +7,7 @@ import jax
 from jax import Array
 
 from jmlmc._indices import Level
+from jmlmc._warnings import Message
 from jmlmc.samplers.inputs import Inputs
 from jmlmc.samplers.protocol import Drawn, Pilot, Point, Sampler
 from jmlmc.samplers.wrapper import Wrapper
@@ -56,8 +57,8 @@ class Adapter(Wrapper):
     def suited(self, level: Level, args: Args) -> Sampler:
         return self.holding(self.inner.suited(level, self.inward(args)))
 
-    def doubts(self, level: Level, args: Args, pilot: Pilot) -> Iterable[str]:
-        return self.inner.doubts(level, self.inward(args), pilot)
+    def warnings(self, level: Level, args: Args, pilot: Pilot) -> Iterable[Message]:
+        return self.inner.warnings(level, self.inward(args), pilot)
 
     def trips(self, levels: Sequence[Level]) -> int | None:
         return self.inner.trips(levels)

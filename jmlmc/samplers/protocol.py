@@ -9,6 +9,7 @@ from jax import Array
 
 from jmlmc._indices import Level
 from jmlmc._layout import Layout
+from jmlmc._warnings import Message
 from jmlmc.samplers.inputs import Inputs
 
 Point = Callable[[Any, int], Array]
@@ -121,7 +122,7 @@ class Sampler:
         """The `args` for a run that starts on `level`, with anything that is fitted beforehand."""
         return args
 
-    def doubts(self, level: Level, args: tuple[Any, ...], pilot: Pilot) -> Iterable[str]:
+    def warnings(self, level: Level, args: tuple[Any, ...], pilot: Pilot) -> Iterable[Message]:
         """Warnings for the result of a run that starts on `level`."""
         return ()
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jmlmc._indices import Level
+from jmlmc._warnings import Message
 from jmlmc.samplers.functions import as_sampler
 from jmlmc.samplers.protocol import Drawn, Pilot, Point, Sampler
 from jmlmc_kernels.bits import Stream, key_words, word_pair
@@ -106,8 +107,8 @@ class Wrapper(Sampler):
     def tune(self, level: Level, args: tuple[Any, ...], pilot: Pilot) -> tuple[Any, ...]:
         return self.inner.tune(level, args, pilot)
 
-    def doubts(self, level: Level, args: tuple[Any, ...], pilot: Pilot) -> Iterable[str]:
-        return self.inner.doubts(level, args, pilot)
+    def warnings(self, level: Level, args: tuple[Any, ...], pilot: Pilot) -> Iterable[Message]:
+        return self.inner.warnings(level, args, pilot)
 
     def cost(self, levels: Sequence[Level]) -> float | None:
         return self.inner.cost(levels)

@@ -2,12 +2,11 @@
 
 import os
 import time
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from jmlmc._errors import ConvergenceWarning
+from jmlmc._warnings import Message, warn
 from jmlmc.storage import files
 
 _SHORTEST_WAIT, _LONGEST_WAIT = 1.0, 45.0
@@ -20,7 +19,7 @@ class Checkpoint:
     def __init__(self, path: Any) -> None:
         self.path = files.as_path("checkpoint", path)
         self.label = f"checkpoint '{self.path}'"
-        self.trouble: str | None = None
+        self.trouble: Message | None = None
         self._due = time.monotonic() + _SHORTEST_WAIT
 
     def read(self) -> Any:
@@ -47,11 +46,12 @@ class Checkpoint:
             files.write(self.path, content())
             self.trouble = None
         except OSError as error:
-            self.trouble = (
+            self.trouble = Message(
                 f"The {self.label} could not be written ({error.strerror}), and holds what it held"
-                " before. Make room there, or keep the result elsewhere with save()."
+                " before. Make room there, or keep the result elsewhere with save().",
+                "checkpoint_failed",
             )
         now = time.monotonic()
         self._due = now + min(max(_WAIT_PER_WRITE * (now - started), _SHORTEST_WAIT), _LONGEST_WAIT)
         if self.trouble and not known:
-            warnings.warn(self.trouble, ConvergenceWarning, stacklevel=2)
+            warn([self.trouble], stacklevel=2)

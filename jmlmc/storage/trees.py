@@ -15,7 +15,7 @@ import numpy as np
 Fields = Callable[[Any], dict[str, Any]]
 
 _NAMES: dict[type, tuple[str, Fields]] = {}
-_CLASSES: dict[str, type] = {}
+_CLASSES: dict[str, tuple[type, Fields]] = {}
 _STRUCTURE = jax.tree_util.PyTreeDef
 
 
@@ -29,13 +29,14 @@ def _own_fields(record: Any) -> dict[str, Any]:
     return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
 
 
-def register(name: str, cls: type, fields: Fields = _own_fields) -> None:
+def register(name: str, cls: type, fields: Fields = _own_fields, migrate: Fields = dict) -> None:
     """Store instances of `cls` as the record `name`, and read them as `cls(**fields(instance))`.
 
     By default `cls` is a dataclass or a named tuple. The name and the fields are part of the
-    format. A field that is added later needs a default, which older files then get.
+    format. A field that is added later needs a default, which older files then get. If a
+    field changes its form, `migrate` takes the fields as they were read to today's.
     """
-    _NAMES[cls], _CLASSES[name] = (name, fields), cls
+    _NAMES[cls], _CLASSES[name] = (name, fields), (cls, migrate)
 
 
 def encode(value: Any, data: bytearray) -> Any:
@@ -138,7 +139,8 @@ def decode(tree: Any, data: bytes) -> Any:
         case {"record": name, "fields": fields}:
             fields = each(fields)
             try:
-                return _CLASSES[name](**fields)
+                cls, migrate = _CLASSES[name]
+                return cls(**migrate(fields))
             except (KeyError, TypeError):
                 raise Unknown(f"a record {name!r} with the fields {', '.join(fields)}") from None
         case dict():

@@ -68,7 +68,7 @@ def payoffs(key, p, weights):
 def test_a_jump_is_found_and_nothing_else_is(weights, wrong):
     args, sampler = ({"spot": 100.0, "vol": 0.2}, weights), as_sampler(payoffs)
     for key in range(5):
-        found = list(jumps.doubts(sampler, Selection(0), None, args, Pilots(key, None, None)))
+        found = list(jumps.warnings(sampler, Selection(0), None, args, Pilots(key, None, None)))
         assert len(found) == wrong
 
 
@@ -250,7 +250,7 @@ def test_jumps_that_are_lost_in_noise_get_a_second_look():
         count = jax.random.poisson(key, rate)
         return 0.4 * count + jnp.sqrt(count) * jmlmc.normal(key) + rate
 
-    found = jumps.doubts(as_sampler(compound), Selection(0), None, (1.0,), Pilots(0, None, None))
+    found = jumps.warnings(as_sampler(compound), Selection(0), None, (1.0,), Pilots(0, None, None))
     assert "Poisson count" in next(found)
 
 
