@@ -1,0 +1,1 @@
+"""Families of random models with exact answers, on which the error bars are counted."""

@@ -1,0 +1,51 @@
+"""The families by name, and the model that a seed gives."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+from zlib import crc32
+
+import numpy as np
+
+from bench.generated import boundaries, collocation, discrete, fields, linear, nested, offsets
+from bench.generated.model import Model
+from bench.generated.superlinear import superlinear
+
+FIRST_FINAL_SEED = 1_000_000
+"""Seeds from here on are kept for the final count, so that nothing is ever fitted to them."""
+
+
+class Family(NamedTuple):
+    """`causes` are the codes of the warnings that name what is hard about the family, and `seeds`
+    is its share of a full count. If it is `beyond` float32 or the method, any run may warn."""
+
+    draw: Callable[[np.random.Generator], Model]
+    causes: frozenset[str]
+    seeds: int = 150
+    beyond: str = ""
+
+
+_BIAS = frozenset({"no_decay", "unresolved"})
+_UNSTABLE = _BIAS | {"unstable"}
+_ROUNDING = frozenset({"rounding"})
+
+FAMILIES = {
+    "regular": Family(linear.regular, frozenset()),
+    "step": Family(linear.step, _BIAS),
+    "pulse": Family(linear.pulse, _BIAS),
+    "oscillating": Family(linear.oscillating, _BIAS),
+    "growing": Family(linear.growing, _UNSTABLE),
+    "stiff": Family(linear.stiff, _UNSTABLE),
+    "superlinear": Family(superlinear, _UNSTABLE),
+    "exit": Family(boundaries.exit_time, _BIAS),
+    "barrier": Family(boundaries.barrier, _BIAS),
+    "nested": Family(nested.nested, _BIAS),
+    "float32_sde": Family(offsets.float32_sde, _ROUNDING, 100, "float32"),
+    "float32_sum": Family(offsets.float32_sum, _ROUNDING, 100, "float32"),
+    "discrete": Family(discrete.discrete, frozenset()),
+    "field": Family(fields.field, frozenset({"truncation"}), 100),
+    "misc": Family(collocation.misc, frozenset({"not_smooth"}), 100, "the method"),
+}
+
+
+def generate(family: str, seed: int) -> Model:
+    return FAMILIES[family].draw(np.random.default_rng([crc32(family.encode()), seed]))
