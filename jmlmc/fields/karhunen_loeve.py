@@ -2,25 +2,36 @@
 
 from collections.abc import Sequence
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jmlmc import _checks
+from jmlmc.fields import dropped
+from jmlmc.fields.dropped import Truncation
 from jmlmc.fields.field import Field
 from jmlmc.samplers.inputs import Normal
 from jmlmc_kernels.fields.covariance import Covariance
 from jmlmc_kernels.fields.karhunen_loeve import Expansion
+from jmlmc_kernels.fields.kriging import Kriging
 from jmlmc_kernels.fields.modes import leading_modes
+from jmlmc_kernels.fields.remainder import Remainder
 from jmlmc_kernels.grid import Grid
 
 _CAPTURED = 0.95
+# About a thousand points in all. The counts are prime, so that regular wells miss most of them.
+_SHARE_CELLS = {1: 1021, 2: 31, 3: 11}
 
 
 class KarhunenLoeve(Field):
     """mean + Σₖ √θₖ fₖ(x) yₖ, with the eigenvalues θₖ in decreasing order.
 
-    The truncated sum is the model: an estimator's error bar does not cover the dropped terms. The
-    field is smooth in few inputs, and can be evaluated at any point of the box.
+    The field is smooth in few inputs, and can be evaluated at any point of the box.
+
+    With `captured` or `terms`, the truncated sum is the model. Without them the whole field is: an
+    estimator measures what the dropped terms do to the quantity, and adds them to its samples or
+    their effect to its error.
 
     Args:
         covariance: `Matern` or `Exponential`.
@@ -34,9 +45,12 @@ class KarhunenLoeve(Field):
 
     Attributes:
         terms: The number of terms.
-        captured: The share of the variance that they hold, averaged over the box.
+        captured: The share of the variance that they hold before conditioning, on average.
         eigenvalues: θₖ.
     """
+
+    # Outside of `__dict__`, where building it would count as a change of the model.
+    __slots__ = ("_remainder",)
 
     def __init__(
         self,
@@ -62,19 +76,70 @@ class KarhunenLoeve(Field):
         self.terms = len(self._modes.variances)
         self.captured = float(self._modes.variances.sum() / covariance.std**2)
         self.eigenvalues = self._modes.variances * np.prod(self.extent)
-        self.inputs = Normal(n=self.terms)
-        self._prepare()
+        self._prepare(chosen=captured is not None or terms is not None)
 
     def __repr__(self) -> str:
         return f"KarhunenLoeve({self.covariance}, terms={self.terms}, captured={self.captured:.4g})"
 
-    def _prepare(self) -> None:
+    def _prepare(self, chosen: bool | None = None) -> None:
+        chosen = self._truncation.chosen if chosen is None else chosen
         self._expansion = Expansion(self._modes, self.extent, self._measurements)
+        prior = min(self.captured, 1.0)
+        share = prior if self._measurements is None else self._conditional_share()
+        self._label = Truncation(chosen, self.terms, share, prior).label
+        self.inputs = Normal(n=self.terms)
+        dropped.LABELS_OF_INPUTS[self.inputs] = self._label
+
+    @property
+    def _truncation(self) -> Truncation:
+        return dropped.labelled(self._label)[0]
+
+    def _kriging(self) -> Kriging:
+        assert self._measurements is not None
+        return Kriging(self.covariance, self.extent, self._measurements)
+
+    def _conditional_share(self) -> float:
+        """The share of the conditioned field's variance that the terms hold."""
+        grid = Grid((_SHARE_CELLS[self.dim],) * self.dim, self.extent)
+        exact = max(self._kriging().variance(_centres(grid)).mean(), 1e-300)
+        # The prior's share is known exactly, so it shows the error of averaging over this grid.
+        prior = Expansion(self._modes, self.extent).mean_variance(grid) / self.covariance.std**2
+        share = self._expansion.mean_variance(grid) / exact * self.captured / prior
+        return float(np.clip(share, 0, 1))
 
     def _on_grid(self, grid: Grid, y: Array) -> Array:
         if grid.dim != self.dim or (np.divide(grid.extent, self.extent) > 1 + 1e-9).any():
             raise self._wrong_box(grid)
-        return self._expansion.on_grid(grid, y, resolved_only=self.grow)
+        return self._evaluate(grid, y)
 
     def _at(self, x: Array, y: Array) -> Array:
-        return self._expansion.at(x, y)
+        return self._evaluate(x, y)
+
+    def _sum(self, expansion: Expansion, where: Grid | Array, y: Array) -> Array:
+        if isinstance(where, Grid):
+            return expansion.on_grid(where, y, resolved_only=self.grow)
+        return expansion.at(where, y)
+
+    def _evaluate(self, where: Grid | Array, y: Array) -> Array:
+        """The truncated field, or the whole one if a run asks for it."""
+        with jax.named_scope(self._label):
+            truncated = self._sum(self._expansion, where, y)
+        if (request := dropped.request.value) is None or self._truncation.chosen:
+            return truncated
+        if not hasattr(self, "_remainder"):
+            self._remainder = Remainder(self.covariance, self.extent, self._modes)
+        remainder = self._remainder
+        sign, z = request.answer(y, remainder.inputs)
+        rest = remainder.on_grid(where, z) if isinstance(where, Grid) else remainder.at(where, z)
+        if self._measurements is None:
+            return truncated + sign * rest
+        prior, kriging = Expansion(self._modes, self.extent), self._kriging()
+        points = jnp.asarray(kriging.points.T, y.dtype)
+        at_points = prior.at(points, y) + sign * remainder.at(points, z)
+        x = _centres(where) if isinstance(where, Grid) else where
+        whole = self._sum(prior, where, y) + sign * rest + kriging.correction(x, at_points)
+        return jnp.where(sign == 0, truncated, whole)
+
+
+def _centres(grid: Grid) -> np.ndarray:
+    return np.stack(np.meshgrid(*grid.centre_lines(), indexing="ij"))

@@ -65,6 +65,17 @@ class Measurements(NamedTuple):
             )
         return directions.T / np.sqrt(variances)[:, None]
 
+    def decorrelated(self, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A `whitener` that also makes the errors independent, and a divisor for each of its rows.
+
+        In whitened terms the field has variance s at the points, and the noise 1 − s. Removing
+        the share 1 / (1 + √(1 − s)) of a sample there leaves the posterior variance s (1 − s),
+        with no need to draw the noise.
+        """
+        whitener = self.whitener(covariance)
+        noise, directions = np.linalg.eigh((whitener * self.noise**2) @ whitener.T)
+        return directions.T @ whitener, 1 + np.sqrt(np.maximum(noise, 0))
+
 
 def matern(distance: np.ndarray, smoothness: float) -> np.ndarray:
     """2^(1−ν) sᵛ Kᵥ(s) / Γ(ν) with s = √(2ν) distance, and its limit exp(−distance²/2)."""

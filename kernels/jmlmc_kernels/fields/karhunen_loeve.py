@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,38 @@ from jmlmc_kernels.grid import Grid
 
 _TABLE_ENTRIES = 2**21
 _matmul = functools.partial(jnp.matmul, precision="highest")
+
+
+class Basis(NamedTuple):
+    """Products of one function per axis. `rotations` has their cosine coefficients as columns."""
+
+    rotations: Sequence[np.ndarray]
+    extent: Sequence[float]
+
+    def along(self, axis: int, line: Any, xp: Any = np) -> Any:
+        """The functions of one axis at the coordinates `line`, as columns."""
+        rotation = self.rotations[axis]
+        waves = cosines.basis(len(rotation), line / self.extent[axis], xp)
+        return waves @ rotation if xp is np else _matmul(waves, rotation)
+
+    def on_grid(self, grid: Grid, coefficients: jax.Array) -> jax.Array:
+        """The sum with these flattened `coefficients`, at the cell centres."""
+        values = coefficients.reshape([rotation.shape[1] for rotation in self.rotations])
+        for axis, line in enumerate(grid.centre_lines()):
+            basis = self.along(axis, line).astype(values.dtype)
+            values = jnp.tensordot(values, basis, (0, 1), precision="highest")
+        return values
+
+    def at(self, x: jax.Array, coefficients: jax.Array) -> jax.Array:
+        """The same sum at any points, with `x[i]` their coordinate `i`. NaN outside the box."""
+        values = coefficients.reshape(1, -1)
+        for axis, line in enumerate(x.reshape(len(x), -1)):
+            basis = self.along(axis, line, jnp)
+            inside = abs(line / self.extent[axis] - 0.5) <= 0.5 + 1e-6
+            values = values.reshape(len(values), basis.shape[1], -1)
+            values = jnp.einsum("np,npr->nr", basis, values, precision="highest")
+            values = jnp.where(inside[:, None], values, jnp.nan)
+        return values.reshape(x.shape[1:])
 
 
 class Expansion:
@@ -36,48 +68,44 @@ class Expansion:
         if measurements is not None:
             self._condition(measurements)
 
+    @property
+    def _basis(self) -> Basis:
+        return Basis(self.modes.rotations, self.extent)
+
     def on_grid(self, grid: Grid, y: jax.Array, resolved_only: bool = False) -> jax.Array:
         """The field at the cell centres, optionally without terms that oscillate within a cell."""
         limits = np.divide(self.extent, grid.spacing) if resolved_only else np.inf
         used = (self.modes.waves < limits).all(axis=1)
-        bases = [self._basis(axis, line) for axis, line in enumerate(grid.centre_lines())]
-        points = math.prod(grid.cells)
-        if points * (used.sum() + len(self._values)) > _TABLE_ENTRIES:
-            values = self._coefficients(y * used).reshape(self.modes.totals.shape)
-            for basis in bases:
-                values = jnp.tensordot(values, basis.astype(y.dtype), (0, 1), precision="highest")
-            return values
-
+        if math.prod(grid.cells) * (used.sum() + len(self._values)) > _TABLE_ENTRIES:
+            return self._basis.on_grid(grid, self._coefficients(y * used))
         # On a small grid, a table of the terms is one product to run and nothing to compile.
+        terms = np.flatnonzero(used)
+        table, mean = self._table(grid, terms)
+        values = _matmul(y[terms] if resolved_only else y, table.astype(y.dtype))
+        return (values + mean.astype(y.dtype)).reshape(grid.cells)
+
+    def at(self, x: jax.Array, y: jax.Array) -> jax.Array:
+        """The field at any points, with `x[i]` their coordinate `i`. NaN outside the box."""
+        return self._basis.at(x, self._coefficients(y))
+
+    def mean_variance(self, grid: Grid) -> float:
+        """The variance of the field, averaged over the cell centres."""
+        return float((self._table(grid, np.arange(self.terms))[0] ** 2).sum(axis=0).mean())
+
+    def _table(self, grid: Grid, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """At the flattened cell centres: a row for each of the `terms`, and the mean."""
+        bases = [self._basis.along(axis, line) for axis, line in enumerate(grid.centre_lines())]
+
         def tabulate(rows: np.ndarray) -> np.ndarray:
             values = rows.reshape(len(rows), *self.modes.totals.shape)
             for basis in bases:
                 values = np.tensordot(values, basis, (1, 1))
-            return values.reshape(len(rows), points)
+            return values.reshape(len(rows), math.prod(grid.cells))
 
-        terms = np.flatnonzero(used)
         chunks = np.array_split(terms, 1 + len(terms) * self.modes.totals.size // _TABLE_ENTRIES)
         responses = tabulate(self._responses)
         table = np.concatenate([tabulate(self._rows(chunk)) for chunk in chunks])
-        table -= self._seen[:, terms].T @ responses
-        values = _matmul(y[terms] if resolved_only else y, table.astype(y.dtype))
-        return (values + (self._values @ responses).astype(y.dtype)).reshape(grid.cells)
-
-    def at(self, x: jax.Array, y: jax.Array) -> jax.Array:
-        """The field at any points, with `x[i]` their coordinate `i`. NaN outside the box."""
-        values = self._coefficients(y).reshape(1, -1)
-        for axis, line in enumerate(x.reshape(len(x), -1)):
-            basis = self._basis(axis, line, jnp)
-            inside = abs(line / self.extent[axis] - 0.5) <= 0.5 + 1e-6
-            values = values.reshape(len(values), basis.shape[1], -1)
-            values = jnp.einsum("np,npr->nr", basis, values, precision="highest")
-            values = jnp.where(inside[:, None], values, jnp.nan)
-        return values.reshape(x.shape[1:])
-
-    def _basis(self, axis: int, line: Any, xp: Any = np) -> Any:
-        rotation = self.modes.rotations[axis]
-        waves = cosines.basis(len(rotation), line / self.extent[axis], xp)
-        return waves @ rotation if xp is np else _matmul(waves, rotation)
+        return table - self._seen[:, terms].T @ responses, self._values @ responses
 
     def _coefficients(self, y: jax.Array) -> jax.Array:
         blocks = [block for block in self.modes.blocks if len(block.terms)]
@@ -108,7 +136,8 @@ class Expansion:
         count = len(measurements.values)
         probes = np.ones((count, 1))
         for axis, line in enumerate(measurements.points.T):
-            probes = (probes[:, :, None] * self._basis(axis, line)[:, None]).reshape(count, -1)
+            along = self._basis.along(axis, line)
+            probes = (probes[:, :, None] * along[:, None]).reshape(count, -1)
 
         # The covariance with each point: exact for the kept terms, and diagonal for the rest.
         seen, cross = np.zeros((count, self.terms)), np.zeros_like(probes)
@@ -120,11 +149,6 @@ class Expansion:
             dropped[places] -= product(matrix**2, np.ones(len(terms)))
         cross += probes * np.maximum(dropped, 0)
 
-        whitener = measurements.whitener(cross @ probes.T)
-        # In whitened terms the field has variance s at the points, and the noise 1 − s. Removing
-        # the share 1 / (1 + √(1 − s)) of a sample there leaves the posterior variance s (1 − s),
-        # with no need to draw the noise.
-        noise, directions = np.linalg.eigh((whitener * measurements.noise**2) @ whitener.T)
-        whitener = directions.T @ whitener
-        self._seen = whitener @ seen / (1 + np.sqrt(np.maximum(noise, 0)))[:, None]
+        whitener, divisors = measurements.decorrelated(cross @ probes.T)
+        self._seen = whitener @ seen / divisors[:, None]
         self._values, self._responses = whitener @ measurements.values, whitener @ cross

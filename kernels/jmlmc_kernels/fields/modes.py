@@ -48,7 +48,7 @@ def leading_modes(
     if len(extent) > 1 and covariance.is_product(len(extent)):
         return _product_modes(covariance, extent, captured, terms)
     projection = _large_enough(covariance, extent, captured, terms)
-    solved = [(places, *_eigenpairs(matrix)) for places, matrix in projection.blocks()]
+    solved = block_eigenpairs(projection)
     variances = np.concatenate([values for _, values, _ in solved])
     kept = _largest(variances, captured * covariance.std**2, terms)
     owner = np.concatenate([np.full(len(values), b) for b, (_, values, _) in enumerate(solved)])
@@ -62,6 +62,21 @@ def leading_modes(
         blocks.append(Block(own, places, vectors * np.sqrt(variances[kept[own]])))
     rotations = [np.eye(size) for size in projection.sizes]
     return Modes(variances[kept], waves, blocks, rotations, projection.variances())
+
+
+def block_eigenpairs(projection: Projection) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """For each block: its places, its eigenvalues in increasing order, and its eigenvectors."""
+    return [(places, *_eigenpairs(matrix)) for places, matrix in projection.blocks()]
+
+
+def product_lines(
+    covariance: Covariance, extent: Sequence[float]
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each axis of a product, the variances and cosine coefficients of its factor's modes."""
+    return [
+        _line_modes(Covariance(covariance.smoothness, (length,), 1.0, covariance.norm), side)
+        for length, side in zip(covariance.lengths(len(extent)), extent, strict=True)
+    ]
 
 
 def _large_enough(
@@ -85,11 +100,7 @@ def _product_modes(
     covariance: Covariance, extent: Sequence[float], captured: float, terms: int | None
 ) -> Modes:
     """The modes of a product are products of modes, so far more of them are within reach."""
-    dim = len(extent)
-    lines = [
-        _line_modes(Covariance(covariance.smoothness, (length,), 1.0, covariance.norm), side)
-        for length, side in zip(covariance.lengths(dim), extent, strict=True)
-    ]
+    dim, lines = len(extent), product_lines(covariance, extent)
     largest = min(len(lines[0][0]), int(_LARGEST_PRODUCT ** (1 / dim)))
     for size in [*(2**k for k in range(3, largest.bit_length())), largest]:
         totals = covariance.std**2 * functools.reduce(
