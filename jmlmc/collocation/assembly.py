@@ -4,7 +4,7 @@ import numpy as np
 
 from jmlmc._indices import Index
 from jmlmc.collocation import rates
-from jmlmc.collocation.doubts import doubts
+from jmlmc.collocation.doubts import doubts, truncation_matters
 from jmlmc.collocation.expansion import Rows
 from jmlmc.collocation.result import CollocationResult, Kept
 from jmlmc.collocation.run import Run, State
@@ -42,7 +42,8 @@ def kept_of(run: Run, identity: str) -> Kept:
     """The solves so far, and the terms of the last whole round."""
     terms = tuple((mesh, steps) for mesh, steps in run.expansion.terms[: run.whole])
     meshes = sorted({run.space.base, *(mesh for mesh, _ in terms)}, key=lambda m: (sum(m), m))
-    return Kept(run.solves.model.fingerprint, identity, tuple(meshes), terms, run.solves.stored())
+    solves, refuted = run.solves, tuple(np.flatnonzero(run.refuted).tolist())
+    return Kept(solves.model.fingerprint, identity, tuple(meshes), terms, solves.stored(), refuted)
 
 
 def assemble(run: Run, reason: Reason, identity: str, seconds: float) -> CollocationResult:
@@ -88,8 +89,11 @@ def assemble(run: Run, reason: Reason, identity: str, seconds: float) -> Colloca
         gauge.size(state.value),
         gauge.norm and gauge.norm.name,
     )
-    bound = gauge.layout.unflatten(gauge.bound(state.error) + unknown)
-    reached = run.settings.counts is not None or (error <= state.allowed).all()
+    truncation = 0 if run.model_bias is None else run.model_bias.bound
+    bound = gauge.layout.unflatten(gauge.bound(state.error + truncation) + unknown)
+    reached = run.settings.counts is not None or (
+        (error <= state.allowed).all() and not truncation_matters(run, state)
+    )
     return CollocationResult(
         value=layout.unflatten(state.value),
         error=bound,

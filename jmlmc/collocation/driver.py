@@ -3,18 +3,18 @@
 import hashlib
 import math
 import time
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jmlmc import _checks
-from jmlmc._errors import ConvergenceWarning, Interrupted, SampleError
+from jmlmc import _checks, _warnings
+from jmlmc._errors import Interrupted, SampleError
 from jmlmc._indices import Index, Level
 from jmlmc._options import Options
 from jmlmc._progress import Progress
+from jmlmc._warnings import Message
 from jmlmc.collocation.assembly import assemble, kept_of
 from jmlmc.collocation.gauge import Gauge
 from jmlmc.collocation.model import Model
@@ -23,6 +23,7 @@ from jmlmc.collocation.run import Run
 from jmlmc.collocation.sizes import Space
 from jmlmc.collocation.solves import Solves
 from jmlmc.collocation.terms import Term
+from jmlmc.fields.truncation import ModelBias
 from jmlmc.planning import index_sets
 from jmlmc.planning.index_sets import IndexSet
 from jmlmc.planning.stopping import Reason
@@ -96,6 +97,7 @@ def _resume(kept: Kept, run: Run) -> list[Term]:
     within = {mesh for mesh in kept.meshes if np.less_equal(mesh, run.space.ceiling).all()}
     for mesh in sorted(within):
         run.solves.width(mesh)  # so that inputs which only fine meshes have are known
+    run.refuted[list(kept.refuted)] = True
     continues = adapts and coarsest == run.space.base
     return [Term(*term) for term in kept.terms if term[0] in within and continues]
 
@@ -114,12 +116,15 @@ def collocate(
     head_start: int = 0,
     extent: Sequence[float] | None = None,
     doubts: Sequence[str] = (),
+    model_bias: ModelBias | None = None,
+    pilot_work: float = 0.0,
 ) -> CollocationResult:
     """Run `misc` on a model with `axes` mesh axes, or with 0 on its one level.
 
     The call began at `started` on the monotonic clock. Its caller's caller gets the warnings.
     `head_start` is a level to try as the coarsest, and `extent` the box of a `norm`. The `doubts`
-    about the model join the result's warnings.
+    about the model join the result's warnings, and its `model_bias`, which took `pilot_work` to
+    measure, joins the error.
     """
     width = max(axes, 1)
     deepest = last_level and last_level * width  # one axis may go as deep as all together may
@@ -127,7 +132,7 @@ def collocate(
     settings = options.settings(width, deepest, gauge.layout, to_level)
     solves = Solves(model, to_level, settings.base)
     solves.max_work, solves.deadline = (
-        settings.max_work,
+        settings.max_work - pilot_work,
         started + (options.max_seconds or math.inf),
     )
     solves.seconds = time.monotonic() - started
@@ -143,6 +148,7 @@ def collocate(
     progress = Progress("misc", options.progress)
     decay = _decay(decay, family, options, solves.widest.n)
     run = Run(solves, settings, gauge, space, family, decay, progress.report)
+    run.priced, run.model_bias = options.cost is not None, model_bias
     checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
     given = {"resume": resume} | ({checkpoint.label: checkpoint.read()} if checkpoint else {})
     found = [_of_this_problem(name, it, model, identity) for name, it in given.items() if it]
@@ -153,10 +159,15 @@ def collocate(
             checkpoint.write(lambda: result or kept_of(run, identity))
 
     solves.pause = keep
+    given_doubts = [Message(text, getattr(text, "code", "gradient_jump")) for text in doubts]
 
     def report(reason: Reason) -> CollocationResult:
         result = assemble(run, reason, identity, time.monotonic() - started)
-        return replace(result, warnings=(*doubts, *result.warnings))
+        messages = (*given_doubts, *result.warnings)
+        converged = result.converged and not _warnings.value_is_wrong(messages)
+        return replace(
+            result, warnings=messages, converged=converged, work=result.work + pilot_work
+        )
 
     def so_far() -> CollocationResult | None:
         if not run.whole:
@@ -176,6 +187,5 @@ def collocate(
     finally:
         keep(result, always=True)
         progress.close(result is not None and result.converged)
-    for message in result.warnings:
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    _warnings.warn(result.warnings, stacklevel=3)
     return result if checkpoint is None else checkpoint.noted_in(result)

@@ -16,6 +16,7 @@ from jmlmc.collocation.driver import collocate
 from jmlmc.collocation.model import Traced
 from jmlmc.collocation.outside import Outside
 from jmlmc.collocation.result import CollocationResult
+from jmlmc.fields import truncation
 from jmlmc.outside.sampler import External
 from jmlmc.samplers.adapters import Adapter
 from jmlmc.samplers.elliptic import Elliptic
@@ -133,6 +134,31 @@ def _head_start(
     return level
 
 
+def _model_bias(
+    sampler: Sampler,
+    model: Outside | Traced,
+    level: Level,
+    refines: bool,
+    options: Options,
+    pilots: Pilots,
+) -> truncation.ModelBias | None:
+    """What the model's default fields leave out of the mean, measured on `level`."""
+    samples = 0
+    if model.truncations and isinstance(model, Traced):
+        allowance = (options.max_work or np.inf) / 10
+        samples = truncation.samples_within(allowance, model.cost(level), options.cost is not None)
+    return truncation.model_bias(
+        sampler,
+        model.truncations,
+        level,
+        as_tuple(options.args),
+        pilots,
+        size=model.layout.size,
+        samples=samples,
+        refines=refines,
+    )
+
+
 def misc(
     sampler: Any,
     *,
@@ -220,5 +246,9 @@ def misc(
         model = Traced(sampler, first, args, cost, options.batch_size)
     with closing(model):
         pilots = Pilots(key, cost, options.batch_size)
-        own["doubts"] = tuple(sampler.doubts(first, as_tuple(args), pilots))
+        doubts = sampler.doubts(first, as_tuple(args), pilots)
+        own["doubts"] = (*doubts, *truncation.changed_shares(model.truncations))
+        pilots = Pilots(0, cost, options.batch_size)  # `key` must not change the result
+        own["model_bias"] = _model_bias(sampler, model, first, axes > 0, options, pilots)
+        own["pilot_work"] = pilots.work
         return collocate(model, to_level, axes, sampler.last_level, options, **own)

@@ -13,6 +13,7 @@ from jax.extend.core import jaxpr_as_fun
 from jmlmc._errors import SampleError
 from jmlmc._indices import Level
 from jmlmc._layout import Layout
+from jmlmc.fields import dropped
 from jmlmc.samplers.inputs import Inputs
 from jmlmc.samplers.protocol import Sampler
 from jmlmc.sampling import batching, census, fingerprints, tracing, workers
@@ -33,12 +34,14 @@ class Model(Protocol):
     Attributes:
         layout: The structure of the output.
         setup: The cost of using one more mesh, beside that of its solves.
+        truncations: Of the fields in the model.
         fingerprint: Strings that differ for another problem. Only if the first, which names the
             method, is the same can the second be compared.
     """
 
     layout: Layout
     setup: float
+    truncations: list[dropped.Truncation]
     fingerprint: tuple[str, str]
 
     def inputs(self, level: Level) -> Inputs: ...
@@ -111,6 +114,7 @@ class Traced:
             jax.__version__,
             fingerprints.digest((traced.jaxpr, self._arguments.arrays)),
         )
+        self.truncations = dropped.in_trace(census.equations(traced.jaxpr.jaxpr))
         compiling = _COMPILE_CELLS if sampler.cost([first]) else _COMPILE_OPERATIONS
         self.setup = compiling if cost is None else 0.0
 

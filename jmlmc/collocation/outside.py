@@ -11,6 +11,7 @@ import numpy as np
 from jmlmc._errors import SampleError
 from jmlmc._indices import Level
 from jmlmc.collocation.coordinates import Coordinates
+from jmlmc.fields import dropped
 from jmlmc.outside.sampler import External
 from jmlmc.samplers.inputs import Inputs
 from jmlmc.sampling import fingerprints
@@ -48,6 +49,7 @@ class Outside:
         self.cost(first)
         code = fingerprints.of_function(sampler.f)
         inputs, started = self.inputs(first), time.monotonic()
+        self.truncations = dropped.in_inputs(inputs)
         self._centre = Coordinates(inputs).declared(np.zeros((1, inputs.n)))
         self._at_centre, self.layout = sampler.evaluate_rows(first, self._centre, self._args)
         self._seconds = (time.monotonic() - started) / self.cost(first)

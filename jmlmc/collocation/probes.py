@@ -8,7 +8,7 @@ quiet ones add to the mean is measured, by flipping them and by centring them. W
 probe must be as near the interpolant as the margin predicts.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from statistics import NormalDist
 from typing import NamedTuple
@@ -19,7 +19,7 @@ from jmlmc._indices import Index
 from jmlmc.collocation import rules
 from jmlmc.collocation.expansion import Expansion, Rows
 
-_SURPRISE = 4.0  # times the predicted distance from the interpolant
+SURPRISE = 4.0  # times the predicted distance from the interpolant
 _MOST_PROBES = 32
 _MOST_NUMBERS = 2**22
 
@@ -32,7 +32,8 @@ def _standard(n: int) -> np.ndarray:
     return np.stack([uniform, np.vectorize(NormalDist().inv_cdf)((1 + uniform) / 2)])
 
 
-def _interpolant(rows: Rows, normal: np.ndarray, z: np.ndarray) -> np.ndarray:
+def interpolant(rows: Rows, normal: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """The polynomial of one mesh at each row of `z`."""
     width, degree = rows.inputs.max() + 1, rows.degrees.max()
     table = np.ones((len(z), width, degree + 1))
     for kind in set(normal[:width].tolist()):
@@ -63,10 +64,10 @@ class Finding(NamedTuple):
 
     @property
     def size(self) -> np.ndarray:
-        return _rms(self.seen)
+        return rms(self.seen)
 
 
-def _rms(values: np.ndarray) -> np.ndarray:
+def rms(values: np.ndarray) -> np.ndarray:
     return np.sqrt((values * values).mean(axis=0))
 
 
@@ -77,6 +78,7 @@ class Probes:
 
     Attributes:
         distance: The root-mean-square distance of the probes from the interpolant.
+        quiet_distance: The same of the quiet inputs' own effect, on the coarsest mesh.
         scale: The size of the output at the probes.
     """
 
@@ -94,10 +96,12 @@ class Probes:
         values = self._solves.at_points(points)
         self._missed = {m: self._residuals(m, z, values[m]) for m, z in points.items()}
         centre = self._rows[expansion.base].values[0]
-        spreads = [_rms(values[mesh] - centre * (mesh == expansion.base)) for mesh in points]
+        spreads = [rms(values[mesh] - centre * (mesh == expansion.base)) for mesh in points]
         self._spread = np.max(spreads, axis=0) + 1e-300
-        self.scale = _rms(values[expansion.base])
-        self.distance = sum(_rms(missed[-1]) for missed in self._missed.values())
+        self.scale = rms(values[expansion.base])
+        self.distance = sum(rms(missed[-1]) for missed in self._missed.values())
+        coarsest = self._missed[expansion.base]
+        self.quiet_distance = rms(coarsest[-1] - coarsest[0])
 
     def _variants(self, z: np.ndarray) -> np.ndarray:
         """The points with their quiet inputs centred, flipped, and as they are."""
@@ -106,7 +110,7 @@ class Probes:
         return np.concatenate([z * np.where(self.quiet, factor, 1) for factor in (0, -1, 1)])
 
     def _residuals(self, mesh: Index, z: np.ndarray, values: np.ndarray) -> np.ndarray:
-        missed = values - _interpolant(self._rows[mesh], self._normal, z)
+        missed = values - interpolant(self._rows[mesh], self._normal, z)
         return missed.reshape(3 if self.quiet.any() else 1, -1, missed.shape[1])
 
     def _seen(self, quiet: bool, missed: np.ndarray) -> np.ndarray:
@@ -124,27 +128,36 @@ class Probes:
         ):
             for quiet in (False, True)[: 1 + bool(self.quiet.any())]:
                 seen = self._seen(quiet, missed)
-                if (large := _rms(seen) > rounding + (not quiet) * _SURPRISE * expected).any():
+                if (large := rms(seen) > rounding + (not quiet) * SURPRISE * expected).any():
                     yield Finding(mesh, quiet, seen * large)
 
     def locate(self, finding: Finding, component: int) -> list[int]:
         """A few inputs that cause the finding when only they move, by bisection."""
         probe = finding.seen[:, component].argmax()
-        mesh, enough = finding.mesh, finding.seen[probe, component] / _SURPRISE
-        found: list[int] = []
+        mesh, enough = finding.mesh, finding.seen[probe, component] / SURPRISE
 
-        def shows(leading: int) -> bool:
-            moved = np.arange(len(self.quiet)) < leading
-            moved[found] = True
+        def shows(moved: np.ndarray) -> bool:
             z = self._variants(self._z[probe, None] * moved)
             missed = self._residuals(mesh, z, self._solves.at_points({mesh: z})[mesh])
             return bool(self._seen(finding.quiet, missed)[0, component] >= enough)
 
-        high = len(self.quiet)
-        while high and not shows(0):
-            low = 0
-            while high - low > 1:
-                middle = (low + high) // 2
-                low, high = (low, middle) if shows(middle) else (middle, high)
-            found.append(high := low)
-        return found[::-1]
+        return needed_inputs(len(self.quiet), shows)
+
+
+def needed_inputs(count: int, shows: Callable[[np.ndarray], bool]) -> list[int]:
+    """A few of `count` inputs, such that `shows` holds if only they are flagged."""
+    found: list[int] = []
+
+    def shows_with(leading: int) -> bool:
+        moved = np.arange(count) < leading
+        moved[found] = True
+        return shows(moved)
+
+    high = count
+    while high and not shows_with(0):
+        low = 0
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (low, middle) if shows_with(middle) else (middle, high)
+        found.append(high := low)
+    return found[::-1]

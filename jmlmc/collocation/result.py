@@ -15,13 +15,15 @@ if TYPE_CHECKING:
 
 
 class Kept(NamedTuple):
-    """What `resume` needs, in plain numbers. `meshes` are those of the result's rows."""
+    """What `resume` needs, in plain numbers. `meshes` are those of the result's rows, and
+    `refuted` lists the components whose error estimate a check has found too small."""
 
     fingerprint: tuple[str, str]
     identity: str
     meshes: tuple[Index, ...]
     terms: tuple[tuple[Index, Steps], ...]
     solves: Stored
+    refuted: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -8,16 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from jmlmc._indices import Index
-from jmlmc.collocation import ranking, rates, smoothness
+from jmlmc.collocation import ranking, rates, residuals, smoothness
 from jmlmc.collocation.choice import Chooser
 from jmlmc.collocation.expansion import Expansion
 from jmlmc.collocation.gauge import Gauge
 from jmlmc.collocation.margin import Margin, predict
-from jmlmc.collocation.probes import Finding, Probes
+from jmlmc.collocation.probes import SURPRISE, Finding, Probes
+from jmlmc.collocation.residuals import Residuals
 from jmlmc.collocation.sizes import Bands, Sizes, Space, measure
 from jmlmc.collocation.smoothness import Suspect
 from jmlmc.collocation.solves import Limit, Solves
 from jmlmc.collocation.terms import Term
+from jmlmc.fields.truncation import ModelBias
 from jmlmc.planning.index_sets import IndexSet
 from jmlmc.planning.ledger import Settings
 from jmlmc.planning.stopping import FLAT_LEVELS, TOO_LONG_SECONDS, Reason
@@ -31,7 +33,7 @@ _MOST_TERMS, _MOST_NODES, _MOST_ROUGH_NODES = 2**17, 2**22, 2**17
 
 class State(NamedTuple):
     """The estimate, per component. Its error has a part that the margin `predicted`, some of it
-    `blocked` by limits on levels, one that probes `found`, and `rounding`."""
+    `blocked` by limits on levels, one that probes and the check `found`, and `rounding`."""
 
     value: np.ndarray
     predicted: np.ndarray
@@ -59,6 +61,8 @@ class Run:
 
     `family` orders the terms a priori, or is None to choose them by profit. `history` holds
     (work, value, error) for each round, and `whole` the number of terms at the end of the last.
+    `priced` says that the user gave `cost`, and `checked` is the last check of the interpolant.
+    Once a check has `refuted` a component's error estimate, the residuals always count in it.
     """
 
     solves: Solves
@@ -68,14 +72,18 @@ class Run:
     family: IndexSet | None
     decay: np.ndarray | None
     report: Callable[[float, float], None]
+    priced: bool = False
+    model_bias: ModelBias | None = None
     history: list[tuple[float, np.ndarray, np.ndarray]] = field(default_factory=list)
     whole: int = 0
     probes: Probes | None = None
     findings: list[Finding] = field(default_factory=list)
     rough: Suspect | None = None
+    checked: Residuals | None = None
 
     def __post_init__(self) -> None:
         self.expansion, layout = Expansion(self.solves), self.solves.model.layout
+        self.refuted = np.zeros(layout.size, bool)
         self.epsilons = np.repeat(layout.epsilons, layout.sizes)
 
     @property
@@ -86,7 +94,8 @@ class Run:
         """Start again from another coarsest mesh. The solves are kept."""
         self.solves.base, self.space = base, replace(self.space, base=base)
         self.expansion, self.whole, self.history = Expansion(self.solves), 0, []
-        self.probes, self.findings, self.rough = None, [], None
+        self.probes, self.findings, self.rough, self.checked = None, [], None, None
+        self.refuted = np.zeros_like(self.refuted)
 
     def finish_from(self, base: Index) -> Reason:
         """`finish` from a finer mesh, which spares the setup of all below it, unless the inputs
@@ -130,11 +139,15 @@ class Run:
         corners = np.array([len(self.solves.corners(mesh)) for mesh in expansion.meshes])
         rounding = noise * (1 + math.sqrt(rows.weights**2 @ corners[rows.mesh]) / 2)
         allowed = self.gauge.allowed(self.settings.accuracy, value)
+        if self.model_bias is not None:
+            allowed = allowed - self.model_bias.reserved(allowed)
         bands = Bands(np.maximum(np.maximum(allowed - rounding, rounding), 1e-100))
         tails, found = np.zeros_like(means), np.zeros_like(value)
         for finding in self.findings:
             tails[expansion.meshes[finding.mesh]] += finding.quiet * finding.size
             found += finding.size
+        if self.checked is not None:
+            found += self.checked.error
         sizes = measure(expansion, self.space, bands, noise, tails, self.rough is not None)
         outside = predict(expansion, self.space, sizes)
         varies = (expansion.table.norm[1:] > 0).any(axis=0)
@@ -172,15 +185,45 @@ class Run:
             np.bincount(expansion.table.mesh, expansion.table.gain**2 * expansion.table.nodes**2)
         )
         noise = 8 * gains[:, None] * self.noise
-        before = self.findings
-        self.findings = list(self.probes.findings(state.bands.expand(predicted[:-1]), noise))
-        return self.assess() if before or self.findings else state
+        before, distances = self.findings, state.bands.expand(predicted[:-1])
+        self.findings = list(self.probes.findings(distances, noise))
+        if before or self.findings:
+            state = self.assess()
+        if self.checked is None and state.excess.max() > 1 and not self.settings.counts:
+            return state
+        base = expansion.meshes[expansion.base]
+        # On smooth models the predicted distance is several times the true one, so it is a bound.
+        # The quiet inputs' part of it is measured, by as few as four probes.
+        distance = distances[base] + SURPRISE * self.probes.quiet_distance
+        return self._check(state, distance, noise[base])
+
+    def _check(self, state: State, distance: np.ndarray, noise: np.ndarray) -> State:
+        """Compare the interpolant with quasi-random solves. Later checks use the same solves."""
+        expansion, solves, base = self.expansion, self.solves, self.space.base
+        z = residuals.points(expansion, residuals.POINTS)
+        solved = solves.solved(base, z)
+        room = solves.max_work - solves.work + solved * solves.cost(base)
+        wanted = residuals.affordable(expansion, self.priced, room)
+        own = state.error - (self.checked.error if self.checked else 0)
+        try:
+            if number := max(wanted, len(self.checked.z) if self.checked else 0):
+                self.checked = residuals.check(
+                    expansion, z[:number], own, distance, noise, self.refuted
+                )
+                self.refuted = self.checked.refuted
+        except Limit:  # a check never keeps a run from ending
+            return state
+        return self.assess() if self.refuted.any() else state
 
     def _answers(self, state: State) -> list[Term]:
         """Terms that may explain the largest findings."""
         assert self.probes is not None
         sizes = [finding.size / state.bands.unit for finding in self.findings]
-        largest, terms = np.max(sizes), []
+        checked = self.checked.error / state.bands.unit if self.checked else 0 * state.value
+        largest, terms = np.max([*sizes, checked]), []
+        if self.checked is not None and checked.max() >= largest / 4:
+            inputs = residuals.locate(self.expansion, self.checked, int(checked.argmax()))
+            terms += self._chooser.among(self.space.base, inputs)
         for finding, size in zip(self.findings, sizes, strict=True):
             if size.max() >= largest / 4:
                 opened = self._chooser.unopened(finding.mesh, self.probes.quiet * finding.quiet)

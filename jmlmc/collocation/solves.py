@@ -126,6 +126,11 @@ class Solves:
             return 0.0
         return self._rows(term.steps) * self.cost(term.mesh)
 
+    def solved(self, mesh: Index, z: np.ndarray) -> int:
+        """How many of the leading rows of `z` a mesh has solves for."""
+        known = [self._key(mesh, row.tobytes()) in self._values for row in (z + 0.0).astype(_Z)]
+        return [*known, False].index(False)
+
     def at_nodes(self, terms: Sequence[Term]) -> list[np.ndarray]:
         """For each term, the difference of meshes at its new nodes. Its parents must be among
         `terms` or be solved."""

@@ -94,7 +94,9 @@ class _Signed(Completed):
 
 def _holds(field: Truncation) -> str:
     after = " after conditioning" * (field.share != field.prior_share)
-    return f"A KarhunenLoeve field's {field.terms} terms hold {field.share:.1%} of its variance{after}"
+    return (
+        f"A KarhunenLoeve field's {field.terms} terms hold {field.share:.1%} of its variance{after}"
+    )
 
 
 def changed_shares(fields: Sequence[Truncation]) -> Iterator[Message]:
