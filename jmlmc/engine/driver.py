@@ -16,6 +16,7 @@ from jmlmc._options import Options
 from jmlmc._progress import Progress
 from jmlmc.engine import resuming
 from jmlmc.engine.assembly import assemble
+from jmlmc.engine.fields import Fields
 from jmlmc.engine.loop import Run
 from jmlmc.engine.resuming import Earlier
 from jmlmc.engine.state import State
@@ -111,16 +112,32 @@ class Driver:
         if pilots.work:
             source.close()
             source = self.source = bind(args)
+        self._fields = fields = Fields(
+            sampler, source, settings, args, pilots, estimand is None, earlier and earlier.state
+        )
+        settings = replace(settings, reserved=fields.reserved)
+        if fields.completed:
+            source.close()
+            source = self.source = Source(
+                fields.sampler,
+                source.to_level,
+                base,
+                options.key,
+                args,
+                options.cost,
+                options.batch_size,
+            )
         is_known = earlier is None or earlier.require_model(source, fitted)
         seconds = (earlier.state.seconds, earlier.state.sampling_seconds) if earlier else (0.0, 0.0)
         start = State(problem, fitted, {}, goal, settings.max_work, standing, *seconds)
+        start = start._replace(completed=fields.completed)
         self._require_one_mind(start, options.max_seconds, earlier)
         if self._outside is not None:  # its pilots are long enough to need the checkpoint
             self._start = start
 
         self._doubts = tuple(sampler.doubts(level, tuple(args), pilots))
         if estimand is not None:
-            estimand.prepare(settings, lambda count: pilots(sampler, level, args)[1](count))
+            estimand.prepare(settings, lambda count: pilots(fields.sampler, level, args)[1](count))
             source.measure(estimand)
         deadline = self._started + (options.max_seconds or math.inf)
         ledger = Ledger(base, work=pilots.work)
@@ -188,6 +205,7 @@ class Driver:
     def _result(self, assessment: Assessment, reason: Reason) -> Result:
         state = self._state()
         result = assemble(self.run, self.source, assessment, reason, state.seconds)
+        result = self._fields.noted_in(result)
         result = replace(result, warnings=(*self._doubts, *result.warnings), _state=state)
         return result if self._outside is None else self._outside.with_skipped(result)
 

@@ -38,6 +38,7 @@ class State(NamedTuple):
         model: What the source of the samples needs to recognise the model, and has in hand.
         goal: A digest of the accuracy and of what else shapes the rounds, but for `max_work`.
         standing: None until the pilots are drawn.
+        completed: Whether the samples include the terms that default fields drop.
     """
 
     problem: dict[str, Any]
@@ -48,6 +49,7 @@ class State(NamedTuple):
     standing: Standing | None
     seconds: float
     sampling_seconds: float
+    completed: bool = False
 
 
 class Exchange(NamedTuple):

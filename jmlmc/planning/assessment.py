@@ -118,7 +118,7 @@ def assess(table: Table, settings: Settings, slack: Slack | None = None) -> Asse
         quantile,
         spread,
         achieved=accuracy.combine(forecast.bias, forecast.doubt, spread * stderr),
-        allowed=allowed,
+        allowed=allowed - settings.reserved(allowed),
         tail=tail,
         rounding=rounding,
         slack=slack,

@@ -39,7 +39,8 @@ class Settings:
     `ceiling` is the finest index allowed, and `exact` says that it is the truth. `counts`, if
     given, replace the tolerance. `patient` means that the user has set a budget. `groups` is
     the number of randomisations of quasi-Monte Carlo points, or 1. `gradual` approaches the
-    `counts` in steps, for a statistic that may have to start again.
+    `counts` in steps, for a statistic that may have to start again. `reserved` gives the part of
+    an allowed error that the model's own bias takes.
     """
 
     accuracy: Accuracy
@@ -59,6 +60,7 @@ class Settings:
     patient: bool = False
     groups: int = 1
     gradual: bool = False
+    reserved: Callable[[np.ndarray], np.ndarray] = np.zeros_like
 
     def scale_or(self, default: np.ndarray) -> np.ndarray:
         """The size of an unseen event: `scale`, and `default` where that is None or NaN."""

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmlmc._indices import Index, Level, Stencil
+from jmlmc.fields import dropped
 from jmlmc.samplers.protocol import Sampler
-from jmlmc.sampling import addresses, batching, fingerprints, programs, tracing, workers
+from jmlmc.sampling import addresses, batching, census, fingerprints, programs, tracing, workers
 from jmlmc.sampling.arguments import Arguments
 from jmlmc.sampling.cache import Cache
 from jmlmc.sampling.devices import Devices
@@ -78,6 +79,12 @@ class Builder:
         return self._cache.get(
             ("fingerprint", self._name(piece)),
             lambda: fingerprints.digest(self._trace(piece).jaxpr),
+        )
+
+    def truncations(self, piece: Piece) -> list[dropped.Truncation]:
+        return self._cache.get(
+            ("truncations", self._name(piece)),
+            lambda: dropped.in_trace(census.equations(self._trace(piece).jaxpr.jaxpr)),
         )
 
     def operations(self, piece: Piece) -> float:
