@@ -34,6 +34,7 @@ class SampleError(RuntimeError):
         super().__init__(message)
         self.level, self.sample, self.key, self._replay = level, sample, key, replay
         self.result: Any = None
+        self._stencil: Any = None
 
     def replay(self) -> Any:
         """Run the sample again by itself, outside `jit` and `vmap`.

@@ -40,6 +40,17 @@ class Stencil(NamedTuple):
         steps = [(0, 1) if i > b else (0,) for i, b in zip(index, base, strict=True)]
         return cls(index, tuple(product(*steps)))
 
+    @classmethod
+    def between(cls, upper: Index, lower: Index) -> "Stencil":
+        """The plain difference of two indices, however far apart."""
+        gap = tuple(i - j for i, j in zip(upper, lower, strict=True))
+        return cls(upper, ((0,) * len(upper), gap))
+
+    @property
+    def is_leap(self) -> bool:
+        """Whether it passes over some levels."""
+        return max(self.offsets[-1]) > 1
+
     @property
     def corners(self) -> list[Index]:
         return [

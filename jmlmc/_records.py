@@ -12,7 +12,7 @@ from jmlmc.collocation.solves import Stored
 from jmlmc.collocation.surrogate import Surrogate
 from jmlmc.engine.state import Exchange, Holdings, Standing, State
 from jmlmc.planning.continuation import Round
-from jmlmc.planning.ledger import Rates
+from jmlmc.planning.ledger import Checks, Rates
 from jmlmc.points.rules import Halton, Lattice, Sobol
 from jmlmc.results.result import Panel, Plan, Record, Result, Row
 from jmlmc.storage import files
@@ -32,6 +32,7 @@ register("state", State)
 register("standing", Standing)
 register("holdings", Holdings)
 register("round", Round)
+register("checks", Checks)
 register("stencil", Stencil)
 register("summary", Summary)
 register("moments", Moments)

@@ -13,8 +13,9 @@ from jmlmc._remedies import INSIST, cut_short, finer_level, precision
 from jmlmc._warnings import Message
 from jmlmc.engine.loop import Run
 from jmlmc.planning.assessment import HEAVY_KURTOSIS, Assessment
+from jmlmc.planning.checks import WITH_CAUSE
 from jmlmc.planning.stability import blow_up
-from jmlmc.planning.stopping import CUT_SHORT, Reason, flat, may_be_zero
+from jmlmc.planning.stopping import CUT_SHORT, Reason, may_be_zero, stuck
 from jmlmc.planning.table import Table
 from jmlmc.results.text import duration
 from jmlmc.sampling.source import Source
@@ -206,9 +207,9 @@ class Review:
         if self.run.settings.exact or self.run.settings.bias is not None:
             return
         for axis in state.table.axes:
-            stuck = flat(state.table, axis, 2) & (state.bias > 0.1 * state.allowed)
-            if stuck.any():
-                k, where = self._where(stuck)
+            flat = stuck(state, axis, 2) & (state.bias > 0.1 * state.allowed)
+            if flat.any():
+                k, where = self._where(flat)
                 rows = state.table.line(axis)[-3:]
                 means = ", ".join(f"{mean:.2g}" for mean in state.table.mean[rows, k])
                 yield Message(
@@ -258,8 +259,8 @@ class Review:
                 " at that quantile. Draw more samples, or ask for another tau.",
                 "unresolved",
             )
-        if (stuck := slack.abandoned & ~slack.unknown).any():
-            k, where = self._where(stuck)
+        if (abandoned := slack.abandoned & ~slack.unknown).any():
+            k, where = self._where(abandoned)
             yield Message(
                 f"The error of interpolation{where} is still about {slack.bias[k]:.2g}, and the"
                 " grid could not be refined further within the limits. The distribution may have an"
@@ -274,6 +275,10 @@ class Review:
             return
         if table.n[:3].min() < 16:
             return
+        settings = self.run.settings
+        is_dear = settings.expensive or self.run.ledger.operations > 10 * WITH_CAUSE
+        if settings.counts is None and not is_dear:
+            return  # the answer is sound, and there are no seconds to save
         if self.source.cost_is_traced and table.cost[-1] < 1.2 * table.cost[-2]:
             return  # the trace does not show what a level costs
         least = np.sqrt(self.state.variance[:, k] * table.cost).sum() ** 2

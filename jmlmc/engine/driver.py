@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import jax
@@ -14,14 +15,15 @@ from jmlmc._indices import Index, Level, first_entry
 from jmlmc._options import Options
 from jmlmc._progress import Progress
 from jmlmc._warnings import warn
-from jmlmc.engine import resuming
+from jmlmc.engine import float64, resuming
 from jmlmc.engine.assembly import assemble
 from jmlmc.engine.fields import Fields
-from jmlmc.engine.loop import Run
+from jmlmc.engine.loop import NeedsFloat64, Run
 from jmlmc.engine.resuming import Earlier
 from jmlmc.engine.state import State
 from jmlmc.outside.scheduling import Unanswered
 from jmlmc.outside.source import OutsideSource, is_outside
+from jmlmc.planning import checks
 from jmlmc.planning.assessment import Assessment
 from jmlmc.planning.ledger import Ledger
 from jmlmc.planning.stopping import Reason
@@ -68,6 +70,7 @@ class Driver:
         self._progress = Progress(name, options.progress)
         self._start: State | None = None  # set once it is sure that nothing will be refused
         self._written = 0
+        self._float32_work: float | None = None
 
         def bind(args: Any) -> Source:
             if not is_outside(sampler):
@@ -78,14 +81,29 @@ class Driver:
             self._outside = OutsideSource(sampler, to_level, base, options, self._pause)
             return cast(Source, self._outside)
 
-        self.source = bind(options.args)
+        def start_in_float64(work: float, earlier: Earlier | None) -> None:
+            self.source.close()
+            self._float32_work, self._start = work, None
+            vars(self).pop("run", None)
+            with self._guarded():
+                wide = replace(options, args=float64.widened(options.args))
+                self.source = bind(wide.args)
+                self._set_up(problem, earlier, sampler, wide, base, bind, phased)
+
+        self.source, self._start_in_float64 = bind(options.args), start_in_float64
         with self._guarded():
             title = name + ' with level="auto"' * phased
-            self._set_up(title, sampler, options, base, bind, phased)
+            problem = resuming.problem_of(title, options, self.source, axes)
+            earlier = self._earlier(options.resume, problem)
+            if (work := earlier and earlier.state.float32_work) is None:
+                self._set_up(problem, earlier, sampler, options, base, bind, phased)
+        if work is not None:
+            start_in_float64(work, earlier)
 
     def _set_up(
         self,
-        title: str,
+        problem: dict[str, Any],
+        earlier: Earlier | None,
         sampler: Sampler,
         options: Options,
         base: Index,
@@ -93,8 +111,7 @@ class Driver:
         phased: bool,
     ) -> None:
         source, axes = self.source, len(base)
-        problem = resuming.problem_of(title, options, source, axes)
-        earlier, level = self._earlier(options.resume, problem), source.to_level(base)
+        level = source.to_level(base)
         # One axis may go as deep as all of them together may.
         last_level = sampler.last_level and sampler.last_level * axes
         estimand = Estimand.of(options.statistic, options.norm, sampler, source.layout)
@@ -116,31 +133,35 @@ class Driver:
             sampler, source, settings, args, pilots, estimand is None, earlier and earlier.state
         )
         settings = replace(settings, reserved=fields.reserved)
+        traced = partial(
+            Source,
+            fields.sampler,
+            source.to_level,
+            base,
+            options.key,
+            cost=options.cost,
+            batch_size=options.batch_size,
+        )
         if fields.completed:
             source.close()
-            source = self.source = Source(
-                fields.sampler,
-                source.to_level,
-                base,
-                options.key,
-                args,
-                options.cost,
-                options.batch_size,
-            )
+            source = self.source = traced(args=args)
+        if self._outside is None:
+            settings = replace(settings, hierarchy=source.hierarchy(scan=settings.extrapolates))
         is_known = earlier is None or earlier.require_model(source, fitted)
         seconds = (earlier.state.seconds, earlier.state.sampling_seconds) if earlier else (0.0, 0.0)
         start = State(problem, fitted, {}, goal, settings.max_work, standing, *seconds)
-        start = start._replace(completed=fields.completed)
+        start = start._replace(completed=fields.completed, float32_work=self._float32_work)
         self._require_one_mind(start, options.max_seconds, earlier)
         if self._outside is not None:  # its pilots are long enough to need the checkpoint
             self._start = start
 
         self._warnings = tuple(sampler.warnings(level, tuple(args), pilots))
         if estimand is not None:
-            estimand.prepare(settings, lambda count: pilots(fields.sampler, level, args)[1](count))
+            levels = [source.to_level(index) for index in checks.pilot_indices(settings)]
+            estimand.prepare(settings, partial(pilots.first_sound, fields.sampler, levels, args))
             source.measure(estimand)
         deadline = self._started + (options.max_seconds or math.inf)
-        ledger = Ledger(base, work=pilots.work)
+        ledger = Ledger(base, work=pilots.work + (self._float32_work or 0))
         run = Run(source, settings, ledger, deadline, self._progress.report, estimand=estimand)
         run.pause, run.agree = self._pause, source.team.first
         if earlier is not None and not is_known:
@@ -149,6 +170,8 @@ class Driver:
             run.restore(standing)
         if self._outside is None:
             source.sampling_seconds = start.sampling_seconds
+            if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+                run.in_float64 = partial(float64.draw, traced, args, estimand, run.stop)
         else:
             run.foresee = self._outside.foresee
         self.run, self._start = run, start
@@ -234,9 +257,12 @@ class Driver:
     def _guarded(self) -> Iterator[None]:
         """Whatever ends the run early, its samples are kept."""
         # An outside function's values are float64, whatever JAX's own setting is.
-        with nullcontext() if self._outside is None else jax.enable_x64(True):
+        wide = self._outside is not None or self._float32_work is not None
+        with jax.enable_x64(True) if wide else nullcontext():
             try:
                 yield
+            except NeedsFloat64:
+                raise
             except BaseException as error:
                 self._progress.close(False)
                 self.source.close()
@@ -252,8 +278,13 @@ class Driver:
 
     def result(self, finish: Callable[[Run], Ending] = Run.finish) -> Result:
         """Run to the end, and warn the estimator's caller of anything doubtful."""
-        with self._guarded():
-            result = self._result(*finish(self.run))
+        try:
+            with self._guarded():
+                result = self._result(*finish(self.run))
+        except NeedsFloat64:
+            self._start_in_float64(self.run.ledger.work, None)
+            with self._guarded():
+                result = self._result(*finish(self.run))
         self._progress.close(result.converged)
         self.source.close()
         self._write(lambda: result)

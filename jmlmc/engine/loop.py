@@ -8,13 +8,14 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from jmlmc._errors import SampleError
 from jmlmc._indices import Index, Stencil
 from jmlmc._moments import Summary
 from jmlmc.engine.state import Holdings, Standing
-from jmlmc.planning import continuation
-from jmlmc.planning.assessment import Assessment, assess
+from jmlmc.planning import checks, continuation, look_ahead, rounding
+from jmlmc.planning.assessment import Assessment, Slack, assess
 from jmlmc.planning.continuation import Round
-from jmlmc.planning.ledger import Ledger, Prices, Settings
+from jmlmc.planning.ledger import Checks, Ledger, Prices, Settings
 from jmlmc.planning.outlook import predicted_work
 from jmlmc.planning.stopping import TOO_LONG_SECONDS, Reason
 from jmlmc.planning.table import Table
@@ -38,6 +39,10 @@ class Draws(Prices, Protocol):
     ) -> Iterator[tuple[Stencil, Summary]]: ...
 
 
+class NeedsFloat64(Exception):
+    """Float32's rounding changes the samples, so the run has to start again in float64."""
+
+
 @dataclass
 class Run:
     """A run's state, which is whole between any two summaries, so it may end at any time.
@@ -54,6 +59,8 @@ class Run:
         pause: Called often while samples are drawn, at moments when the state is whole.
         agree: Turns this process's reading of the clock into the one that all processes use.
         foresee: Told the counts that later rounds are likely to reach.
+        in_float64: Draws the first samples of some stencils in float64, or gives None if the model
+            cannot be run so. A run that is in float64 already has no such function.
     """
 
     source: Draws
@@ -72,6 +79,7 @@ class Run:
     pause: Callable[[], None] = lambda: None
     agree: Callable[[float], float] = float
     foresee: Callable[[dict[Stencil, int]], None] | None = None
+    in_float64: Callable[[dict[Stencil, int]], dict[Stencil, Summary] | None] | None = None
 
     def __post_init__(self) -> None:
         self._pilot_work, self._seconds_left = self.ledger.work, math.inf
@@ -79,13 +87,14 @@ class Run:
         self._frozen: Standing | None = None
 
     def holdings(self) -> Holdings:
-        return Holdings(self.ledger.base, dict(self.ledger.summaries), self._states)
+        ledger = self.ledger
+        return Holdings(ledger.base, dict(ledger.summaries), self._states, ledger.checks)
 
     def hold(self, holdings: Holdings, notes: dict[str, Any]) -> None:
         """Take these samples in place of the ledger's, and the `notes` that go with them."""
         ledger, summaries = self.ledger, dict(holdings.summaries)
         # No call comes between these, so neither can Ctrl-C.
-        ledger.base, ledger.summaries = holdings.base, summaries
+        ledger.base, ledger.summaries, ledger.checks = holdings.base, summaries, holdings.checks
         self._states, self.notes = holdings.states, notes
         if self.estimand is not None and holdings.states is not None:
             self.estimand.states = holdings.states
@@ -121,13 +130,18 @@ class Run:
         self.ledger.work = self._pilot_work + math.fsum(n * source.cost(s) for s, n in drawn)
         self.ledger.operations = math.fsum(n * source.operations(s) for s, n in drawn)
 
+    def _read(self, ledger: Ledger) -> tuple[Table, Slack | None]:
+        if self.estimand is None:
+            return Table.of(ledger, self.source), None
+        return self.estimand.read(ledger, self.source, self.settings, self._can_start_again())
+
     def assess(self) -> Assessment:
         self._price()
-        if self.estimand is None:
-            return assess(Table.of(self.ledger, self.source), self.settings)
-        may_refit = self._can_start_again()
-        table, slack = self.estimand.read(self.ledger, self.source, self.settings, may_refit)
-        return assess(table, self.settings, slack)
+        ledger, settings, ahead = self.ledger, self.settings, None
+        if settings.extrapolates and (extended := ledger.extended()).leaps:
+            ahead = look_ahead.read(self._read(extended)[0], ledger, settings)
+        table, slack = self._read(ledger)  # last, since a statistic keeps its latest reading
+        return assess(table, settings, slack, ahead)
 
     @property
     def predicted_seconds(self) -> float:
@@ -138,8 +152,13 @@ class Run:
         settings = self.settings
         step: Round | Reason = self.step or self._opening()
         while isinstance(step, Round):
-            whole = self._draw(step)
-            self._read_clock()
+            try:
+                whole = self._draw(step)
+            except SampleError as error:
+                step = self._after_failure(error, step)
+                continue
+            # A check that a limit cuts short is left out, and does not make the run fall short.
+            late, whole = self._late(), whole or step.ahead is not None
             state = self.assess()
             if self.history and self.history[-1][0] == self.ledger.work:
                 self.history.pop()
@@ -147,22 +166,78 @@ class Run:
             if whole and self._start_again():
                 step = self._opening()
                 continue
-            step = continuation.plan(state, self.ledger, settings, self.source)
+            step = self._plan(state, may_check=whole and not late)
             if settings.counts is None and step is not Reason.DONE:
                 self.predicted_work = predicted_work(state, settings)
             elif step is Reason.DONE and (whole or self._has_pilot()):
                 self.step = self.targets = None
                 break
-            if self._late():
+            if late:
                 step = Reason.MAX_SECONDS
             elif not whole:
                 step = Reason.MAX_WORK
-            elif isinstance(step, Round) and self._too_long():
+            elif isinstance(step, Round) and step.ahead is None and self._too_long():
                 step = Reason.TOO_LONG
             if self.foresee is not None and isinstance(step, Round):
                 self.foresee(self._likely(state) if step.base == self.ledger.base else {})
         assert isinstance(step, Reason)
         return state, step
+
+    def _plan(self, state: Assessment, may_check: bool) -> Round | Reason:
+        ledger = self.ledger
+        step = continuation.plan(state, ledger, self.settings, self.source, may_check)
+        if may_check and (isinstance(step, Reason) or step.ahead is None):
+            self._rule_out_rounding(state)
+        if isinstance(step, Round) and step.base != ledger.base and len(step.base) == 1:
+            table, row = state.table, state.table.indices.index(step.base)
+            dropped = state.variance[row] if self.settings.groups == 1 else table.variance[row]
+            ledger.checks = ledger.checks._replace(dropped=(dropped, table.likely_kurtosis[row]))
+        return step
+
+    def _rule_out_rounding(self, state: Assessment) -> None:
+        """Where the levels show its signs, draw the finest again in float64, and compare."""
+        ledger, settings = self.ledger, self.settings
+        if self.in_float64 is None:
+            return
+        if not (narrow := checks.to_compare(state, ledger, settings, self.source)):
+            return
+        counts = {stencil: count for stencil, (count, _) in narrow.items()}
+        if (wide := self.in_float64(counts)) is not None:
+            for stencil, summary in wide.items():
+                self._charge(stencil, summary.difference.n, is_check=True)
+            if any(rounding.differ(narrow[stencil][1], it) for stencil, it in wide.items()):
+                raise NeedsFloat64
+        depth = max(sum(stencil.top) for stencil in counts)
+        ledger.checks = ledger.checks._replace(compared=depth, comparable=wide is not None)
+
+    def _after_failure(self, error: SampleError, step: Round) -> Round:
+        """The round that goes on without the level of a failed sample. Raises if there is none."""
+        ledger, stencil = self.ledger, error._stencil
+        if stencil is None or error.sample is None:
+            raise error
+        base, trials = checks.past_failure(
+            stencil, error.sample, ledger, self.settings, self.source
+        )
+        if any(self._is_sound(*trial) for trial in trials):
+            self._drop_samples(base)
+            return self._opening()
+        if stencil not in (step.ahead or {}):
+            raise error
+        ledger.checks = ledger.checks._replace(failed=stencil.top)
+        return Round(ledger.base, {}, {})
+
+    def _is_sound(self, stencil: Stencil, samples: range) -> bool:
+        self._charge(stencil, len(samples), is_check=True)
+        try:
+            found = self.source.draw({stencil: samples}, self.stop)
+            return sum(summary.difference.n for _, summary in found) == len(samples)
+        except SampleError:
+            return False
+
+    def _drop_samples(self, base: Index) -> None:
+        self.blocks.clear()
+        states = None if self.estimand is None else self.estimand.states
+        self.hold(Holdings(base, {}, states, Checks(work=self.ledger.checks.work)), self.notes)
 
     def _opening(self) -> Round:
         return continuation.opening(self.ledger.base, self.settings, self.source)
@@ -185,15 +260,16 @@ class Run:
         """Drop the samples if the statistic has found that it needs other columns."""
         if self.estimand is None or not self.estimand.refit():
             return False
-        self.blocks.clear()
-        self.hold(Holdings(self.ledger.base, {}, self.estimand.states), self.notes)
+        self._drop_samples(self.ledger.base)
         return True
 
     def _has_pilot(self) -> bool:
         return self._has(self._opening())
 
     def _has(self, step: Round) -> bool:
-        return all(self.ledger.count(index) >= count for index, count in step.counts.items())
+        ledger = self.ledger
+        in_use = all(ledger.count(index) >= count for index, count in step.counts.items())
+        return in_use and all(ledger.count_ahead(s) >= n for s, n in (step.ahead or {}).items())
 
     def _read_clock(self) -> None:
         if self.deadline < math.inf:
@@ -203,7 +279,8 @@ class Run:
         self._read_clock()
         return self._seconds_left < 0 and self.ledger.base in self.ledger.summaries
 
-    def _stop(self) -> bool:
+    def stop(self) -> bool:
+        """Called while samples are drawn. It says whether time is up."""
         self.pause()
         return self._late()
 
@@ -217,6 +294,8 @@ class Run:
         if step is not self.step:
             self.step, self.targets = step, None
         ledger.move_base(step.base)
+        for index in step.counts:
+            ledger.promote(index)
         missing = self._missing(step.counts)
         work = sum(count * source.cost(stencil) for stencil, count in missing.items())
         if self.targets is None:
@@ -225,18 +304,34 @@ class Run:
             self.targets = {s.top: ledger.count(s.top) + more for s, more in missing.items()}
         missing = self._missing(self.targets)
         ranges = {s: range(n := ledger.count(s.top), n + more) for s, more in missing.items()}
+        ahead = step.ahead or {}
+        ranges |= {
+            s: range(n, end) for s, end in ahead.items() if (n := ledger.count_ahead(s)) < end
+        }
         goal = min(max(ledger.work + work, self.predicted_work), self.settings.max_work)
-        for stencil, summary in source.draw(ranges, self._stop):
-            first, (n, mean, *_) = ledger.count(stencil.top), summary.difference
-            ledger.add(stencil, summary, source)
-            self.drawn[stencil] = self.drawn.get(stencil, 0) + n
+        for stencil, summary in source.draw(ranges, self.stop):
+            if stencil in ahead:
+                first = ledger.count_ahead(stencil)
+                ledger.add_ahead(stencil, summary)
+            else:
+                first = ledger.count(stencil.top)
+                ledger.add(stencil, summary)
+            n, mean, *_ = summary.difference
+            self._charge(stencil, n, is_check=step.ahead is not None)
             most = min(_MOST_BLOCKS, _MOST_BLOCK_MEANS // mean.size)
             if len(blocks := self.blocks.setdefault(stencil, [])) < max(most, 1):
                 blocks.append((first, n, mean))
-            self.report(ledger.work, goal)
+            self.report(ledger.work, max(goal, ledger.work))
         if whole := self._has(step):
             self.step = self.targets = None
         return whole
+
+    def _charge(self, stencil: Stencil, count: int, is_check: bool) -> None:
+        ledger, work = self.ledger, count * self.source.cost(stencil)
+        self.drawn[stencil] = self.drawn.get(stencil, 0) + count
+        ledger.work += work
+        if is_check:
+            ledger.checks = ledger.checks._replace(work=ledger.checks.work + work)
 
     def _missing(self, counts: dict[Index, int]) -> dict[Stencil, int]:
         ledger = self.ledger

@@ -134,7 +134,7 @@ class Earlier(NamedTuple):
         if "multilevel" in standing.notes:  # another tolerance may need another level
             notes, holdings = {"single": standing.holdings}, standing.notes["multilevel"]
             standing = Standing(holdings, None, None, standing.drawn, [], {}, notes)
-        base, summaries, _ = standing.holdings
+        base, summaries, _, checks = standing.holdings
         may_move = settings.choose_base and (phased or settings.counts is None)
         if base != settings.base and not may_move:
             raise self.refusal(
@@ -146,7 +146,12 @@ class Earlier(NamedTuple):
                 f"a run with samples on level {_shown(max(beyond))}, above max_level or finest"
             )
         notes = {name: note for name, note in standing.notes.items() if name == "single"}
-        return standing._replace(step=_rounded_off(standing), targets=None, notes=notes)
+        ahead = {
+            s: it for s, it in checks.ahead.items() if np.less_equal(s.top, settings.ceiling).all()
+        }
+        holdings = standing.holdings._replace(checks=checks._replace(ahead=ahead))
+        step = _rounded_off(standing)
+        return standing._replace(holdings=holdings, step=step, targets=None, notes=notes)
 
 
 def _shown(index: Index) -> Any:
@@ -155,8 +160,8 @@ def _shown(index: Index) -> Any:
 
 def _rounded_off(standing: Standing) -> Round | None:
     """The round under way, cut down to the next counts on which a plan can rest."""
-    step, (base, summaries, _) = standing.step, standing.holdings
-    if step is None or step.base != base:
+    step, (base, summaries, *_) = standing.step, standing.holdings
+    if step is None or step.base != base or step.ahead is not None:
         return None
     drawn = {index: summary.difference.n for index, summary in summaries.items()}
     counts = {

@@ -7,6 +7,7 @@ import numpy as np
 from jmlmc._indices import Index, Stencil
 from jmlmc._moments import Summary
 from jmlmc.planning.continuation import Round
+from jmlmc.planning.ledger import Checks
 
 
 class Holdings(NamedTuple):
@@ -15,6 +16,7 @@ class Holdings(NamedTuple):
     base: Index
     summaries: dict[Index, Summary]
     states: list[dict[str, np.ndarray]] | None
+    checks: Checks = Checks()
 
 
 class Standing(NamedTuple):
@@ -39,6 +41,7 @@ class State(NamedTuple):
         goal: A digest of the accuracy and of what else shapes the rounds, but for `max_work`.
         standing: None until the pilots are drawn.
         completed: Whether the samples include the terms that default fields drop.
+        float32_work: If the run has started again in float64, the work that it did before.
     """
 
     problem: dict[str, Any]
@@ -50,6 +53,7 @@ class State(NamedTuple):
     seconds: float
     sampling_seconds: float
     completed: bool = False
+    float32_work: float | None = None
 
 
 class Exchange(NamedTuple):

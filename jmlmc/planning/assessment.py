@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jmlmc.planning import variances
-from jmlmc.planning.forecast import Forecast, look_ahead
+from jmlmc.planning.forecast import Forecast, extrapolate
 from jmlmc.planning.ledger import Settings
+from jmlmc.planning.look_ahead import LookAhead
 from jmlmc.planning.table import Table
 
 HEAVY_KURTOSIS = 9.0  # that of the exponential distribution
@@ -38,7 +39,8 @@ class Assessment:
 
     `spread` turns `stderr` into the statistical part of the error in the asked sense, and
     `quantile` turns it into that of the interval. They differ in a run to an RMSE. `tail`
-    is the part of the variance's own relative variance that is due to heavy tails.
+    is the part of the variance's own relative variance that is due to heavy tails. `ahead` is what
+    the levels beyond the estimate's have shown, and `extrapolated` the bias without that.
     """
 
     table: Table
@@ -54,7 +56,9 @@ class Assessment:
     allowed: np.ndarray
     tail: np.ndarray
     rounding: np.ndarray
+    extrapolated: np.ndarray
     slack: Slack | None = None
+    ahead: LookAhead | None = None
 
     @property
     def error(self) -> np.ndarray:
@@ -77,19 +81,24 @@ class Assessment:
         return int(np.argmax(self.excess if self.allowed.any() else self.achieved))
 
 
-def assess(table: Table, settings: Settings, slack: Slack | None = None) -> Assessment:
+def assess(
+    table: Table, settings: Settings, slack: Slack | None = None, ahead: LookAhead | None = None
+) -> Assessment:
     """Estimate the value, its bias and its statistical error."""
     accuracy = settings.accuracy
     if slack is not None and settings.scale is None:
         settings = replace(settings, scale=slack.scale)
     blended, doubts, unseen, beta, scatter = estimated = variances.estimate(table, settings)
-    forecast = look_ahead(table, estimated, settings)
+    forecast = extrapolate(table, estimated, settings)
+    extrapolated = forecast.bias
+    if ahead is not None:
+        forecast = ahead.correct(forecast)
     variance = np.maximum(blended, unseen)
     parts = variance / table.n[:, None]
     total = parts.sum(axis=0)
     weights = (parts / np.maximum(total, 1e-300)) ** 2 * (blended > unseen)
     doubts = weights * doubts
-    heavy = 1 - HEAVY_KURTOSIS / np.maximum(table.kurtosis, HEAVY_KURTOSIS)
+    heavy = 1 - HEAVY_KURTOSIS / np.maximum(table.likely_kurtosis, HEAVY_KURTOSIS)
     tail = (doubts * heavy).sum(axis=0)
 
     margin = accuracy.margin(np.maximum(doubts, weights * scatter).sum(axis=0), tail)
@@ -121,5 +130,7 @@ def assess(table: Table, settings: Settings, slack: Slack | None = None) -> Asse
         allowed=allowed - settings.reserved(allowed),
         tail=tail,
         rounding=rounding,
+        extrapolated=extrapolated,
         slack=slack,
+        ahead=ahead,
     )

@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmlmc._indices import Index, Stencil
-from jmlmc.planning import allocation, growth
+from jmlmc._indices import Index, Stencil, shifted
+from jmlmc.planning import allocation, checks, growth
 from jmlmc.planning.assessment import Assessment
 from jmlmc.planning.coarsest import best_base
+from jmlmc.planning.forecast import REACH
 from jmlmc.planning.growth import FEWEST
 from jmlmc.planning.ledger import Ledger, Prices, Settings
-from jmlmc.planning.stability import blow_up
+from jmlmc.planning.stability import first_stable
 from jmlmc.planning.stopping import Reason, hopeless
 
 _AIM = 0.99  # just inside the target, or each round would fall short half of the time
@@ -26,16 +27,18 @@ _WORTHWHILE = 0.97  # further indices must bring the predicted work below this s
 _MOST_CHARGED = 4  # times the work, for all compilation: it keeps the work near the least
 _DIVISORS, _FIRST_STEP = (1024, 32), 31
 _FREE_OPERATIONS = 2**20
-# While samples are nearly free, a run goes on until 50 large ones carry a heavy tail's variance.
-_FIRM, _FIRMING_OPERATIONS = 0.02, 2**26
 _NO_ROWS = np.arange(0)
 
 
 class Round(NamedTuple):
-    """Draw until each index has its count, in the hierarchy that starts at `base`."""
+    """Draw until each index has its count, in the hierarchy that starts at `base`.
+
+    A round that checks the estimate also has counts for the differences `ahead` of it, if any.
+    """
 
     base: Index
     counts: dict[Index, int]
+    ahead: dict[Stencil, int] | None = None
 
 
 class _Choice(NamedTuple):
@@ -170,33 +173,44 @@ def _at_ceiling(state: Assessment, settings: Settings, spread: np.ndarray) -> _C
     return _reach(state, settings, _NO_ROWS, _AIM * _next_target(noise, enough) / spread)
 
 
-def _past_blow_up(state: Assessment, settings: Settings) -> Index | None:
-    """The next level to look at, until there are sound ones that the base can move to."""
-    table = state.table
-    if len(table.axes) > 1 or table.indices[-1] >= settings.ceiling:
-        return None
-    found = blow_up(table, state.worst)
-    return (table.indices[-1][0] + 1,) if found and found.is_receding else None
+def _toward_finding(state: Assessment, ledger: Ledger, settings: Settings) -> dict[Index, int]:
+    """The next indices of each line beyond which the look-ahead has found too large a bias."""
+    if (ahead := state.ahead) is None:
+        return {}
+    found = (ahead.bias > np.maximum(state.allowed, state.extrapolated)).any(axis=1)
+    # A leap must be compiled anew from each last level, so it is worth a longer stride.
+    return {
+        index: 0
+        for axis in np.flatnonzero(found).tolist()
+        for steps in range(1, 1 + (REACH if ahead.leaps[axis] else 1))
+        if (index := shifted(ledger.top(axis), axis, steps))[axis] <= settings.ceiling[axis]
+    }
 
 
-def plan(state: Assessment, ledger: Ledger, settings: Settings, prices: Prices) -> Round | Reason:
+def plan(
+    state: Assessment, ledger: Ledger, settings: Settings, prices: Prices, may_check: bool = True
+) -> Round | Reason:
     """The next round, or the reason why there is none."""
     if (given := settings.counts) is not None:
         if all(ledger.count(index) >= count for index, count in given.items()):
             return Reason.DONE
         return _toward(given, ledger.base, ledger.count(ledger.base), settings)
     table, forecast, accuracy = state.table, state.forecast, settings.accuracy
+    if settings.choose_base and (base := first_stable(table, settings)) != ledger.base:
+        return opening(base, settings, prices)
+    if finer := _toward_finding(state, ledger, settings):
+        return _with_least(ledger.base, finer, settings, prices)
     spread = state.spread * np.where(state.shaky, _SHAKY_CAUTION, 1)
     achieved = accuracy.combine(forecast.bias, forecast.doubt, spread * state.stderr)
-    if (achieved <= state.allowed).all():
-        cheap = not settings.expensive and ledger.operations < _FIRMING_OPERATIONS
-        if cheap and (state.tail > _FIRM).any() and 2 * ledger.work < settings.max_work:
-            return Round(ledger.base, {index: 2 * ledger.count(index) for index in table.indices})
-        return Reason.DONE
-    if reason := hopeless(state, ledger, settings):
+    done = bool((achieved <= state.allowed).all())
+    reason = Reason.DONE if done else hopeless(state, ledger, settings)
+    if may_check and done and (counts := checks.thin_levels(state, ledger, settings, prices)):
+        return Round(ledger.base, counts, {})
+    due = may_check and (reason is not None or checks.is_due_early(state, ledger))
+    if due and (ahead := checks.levels_ahead(state, ledger, settings, prices)):
+        return Round(ledger.base, {}, ahead)
+    if reason:
         return reason
-    if settings.choose_base and (finer := _past_blow_up(state, settings)):
-        return _with_least(ledger.base, {finer: 0}, settings, prices)
     charge = growth.compilation_charge(ledger, settings)
     if settings.choose_base and (base := best_base(state, settings, prices, charge)) != ledger.base:
         return opening(base, settings, prices)

@@ -88,7 +88,7 @@ def _extend(known: np.ndarray, sampled: np.ndarray, factors: np.ndarray) -> np.n
     return total / count
 
 
-def look_ahead(table: Table, variances: Variances, settings: Settings) -> Forecast:
+def extrapolate(table: Table, variances: Variances, settings: Settings) -> Forecast:
     """Extrapolate sizes, variances and costs from the sampled indices."""
     errors = np.sqrt(variances.blended / table.n[:, None])
     lines = [_fit_line(table, errors, settings, axis) for axis in table.axes]

@@ -1,12 +1,12 @@
 """The samples drawn so far, and the settings of the run that draws them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from jmlmc._indices import Index, Stencil
+from jmlmc._indices import Index, Stencil, shifted
 from jmlmc._moments import Summary
 from jmlmc.planning.accuracy import Accuracy
 from jmlmc.planning.index_sets import IndexSet
@@ -32,6 +32,30 @@ class Prices(Protocol):
     def operations(self, stencil: Stencil) -> float: ...
 
 
+class Hierarchy(NamedTuple):
+    """What the checks need to know of a traced sampler's levels.
+
+    Attributes:
+        fused: One program serves all levels, so a further one takes no compilation.
+        separable: A key means one outcome on all levels, so any two of them are coupled.
+        batch: The samples of a stencil that take a CPU no longer than one does.
+        size: The operations, equations and constants in the trace of one index. It is None if
+            the index cannot be traced, or if its trace does not show what it costs.
+        variation_seen: For the first levels, the share of the coefficients' variation in time that
+            their grids see. It is empty if the coefficients are not known to vary.
+    """
+
+    fused: bool
+    separable: bool
+    batch: Callable[[Stencil], int]
+    size: Callable[[Index], np.ndarray | None]
+    variation_seen: np.ndarray
+
+    def first_to_see(self, share: float) -> int:
+        """The first level that sees this `share` of the variation."""
+        return int((self.variation_seen < share).sum())
+
+
 @dataclass(frozen=True)
 class Settings:
     """A run's options in the planner's terms. Known `rates` have one entry per axis.
@@ -40,7 +64,8 @@ class Settings:
     given, replace the tolerance. `patient` means that the user has set a budget. `groups` is
     the number of randomisations of quasi-Monte Carlo points, or 1. `gradual` approaches the
     `counts` in steps, for a statistic that may have to start again. `reserved` gives the part of
-    an allowed error that the model's own bias takes.
+    an allowed error that the model's own bias takes. Without a `hierarchy`, no level beyond the
+    estimate's is sampled.
     """
 
     accuracy: Accuracy
@@ -61,6 +86,12 @@ class Settings:
     groups: int = 1
     gradual: bool = False
     reserved: Callable[[np.ndarray], np.ndarray] = np.zeros_like
+    hierarchy: Hierarchy | None = None
+
+    @property
+    def extrapolates(self) -> bool:
+        """Whether the bias is to be learnt from the samples."""
+        return not self.exact and self.bias is None
 
     def scale_or(self, default: np.ndarray) -> np.ndarray:
         """The size of an unseen event: `scale`, and `default` where that is None or NaN."""
@@ -69,26 +100,94 @@ class Settings:
         )
 
 
+class Checks(NamedTuple):
+    """What a run has done to check its estimate. It is replaced as a whole, and never changed.
+
+    Attributes:
+        ahead: The summaries of differences beyond the estimate's levels.
+        work: That of all checks so far.
+        failed: The index on which a check met a failed sample, which ends the look-ahead.
+        compared: The depth to which float32 was compared with float64, as a sum over the axes.
+        comparable: False if that was called for, and the model could not be run in float64.
+        dropped: The variance and kurtosis of the difference below the base, if that has moved.
+    """
+
+    ahead: dict[Stencil, Summary] = {}  # noqa: RUF012
+    work: float = 0.0
+    failed: Index | None = None
+    compared: int = -1
+    comparable: bool = True
+    dropped: tuple[np.ndarray, np.ndarray] | None = None
+
+
 @dataclass
 class Ledger:
-    """The summaries in use. `work` and `operations` count the discarded ones too."""
+    """The summaries in use. `work` and `operations` count the discarded ones and the checks too.
+
+    `leaps` holds the stencils of any indices that only stand for the far end of a leap.
+    """
 
     base: Index
     summaries: dict[Index, Summary] = field(default_factory=dict)
     work: float = 0.0
     operations: float = 0.0
+    checks: Checks = field(default_factory=Checks)
+    leaps: dict[Index, Stencil] = field(default_factory=dict)
 
     def stencil(self, index: Index) -> Stencil:
-        return Stencil.at(index, self.base)
+        return self.leaps.get(index) or Stencil.at(index, self.base)
 
     def count(self, index: Index) -> int:
         return self.summaries[index].difference.n if index in self.summaries else 0
 
-    def add(self, stencil: Stencil, summary: Summary, prices: Prices) -> None:
+    def count_ahead(self, stencil: Stencil) -> int:
+        ahead = self.checks.ahead
+        return ahead[stencil].difference.n if stencil in ahead else 0
+
+    def add(self, stencil: Stencil, summary: Summary) -> None:
         known = self.summaries.get(stencil.top)
         self.summaries[stencil.top] = known.merge(summary) if known else summary
-        self.work += summary.difference.n * prices.cost(stencil)
-        self.operations += summary.difference.n * prices.operations(stencil)
+
+    def add_ahead(self, stencil: Stencil, summary: Summary) -> None:
+        ahead = self.checks.ahead
+        merged = ahead[stencil].merge(summary) if stencil in ahead else summary
+        self.checks = self.checks._replace(ahead={**ahead, stencil: merged})
+
+    def promote(self, index: Index) -> None:
+        """Let the estimate use the samples that the look-ahead has drawn on `index`, if any."""
+        ahead = dict(self.checks.ahead)
+        if summary := ahead.pop(self.stencil(index), None):
+            self.summaries.setdefault(index, summary)
+            self.checks = self.checks._replace(ahead=ahead)
+
+    def top(self, axis: int) -> Index:
+        """The finest index in use on the line along `axis` from the base."""
+        index = self.base
+        while (finer := shifted(index, axis, 1)) in self.summaries:
+            index = finer
+        return index
+
+    def beyond(self, axis: int) -> list[Stencil]:
+        """The sampled differences that lead on from `top(axis)`, each from the end of the last."""
+        chain, index = [], self.top(axis)
+        onward = {
+            stencil.corners[-1]: stencil
+            for stencil in sorted(self.checks.ahead)
+            if stencil.offsets[-1][axis]
+        }
+        while index in onward:
+            chain.append(onward[index])
+            index = chain[-1].top
+        return chain
+
+    def extended(self) -> "Ledger":
+        """With the differences `beyond` each line as its next indices."""
+        summaries, leaps = dict(self.summaries), {}
+        for axis in range(len(self.base)):
+            for steps, stencil in enumerate(self.beyond(axis), start=1):
+                index = shifted(self.top(axis), axis, steps)
+                summaries[index], leaps[index] = self.checks.ahead[stencil], stencil
+        return replace(self, summaries=summaries, leaps=leaps)
 
     def move_base(self, base: Index) -> None:
         """Start the hierarchy at `base`, whose fine values become its samples."""

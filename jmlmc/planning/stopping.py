@@ -6,6 +6,7 @@ import numpy as np
 
 from jmlmc.planning.assessment import Assessment
 from jmlmc.planning.ledger import Ledger, Settings
+from jmlmc.planning.look_ahead import FAR
 from jmlmc.planning.table import Table
 
 # A run that cannot tell whether it will ever end gets this many operations: a few seconds.
@@ -55,6 +56,14 @@ def flat(table: Table, axis: int, span: int) -> np.ndarray:
     return resolved & (sizes[-1] - 3 * errors.max(axis=0) > 0.7 * sizes[:-1].max(axis=0))
 
 
+def stuck(state: Assessment, axis: int, span: int) -> np.ndarray:
+    """Per component, whether the means are `flat`, and stay so on any further levels sampled."""
+    found = flat(state.table, axis, span)
+    if state.ahead is not None and state.ahead.is_ladder(axis):
+        found &= flat(state.ahead.table, axis, span)
+    return found
+
+
 def may_be_zero(state: Assessment, settings: Settings) -> bool:
     """Whether `rtol` alone holds back a component whose mean cannot be told from zero."""
     relative = (state.excess > 1) & (settings.accuracy.tol == 0)
@@ -68,7 +77,9 @@ def hopeless(state: Assessment, ledger: Ledger, settings: Settings) -> Reason | 
     table, short = state.table, state.excess > 1
     for axis in table.axes:
         deep = len(table.line(axis)) >= FLAT_LEVELS and settings.bias is None
-        if deep and (flat(table, axis, 4) & (state.bias > state.allowed)).any():
+        if state.ahead is not None and state.ahead.leaps[axis]:  # the next levels are cheap
+            deep &= table.indices[table.line(axis)[-1]][axis] >= settings.base[axis] + FAR
+        if deep and (stuck(state, axis, 4) & (state.bias > state.allowed)).any():
             return Reason.NO_DECAY
     if ledger.operations < _PATIENCE or table.n.sum() < _PATIENT_SAMPLES:
         return None

@@ -1,12 +1,16 @@
 """The ledger as arrays, one row per index."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from jmlmc._indices import Index, shifted
 from jmlmc._moments import Summary
 from jmlmc.planning.ledger import Ledger, Prices
+
+# A sample that is this many times the kurtosis misses the rare values behind it once in 50 times.
+_TELLING = 4
 
 
 def supported(ledger: Ledger) -> dict[Index, list[int]]:
@@ -28,7 +32,8 @@ class Table:
     """A downward-closed set of indices, coarsest first.
 
     `offsets` are the indices less the base. `below[row, axis]` is the row one step down that
-    axis, or -1. `mean`, `variance` and `kurtosis` have shape (rows, components).
+    axis, or -1. `mean`, `variance` and `kurtosis` have shape (rows, components). `dropped` is
+    as in `Checks`.
     """
 
     indices: list[Index]
@@ -40,6 +45,7 @@ class Table:
     mean: np.ndarray
     variance: np.ndarray
     kurtosis: np.ndarray
+    dropped: tuple[np.ndarray, np.ndarray] | None = None
 
     @classmethod
     def of(cls, ledger: Ledger, prices: Prices) -> "Table":
@@ -56,7 +62,28 @@ class Table:
             np.array([m.mean for m in moments]),
             np.array([m.variance for m in moments]),
             np.array([m.kurtosis for m in moments]),
+            ledger.checks.dropped,
         )
+
+    @cached_property
+    def likely_kurtosis(self) -> np.ndarray:
+        """Each row's own, or that of the difference below it while it has too few samples to tell.
+
+        A sample that has missed the rare large values shows a small variance and a small kurtosis.
+        """
+        kurtosis, variance = self.kurtosis.copy(), self.variance
+        for row, offsets in enumerate(self.offsets.tolist()):
+            if axes := [axis for axis, offset in enumerate(offsets) if offset > 1]:
+                below = self.below[row, axes]
+                lower_variance, lower = variance[below].max(axis=0), kurtosis[below].min(axis=0)
+            elif offsets == [1] and self.dropped is not None:
+                lower_variance, lower = self.dropped
+            else:
+                continue
+            # Those values are no larger than below, so beside a larger variance they count less.
+            lower = lower * (lower_variance / np.maximum(variance[row], lower_variance + 1e-300)) ** 2
+            kurtosis[row] = np.maximum(kurtosis[row], lower * (self.n[row] < _TELLING * lower))
+        return kurtosis
 
     @property
     def axes(self) -> range:

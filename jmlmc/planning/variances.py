@@ -39,29 +39,32 @@ def _fit_beta(table: Table, axis: int) -> np.ndarray:
     lower, upper = table.steps(axis)
     varies = table.variance > 0
     logs = np.log2(np.where(varies, table.variance, 1))
-    noise = 2 / _information(table.n[:, None], table.kurtosis)
+    noise = 2 / _information(table.n[:, None], table.likely_kurtosis)
     weights = varies[lower] * varies[upper] / (0.02 + noise[lower] + noise[upper]) ** 2
     weights *= 1.5 ** table.offsets[upper, axis][:, None]
     slopes = np.clip(logs[lower] - logs[upper], -_STEEPEST, 2 * _STEEPEST)
     return (weights * slopes).sum(axis=0) / np.maximum(weights.sum(axis=0), 1e-300)
 
 
+def event_size(table: Table, settings: Settings) -> np.ndarray:
+    """How large an unseen event may be: `scale`, or else the quantity's own spread, or else 1."""
+    fine = [summary.fine for summary in table.summaries]
+    spread = np.sqrt([m.kurtosis * m.variance for m in fine]).max(axis=0)
+    return settings.scale_or(np.where(spread > 0, spread, 1))
+
+
 def _unseen(table: Table, settings: Settings) -> np.ndarray:
     """A variance whose interval is scale · ln(1/δ) / n wide, on rows where nothing has varied.
 
-    An event of size `scale` that n samples have missed is no likelier than ln(1/δ) / n. For a
-    difference, the size is read from the quantity's own spread.
+    An event of size `scale` that n samples have missed is no likelier than ln(1/δ) / n.
     """
     silent = table.variance == 0
     silent[1:] &= table.mean[1:] == 0
     if not silent.any():
         return np.zeros_like(table.variance)
-    fine = [summary.fine for summary in table.summaries]
-    spread = np.sqrt([m.kurtosis * m.variance for m in fine]).max(axis=0)
-    scale = settings.scale_or(np.where(spread > 0, spread, 1))
     accuracy = settings.accuracy
     events = (math.log(accuracy.risk) / accuracy.normal_quantile) ** 2
-    return silent * events * scale**2 / table.n[:, None]
+    return silent * events * event_size(table, settings) ** 2 / table.n[:, None]
 
 
 def estimate(table: Table, settings: Settings) -> Variances:
@@ -70,16 +73,16 @@ def estimate(table: Table, settings: Settings) -> Variances:
     ones = np.ones(table.mean.shape[1])
     beta = np.array([_fit_beta(table, a) if known is None else known[a] * ones for a in table.axes])
     falls = 2.0 ** -np.clip(beta, 0, _STEEPEST)
-    blended, kurtosis = table.variance.copy(), table.kurtosis.copy()
-    information = _information(table.n[:, None], kurtosis)
+    blended = table.variance.copy()
+    information = _information(table.n[:, None], table.likely_kurtosis)
     for row, offsets in enumerate(table.offsets.tolist()):
-        if not (axes := [axis for axis, offset in enumerate(offsets) if offset > 1]):
+        if axes := [axis for axis, offset in enumerate(offsets) if offset > 1]:
+            model = (blended[table.below[row, axes]] * falls[axes]).sum(axis=0) / len(axes)
+        elif offsets == [1] and table.dropped is not None:
+            model = table.dropped[0] * falls[0]
+        else:
             continue
-        lower, sample = table.below[row, axes], table.variance[row]
-        model = (blended[lower] * falls[axes]).sum(axis=0) / len(axes)
-        # Few samples hide a heavy tail, so the tail is taken to be as heavy as on the level below.
-        kurtosis[row] = np.maximum(kurtosis[row], kurtosis[lower].min(axis=0))
-        seen = _information(table.n[row], kurtosis[row])
+        sample, seen = table.variance[row], information[row]
         shortfall = np.maximum(1 - sample / np.maximum(model, 1e-300), 0)
         # A model that the samples refute, such as one from an unstable coarse level, fades out.
         plausible = np.minimum(20 * np.exp(-seen * shortfall**2), 1)

@@ -60,6 +60,9 @@ class Adapter(Wrapper):
     def warnings(self, level: Level, args: Args, pilot: Pilot) -> Iterable[Message]:
         return self.inner.warnings(level, self.inward(args), pilot)
 
+    def over_time(self, args: Args) -> Array | None:
+        return self.inner.over_time(self.inward(args))
+
     def trips(self, levels: Sequence[Level]) -> int | None:
         return self.inner.trips(levels)
 

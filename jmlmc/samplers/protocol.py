@@ -126,6 +126,10 @@ class Sampler:
         """Warnings for the result of a run that starts on `level`."""
         return ()
 
+    def over_time(self, args: tuple[Any, ...]) -> Array | None:
+        """The coefficients that vary in time, if any, as `scanning.scan` gives them."""
+        return None
+
     def check(self, level: Level, args: tuple[Any, ...]) -> None:
         """Raise if the sampler cannot run with this kind of level and these concrete `args`."""
 

@@ -13,11 +13,12 @@ from jax import Array
 
 from jmlmc import _checks
 from jmlmc._indices import Level
+from jmlmc.samplers import scanning
 from jmlmc.samplers.dependence import dependence
 from jmlmc.samplers.inputs import Inputs, Normal
 from jmlmc.samplers.last_step import LastStep
 from jmlmc.samplers.protocol import Point, Sampler
-from jmlmc.samplers.tracking import AtDates, Barrier, Setting, Tracked, resolve
+from jmlmc.samplers.tracking import AtDates, Barrier, Running, Setting, Tracked, resolve
 from jmlmc_kernels.sde.bridge import Bridge
 from jmlmc_kernels.sde.paths import Path, Simulation
 from jmlmc_kernels.sde.schemes import Equation, euler, milstein
@@ -202,15 +203,33 @@ class SDE(Sampler):
 
         return self._simulate(in_bridge_order, levels, args)
 
-    def _simulate(
-        self, drive: Callable[[Simulation], _Routes], levels: Sequence[Level], args: tuple[Any, ...]
-    ) -> list[Any]:
+    def _start(self, args: tuple[Any, ...]) -> tuple[Setting, Array]:
+        """What the trackers may know, and the knots of the grid."""
         x0 = jnp.asarray(resolve("x0", self.x0, args), float)
         t1 = jnp.asarray(resolve("t1", self.t1, args), float)
         knots = jnp.append(jnp.asarray(self._dates), jnp.maximum(t1, self._dates[-1]))
+        return Setting(x0, t1, self._dates, len(knots), args), knots
+
+    def over_time(self, args: tuple[Any, ...]) -> Array | None:
+        setting, knots = self._start(args)
+        functions = [
+            lambda t, x: self.drift(t, x, *args),
+            lambda t, x: self.diffusion(t, x, *args),
+            *(
+                partial(leaf.first_step, setting)
+                for leaf in jax.tree.leaves(self.track)
+                if isinstance(leaf, Running)
+            ),
+        ]
+        return scanning.scan(functions, setting.x0, knots, self.steps, self.refinement)
+
+    def _simulate(
+        self, drive: Callable[[Simulation], _Routes], levels: Sequence[Level], args: tuple[Any, ...]
+    ) -> list[Any]:
+        setting, knots = self._start(args)
+        x0 = setting.x0
         structure: Any
         leaves, structure = jax.tree.flatten(self.track)
-        setting = Setting(x0, t1, self._dates, len(knots), args)
         equation, commutes = self._equation(x0, args)
         trackers = [leaf.build(setting) for leaf in leaves]
         if self.smooth:

@@ -150,6 +150,11 @@ class Running(Tracked):
     start: Any
     update: Callable[..., Any]
 
+    def first_step(self, setting: Setting, t: Array, x: Array) -> Any:
+        """The state after a step at time `t` that leaves `x` where it is."""
+        start, dt = self.build(setting).start, setting.t1 / 1000
+        return self.update(start, t, dt, x, x, *setting.args)
+
     def build(self, setting: Setting) -> Tracker:
         leading = ["state", "t", "dt", "x", "x_next"]
         _checks.function("update", self.update, f"update({', '.join(leading)}, *args)")

@@ -110,6 +110,9 @@ class Wrapper(Sampler):
     def warnings(self, level: Level, args: tuple[Any, ...], pilot: Pilot) -> Iterable[Message]:
         return self.inner.warnings(level, args, pilot)
 
+    def over_time(self, args: tuple[Any, ...]) -> Array | None:
+        return self.inner.over_time(args)
+
     def cost(self, levels: Sequence[Level]) -> float | None:
         return self.inner.cost(levels)
 

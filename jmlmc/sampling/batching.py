@@ -28,6 +28,19 @@ def _accelerator_bytes() -> int:
     return limit // _MEMORY_SHARE if limit else _ACCELERATOR_BYTES
 
 
+def _width(most: float, operations: float, one_program: bool) -> int:
+    width = 2 ** (max(int(most), 1).bit_length() - 1)
+    budget, factor = (_BATCH_OPERATIONS * 8, 16) if one_program else (_BATCH_OPERATIONS, 2)
+    while width > 1 and width * operations > budget:
+        width = max(width // factor, 1)
+    return width
+
+
+def cpu_lanes(operations: float, size: float, one_program: bool) -> int:
+    """What `lanes` gives on a CPU."""
+    return _width(min(CPU_LANES, _CPU_BYTES / max(size, 1)), operations, one_program)
+
+
 def lanes(operations: float, size: float, one_program: bool, least: int = 1) -> int:
     """The batch size for samples that take `operations` and `size` bytes each.
 
@@ -36,10 +49,7 @@ def lanes(operations: float, size: float, one_program: bool, least: int = 1) -> 
     """
     on_cpu = device().platform == "cpu"
     most, memory = (CPU_LANES, _CPU_BYTES) if on_cpu else (_ACCELERATOR_LANES, _accelerator_bytes())
-    width = 2 ** (max(int(min(most, memory / max(size, 1))), 1).bit_length() - 1)
-    budget, factor = (_BATCH_OPERATIONS * 8, 16) if one_program else (_BATCH_OPERATIONS, 2)
-    while width > 1 and width * operations > budget * _speedup():
-        width = max(width // factor, 1)
+    width = _width(min(most, memory / max(size, 1)), operations / _speedup(), one_program)
     while width < least and 2 * width * size <= (_ACCELERATOR_BYTES if on_cpu else memory):
         width *= 2
     return width

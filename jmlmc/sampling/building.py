@@ -60,7 +60,8 @@ class Builder:
     def pieces(self, stencil: Stencil) -> list[list[Level]]:
         """The `evaluate` calls that a sample needs."""
         levels = self.levels(stencil)
-        return [[level] for level in levels] if self._sampler.separable else [levels]
+        apart = self._sampler.separable or stencil.is_leap
+        return [[level] for level in levels] if apart else [levels]
 
     def address(self, stencil: Stencil, sample: int) -> np.ndarray:
         return addresses.address(self._root, stencil.top, sample, self._sampler.groups > 1)
@@ -92,6 +93,38 @@ class Builder:
         tracing.require_same(self.layout, traced.layout, piece[0])
         looped = traced.operations_per_trip * (self._sampler.trips(piece) or 0)
         return traced.operations + looped + tracing.LEAST_OPERATIONS
+
+    def size(self, piece: Piece) -> np.ndarray | None:
+        """As `Hierarchy.size`."""
+
+        def measure() -> np.ndarray | None:
+            try:
+                operations, closed = self.operations(piece), self._trace(piece).jaxpr
+            except Exception:  # the user never asked for this level, and the model may lack it
+                return None
+            if census.hides_cost(closed.jaxpr):
+                return None
+            equations = sum(1 for _ in census.equations(closed.jaxpr))
+            return np.array([operations, equations, sum(map(np.size, closed.consts))])
+
+        return self._cache.get(("size", self._name(piece)), measure)
+
+    def cpu_lanes(self, pieces: Sequence[Piece]) -> int:
+        """As `Hierarchy.batch`. It steers the run, so it depends on no device or keyword."""
+        size = sum(self._trace(piece).bytes for piece in pieces)
+        return batching.cpu_lanes(sum(map(self.operations, pieces)), size, self._sampler.fused)
+
+    def over_time(self) -> np.ndarray | None:
+        """The sampler's `over_time`, for this run's `args`."""
+
+        def program(arrays: Sequence[jax.Array]) -> jax.Array | None:
+            return self._sampler.over_time(self._arguments.rebuild(arrays))
+
+        arrays = self._arguments.arrays
+        if self._cache.get("varies in time", lambda: jax.eval_shape(program, arrays)) is None:
+            return None
+        compiled = self._compiled("over time", lambda: program, (arrays,), many=True, spread=False)
+        return np.asarray(compiled.result()(arrays), np.float64)
 
     def lanes(self, pieces: Sequence[Piece], accumulators: int = 0) -> int:
         """The batch size that suits a program with these `pieces`."""
@@ -196,7 +229,7 @@ class Builder:
                 ("summarise", *map(self._name, pieces), lanes, reduction.name),
                 lambda: self.fused_program(stencil),
                 (*example, (scales, knobs), arrays),
-                many,
+                many or stencil.is_leap,
             )
 
             def run(shares: list[range], scales: Scales) -> Any:

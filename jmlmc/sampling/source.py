@@ -13,6 +13,8 @@ from jmlmc._errors import SampleError
 from jmlmc._indices import Index, Level, Stencil
 from jmlmc._moments import Summary
 from jmlmc._version import __version__
+from jmlmc.planning.ledger import Hierarchy
+from jmlmc.samplers import scanning
 from jmlmc.samplers.protocol import Sampler
 from jmlmc.sampling import addresses, dispatch, fingerprints
 from jmlmc.sampling.arguments import Arguments
@@ -91,6 +93,26 @@ class Source:
                     cost += given_cost(self._cost, self.sampler.calls(levels))
             self._counted[stencil] = cost, operations
         return self._counted[stencil]
+
+    def hierarchy(self, scan: bool) -> Hierarchy | None:
+        """What the checks need, or None if every further level would take seconds to compile.
+
+        With `scan`, the coefficients are scanned in time.
+        """
+        sampler, builder = self.sampler, self.builder
+        if sampler.compiles_slowly or self.to_level(self._first.top) is None:
+            return None
+        series = builder.over_time() if scan else None
+        return Hierarchy(
+            sampler.fused,
+            sampler.separable,
+            lambda stencil: builder.cpu_lanes(builder.pieces(stencil)),
+            lambda index: builder.size([self.to_level(index)]),
+            np.zeros(0) if series is None else scanning.variation_seen(series, self._steps),
+        )
+
+    def _steps(self, level: int) -> float:
+        return self.sampler.cost([level]) or 0
 
     def identity(self) -> dict[str, Any]:
         """What names the problem on this side, apart from the model."""
@@ -172,4 +194,6 @@ class Source:
             f" {self.sampler.explain(key, levels, args)} This error's replay() runs the sample"
             " again."
         )
-        return SampleError(message, level, sample, key, replay)
+        error = SampleError(message, level, sample, key, replay)
+        error._stencil = stencil
+        return error

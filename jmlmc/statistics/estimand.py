@@ -196,7 +196,7 @@ class Estimand:
         if self._norms:
             slacks = list(map(_in_norm, slacks, self._norms))
         slack = Slack(*map(np.concatenate, zip(*slacks, strict=True)))
-        return Table.of(Ledger(ledger.base, summaries), prices), slack
+        return Table.of(replace(ledger, summaries=summaries), prices), slack
 
     def refit(self) -> bool:
         """Take any better states, and say whether there were some."""

@@ -1,0 +1,83 @@
+"""The bias as the levels beyond the estimate's show it.
+
+With m_j the mean of the j-th difference beyond the last level and e_j its standard error, the sum
+S = m_i + ... + m_k of a stretch has the variance e_i² + ... + e_k². The measured bias is the
+largest |S| that stands clear of its noise. Every stretch counts, and not only the whole, because
+the noise of the finest levels would hide a change on a coarser one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jmlmc.planning import decay, variances
+from jmlmc.planning.forecast import Forecast
+from jmlmc.planning.ledger import Ledger, Settings
+from jmlmc.planning.table import Table
+
+FAR = 12
+"""Levels above the coarsest that a leap goes to: thousands of steps, if each level doubles them."""
+
+# In standard errors. Noise alone takes one of the stretches of eight levels past the first about
+# once in 30 runs, which costs samples and no coverage. Past the second, more samples decide.
+_CLEAR, _SUSPECT = 3.0, 2.0
+
+
+class LookAhead(NamedTuple):
+    """`table` has the estimate's rows, and on each axis the `rows` beyond them.
+
+    They are either a ladder of neighbouring levels, or one difference that `leaps` over several.
+    `bias`, `suspected` and `tail` have shape (axes, components). `suspected` is a bias that may be
+    noise, and `tail` the part of `bias` that lies beyond even these rows.
+    """
+
+    table: Table
+    rows: list[np.ndarray]
+    leaps: list[bool]
+    bias: np.ndarray
+    suspected: np.ndarray
+    tail: np.ndarray
+
+    def is_ladder(self, axis: int) -> bool:
+        return len(self.rows[axis]) > 0 and not self.leaps[axis]
+
+    def correct(self, forecast: Forecast) -> Forecast:
+        """`forecast` with at least the measured bias. The look-ahead never narrows an interval."""
+        measured = self.bias.sum(axis=0)
+        excess = np.maximum(measured - forecast.bias, 0)
+        shares, size = self.bias / np.maximum(measured, 1e-300), forecast.size.copy()
+        for axis, ratio in enumerate(forecast.ratio):
+            line = np.flatnonzero(forecast.offsets[:, axis] == forecast.offsets.sum(axis=1))
+            for steps, row in enumerate(line):
+                size[row] += excess * shares[axis] * (1 - ratio) * ratio**steps
+        bias = forecast.bias + excess
+        kept = np.minimum(forecast.bias, 1e300) / np.clip(bias, 1e-300, 1e300)
+        return forecast._replace(bias=bias, doubt=forecast.doubt * kept, size=size)
+
+
+def _stretches(values: np.ndarray) -> np.ndarray:
+    """The sums from row i to row k, at [i, k]. They are 0 for k < i."""
+    return np.cumsum(values * np.tri(len(values)).T[..., None], axis=1)
+
+
+def read(table: Table, ledger: Ledger, settings: Settings) -> LookAhead:
+    """From the `table` of `ledger.extended()`."""
+    errors = np.sqrt(variances.estimate(table, settings).blended / table.n[:, None])
+    bias, suspected, tail = np.zeros((3, len(table.axes), table.mean.shape[1]))
+    rows, leaps = [], []
+    for axis in table.axes:
+        line, beyond = table.line(axis), ledger.beyond(axis)
+        rows.append(own := line[len(line) - len(beyond) :])
+        leaps.append(any(stencil.is_leap for stencil in beyond))
+        if not beyond:
+            continue
+        sums, noise = abs(_stretches(table.mean[own])), np.sqrt(_stretches(errors[own] ** 2))
+        clear = sums > _CLEAR * noise
+        bias[axis] = (sums * clear).max(axis=(0, 1))
+        suspected[axis] = (sums * (sums > _SUSPECT * noise)).max(axis=(0, 1))
+        if not leaps[axis]:
+            fitted = decay.fit(table.mean[line], errors[line])
+            rest = fitted.size * fitted.ratio / (1 - fitted.ratio) * np.sqrt(1 - fitted.doubt**2)
+            tail[axis] = rest * clear[:, -1].any(axis=0)
+            bias[axis] = np.maximum(bias[axis], sums[0, -1] * clear[0, -1] + tail[axis])
+    return LookAhead(table, rows, leaps, bias, suspected, tail)
