@@ -11,7 +11,7 @@ from statistics import median
 
 import jmlmc
 from bench.common import OUT, description
-from bench.generated.count import PATIENCE, Job, Outcome, grouped, run_group, verdicts
+from bench.generated.count import PATIENCE, Outcome, grouped, run_group, verdicts
 from bench.generated.families import FAMILIES, FIRST_FINAL_SEED
 
 _COLUMNS = (
@@ -24,9 +24,10 @@ def _row(name: str, runs: Sequence[Outcome]) -> str:
     converged, silent = sum(r.converged for r in runs), sum(r.silent_miss for r in runs)
     troubled, abandoned = sum(r.troubled for r in runs), sum(r.raised == "Abandoned" for r in runs)
     raised, works = sum(bool(r.raised) for r in runs), [r.work for r in runs if r.work is not None]
+    misses = sum(r.converged and r.missed for r in runs)
     beyond = f" (beyond {FAMILIES[name].beyond})" if FAMILIES[name].beyond else ""
     return (
-        f"| {name}{beyond} | {len(runs)} | {converged} | {sum(r.converged and r.missed for r in runs)}"
+        f"| {name}{beyond} | {len(runs)} | {converged} | {misses}"
         f" | {silent} ({silent / max(converged, 1):.1%})"
         f" | {troubled} ({troubled / len(runs):.1%}) | {len(runs) - converged - raised}"
         f" | {raised - abandoned} | {abandoned} | {f'{median(works):.1e}' if works else ''}"
@@ -56,24 +57,24 @@ def _arguments() -> argparse.Namespace:
     return given
 
 
-def _outcomes(groups: list[list[Job]], jobs: int, patience: float) -> Iterator[list[Outcome]]:
-    if jobs == 1 or len(groups) == 1:
-        yield from map(partial(run_group, patience), groups)
-        return
+def _outcomes(seeds: list[tuple[str, int]], jobs: int, patience: float) -> Iterator[list[Outcome]]:
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the processes share a GPU
+    # On busy cores, idle BLAS threads spin for several times as long as a field takes to build.
+    # Only a new process reads this setting, so even the models are drawn in one.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool:
-        yield from pool.map(partial(run_group, patience), groups)
+        yield from pool.map(partial(run_group, patience), pool.submit(grouped, seeds).result())
 
 
 def main() -> int:
     given, started = _arguments(), time.monotonic()
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the processes share a GPU
     names = list(dict.fromkeys(given.families or FAMILIES))
     first = given.first + FIRST_FINAL_SEED * given.final
     seeds = [
         (name, first + i) for name in names for i in range(given.seeds or FAMILIES[name].seeds)
     ]
     outcomes: list[Outcome] = []
-    for found in _outcomes(grouped(seeds), given.jobs, given.patience):
+    for found in _outcomes(seeds, given.jobs, given.patience):
         outcomes += found
         for r in found:
             label = (

@@ -25,11 +25,13 @@ class Atoms(NamedTuple):
     cdf: Any
 
 
+def inverse_cdf(u: Any, p: Atoms) -> Any:
+    return jnp.asarray(p.values)[(u > p.cdf).sum(axis=-1)]
+
+
 @cache
 def sampler() -> Any:
-    return jmlmc.from_inputs(
-        lambda u, p: jnp.asarray(p.values)[(u[0] > p.cdf).sum(axis=-1)], jmlmc.Uniform(0, 1, n=1)
-    )
+    return jmlmc.from_inputs(inverse_cdf, jmlmc.Uniform(0, 1, n=1))
 
 
 def _log_probabilities(rng: Generator, name: str) -> np.ndarray:

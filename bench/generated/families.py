@@ -41,9 +41,9 @@ FAMILIES = {
     "nested": Family(nested.nested, _BIAS),
     "float32_sde": Family(offsets.float32_sde, _ROUNDING, 100, "float32"),
     "float32_sum": Family(offsets.float32_sum, _ROUNDING, 100, "float32"),
-    "discrete": Family(discrete.discrete, frozenset()),
+    "discrete": Family(discrete.discrete, frozenset({"unresolved"})),
     "field": Family(fields.field, frozenset({"truncation"}), 100),
-    "misc": Family(collocation.misc, frozenset({"not_smooth"}), 100, "the method"),
+    "misc": Family(collocation.misc, frozenset({"not_smooth", "unresolved"}), 100, "the method"),
 }
 
 
