@@ -15,7 +15,7 @@ from bench.generated.families import FAMILIES, generate
 from bench.generated.model import Model
 
 MOST_TROUBLED = 0.1
-PATIENCE = 20.0  # CPU seconds, some tens of times what a model should take
+PATIENCE = 30.0  # CPU seconds: a nested model may take 10 to compile, and most run in under 1
 
 Job = tuple[str, int, Model]
 
