@@ -10,6 +10,7 @@ nav:
       - samplers.md
       - estimators.md
       - error-bars.md
+      - warnings.md
       - statistics.md
       - precision.md
   - Models:

@@ -1,5 +1,7 @@
 """Sentences that several warnings and errors share."""
 
+import jax.numpy as jnp
+
 from jmlmc._warnings import Message
 
 INSIST = "To insist, set max_work or max_seconds (math.inf will do)."
@@ -22,4 +24,8 @@ def finer_level(is_last: bool) -> str:
 
 def precision(epsilon: float) -> tuple[str, str]:
     """The name of the type with this rounding unit, and a clause that offers a wider one."""
-    return ("float32", f", or use {FLOAT64}") if epsilon > 1e-10 else ("float64", "")
+    if epsilon <= 1e-10:
+        return "float64", ""
+    # An outside function runs with float64 enabled, so there too the model has chosen its type.
+    is_enabled = jnp.result_type(float) == jnp.float64
+    return "float32", f", or {'let the model work in float64' if is_enabled else f'use {FLOAT64}'}"

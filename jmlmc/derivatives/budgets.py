@@ -84,7 +84,8 @@ def randomised_plan(result: Result, work: float, last_level: int | None = None) 
         last_level = _checks.integer("last_level", last_level, first)
     profile = Profile.of(result, last_level)
     if last_level is None:
-        warn(profile.warnings(), stacklevel=2)
+        remedy = "Pass last_level=, and see that the plan's bias is small enough."
+        warn(profile.warnings(remedy), stacklevel=2)
     shares = profile.shares(np.ones(profile.variance.shape[1]))
     expected = shares * work / (shares @ profile.cost)
     if expected[0] < 2:

@@ -154,10 +154,7 @@ def warnings(
                 f"The pathwise derivative{where} is wrong: over a small step in the parameters it"
                 f" predicts a change of {seen:.2g}, but samples with the same key change by"
                 f" {whole:.2g}. The quantity jumps, as a digital payoff does, or its gradient is"
-                " stopped. Smooth it: for an sde pass smooth=True, and write x.above(strike) for"
-                " x > strike. A second derivative needs the same of a kink: x.excess(strike)."
-                " If the parameter sets the law of a discrete draw, such as a Poisson count, draw"
-                " at a fixed value and multiply the quantity by the ratio of the probabilities.",
+                f" stopped. {sampler.remedies.gradient_jump}",
                 "gradient_jump",
             )
             return

@@ -90,7 +90,7 @@ class Profile:
         reach = np.cumsum(self.mean * np.sqrt(inverse) * (expected < 1)[:, None], axis=0)
         return self.variance * inverse + np.diff(reach**2, axis=0, prepend=0)
 
-    def warnings(self) -> list[Message]:
+    def warnings(self, remedy: str) -> list[Message]:
         """A warning if no law of the level gives both a finite variance and a finite cost."""
         alpha, beta, gamma = self.rates
         slow_variance = self.variance[-1].any() and beta <= gamma + _MARGIN
@@ -100,6 +100,6 @@ class Profile:
             f"The rates are alpha {alpha:.2f}, beta {beta:.2f} and gamma {gamma:.2f}. Unless beta"
             " and 2 alpha are clearly above gamma, a randomised level has infinite variance or"
             " infinite cost. Here the cost is kept finite, so a rare deep level may throw the value"
-            " far off. Couple the levels more tightly, as scheme='milstein' does, or use mlmc."
+            f" far off. {remedy}"
         )
         return [Message(text, "infinite_variance")]

@@ -130,8 +130,10 @@ def unbiased(
         if converged or 2 * work > budget or (profile.bias > accuracy.allowed(value)).any():
             break
 
-    found = [w for w in pilot.warnings if w.code not in LIMITS]
-    found += profile.warnings() if max_level is None else []
+    # The pilot had a tolerance and limits of its own, which the caller never saw.
+    found = [w for w in pilot.warnings if w.code not in {*LIMITS, "too_long"}]
+    instead = f"Use jmlmc.mlmc, whose error counts its bias. {sampler.remedies.infinite_variance}"
+    found += profile.warnings(instead.strip()) if max_level is None else []
     if not converged:
         k = int(np.argmax(achieved - accuracy.allowed(value)))
         code, remedy = "too_long", "Ask for less, or set max_work to insist"

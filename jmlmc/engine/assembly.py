@@ -3,6 +3,7 @@
 import numpy as np
 
 from jmlmc.engine.diagnostics import Review, single_level_work
+from jmlmc.engine.hidden_cost import hidden_cost
 from jmlmc.engine.loop import Run
 from jmlmc.planning.assessment import Assessment
 from jmlmc.planning.ledger import Rates
@@ -75,6 +76,7 @@ def assemble(run: Run, source: Source, state: Assessment, reason: Reason, second
         value, widened = estimand.final(np.where(slack.unknown, np.inf, error))
         bias, error = np.where(widened > error, widened - state.error + state.bias, bias), widened
     review = Review(run, source, state, layout)
+    has_time = reason not in (Reason.INTERRUPTED, Reason.MAX_SECONDS)
     history = np.array([(work, value[k], error[k]) for work, value, error in run.history])
     record = Record(
         layout, k, history, _scores(run, state), single_level_work(state, source), state.value
@@ -93,7 +95,11 @@ def assemble(run: Run, source: Source, state: Assessment, reason: Reason, second
         work=run.ledger.work,
         seconds=seconds,
         rates=rates,
-        warnings=(*review.findings(), *review.ending(reason)),
+        warnings=(
+            *review.findings(),
+            *hidden_cost(source, table, has_time),
+            *review.ending(reason),
+        ),
         plan=Plan(
             tuple(levels),
             levels[0],

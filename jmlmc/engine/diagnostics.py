@@ -17,9 +17,11 @@ from jmlmc.planning.stability import blow_up
 from jmlmc.planning.stopping import CUT_SHORT, Reason, flat, may_be_zero
 from jmlmc.planning.table import Table
 from jmlmc.results.text import duration
+from jmlmc.samplers.remedies import Remedies
 from jmlmc.sampling.source import Source
 
 _FALSE_ALARM = 1e-5  # the chance that a sound run fails the telescoping check
+_THIN = 16  # with fewer samples, a level's variance is often under half the true one
 
 
 def inconsistency(table: Table) -> np.ndarray:
@@ -27,11 +29,14 @@ def inconsistency(table: Table) -> np.ndarray:
     in standard errors. In a multi-index, only the lines along the axes are compared."""
     scores = np.zeros_like(table.mean)
     for axis in table.axes:
+        spread = np.zeros(table.mean.shape[1])
         for row in table.line(axis):
             difference, fine = table.summaries[row]
             lower = table.summaries[table.below[row, axis]].fine
             # Both samples have the same law if all is well, so the larger variance serves both.
-            spread = np.sqrt(np.maximum(fine.variance, lower.variance))
+            # Two thin levels may both show far too little, and then take that of the pair below.
+            least = spread * (max(fine.n, lower.n) < _THIN)
+            spread = np.maximum(np.sqrt(np.maximum(fine.variance, lower.variance)), least)
             coarse = np.maximum(spread, np.sqrt(fine.variance) + np.sqrt(difference.variance))
             error = np.sqrt(coarse**2 / fine.n + spread**2 / lower.n)
             error += 1e-6 * (abs(fine.mean) + abs(lower.mean)) + 1e-300
@@ -66,6 +71,20 @@ class Review:
         k, layout = int(np.argmax(components)), self.layout
         return k, "" if layout.size == 1 else f" in component {layout.names()[k]}"
 
+    @property
+    def _remedies(self) -> Remedies:
+        return self.source.sampler.remedies
+
+    def _one_level(self) -> str:
+        """How to do without differences. A sampler of a multi-index cannot."""
+        if isinstance(self._level(0), tuple):
+            return ""
+        name = "qmc" if self.run.settings.groups > 1 else "mc"
+        return (
+            f' To sample one level alone, use jmlmc.{name} with level="auto", which counts its'
+            " bias. A fixed level does not."
+        )
+
     def ending(self, reason: Reason) -> Iterator[Message]:
         """Why the run stopped short."""
         run, state, k = self.run, self.state, self.state.worst
@@ -82,7 +101,7 @@ class Review:
         if reason in CUT_SHORT:
             yield cut_short(CUT_SHORT[reason], reached, needs)
         elif reason is Reason.MAX_LEVEL:
-            remedy = finer_level(self._level(-1) == self.source.sampler.last_level)
+            remedy = finer_level(np.max(state.table.indices) == self.source.sampler.last_level)
             yield Message(
                 f"The run met max_level {reached}: the bias on level {self._level(-1)} is about"
                 f" {state.bias[k]:.2g}. {remedy}, loosen the tolerance, or pass finest= if"
@@ -147,9 +166,8 @@ class Review:
                 yield Message(
                     f"The difference on level {self._level(rows[1])} has variance"
                     f" {table.variance[rows[1], k]:.3g}{where[1]} and the quantity itself has"
-                    f" {fine[1, k]:.3g}: the levels look uncoupled. Let a key mean the same"
-                    " outcome on every level: draw paths with jmlmc.brownian(key, level), keep"
-                    " the level out of the key, or wrap the sampler in jmlmc.coupled.",
+                    f" {fine[1, k]:.3g}: the levels look uncoupled. That wastes work, though the"
+                    f" error bar holds. {self._remedies.uncoupled}{self._one_level()}",
                     "uncoupled",
                 )
                 return
@@ -174,8 +192,7 @@ class Review:
                 f"The coarse value on level {self._level(row)} has mean {coarse:.6g}{where}, but"
                 f" the fine value on level {self._level(lower)} has"
                 f" {table.summaries[lower].fine.mean[k]:.6g}: the sum does not telescope, and the"
-                " result is biased. Compute the coarse value just as the level below computes"
-                " its fine one.",
+                f" result is biased. {self._remedies.not_telescoping}",
                 "not_telescoping",
             )
 
@@ -193,11 +210,12 @@ class Review:
             k, where = self._where(shaky)
             parts = (table.variance[:, k] / table.n) ** 2 * table.kurtosis[:, k] / table.n
             row = int(parts.argmax())
+            more = "a tighter tolerance" if self.run.settings.counts is None else "larger samples="
             yield Message(
                 f"Level {self._level(row)} has kurtosis {table.kurtosis[row, k]:.3g}{where}, too"
-                f" high for {int(table.n[row]):,} samples: a few of them carry the variance, so"
-                " the error bar may be too narrow, or the mean may not exist. Draw more samples"
-                " with a tighter tolerance, or smooth or bound the quantity.",
+                f" high for {int(table.n[row]):,} samples: a few of them carry the variance, as"
+                " in a rare event, so the error bar may be too narrow, or the mean may not exist."
+                f" Draw more, with {more}. If the kurtosis keeps growing, do not trust the value.",
                 "heavy_tail",
             )
 
@@ -207,9 +225,10 @@ class Review:
             return
         for axis in state.table.axes:
             stuck = flat(state.table, axis, 2) & (state.bias > 0.1 * state.allowed)
-            if stuck.any():
+            rows = state.table.line(axis)[-3:]
+            # The standard error of fewer samples cannot show that a mean is more than noise.
+            if stuck.any() and state.table.n[rows].min() >= 4:
                 k, where = self._where(stuck)
-                rows = state.table.line(axis)[-3:]
                 means = ", ".join(f"{mean:.2g}" for mean in state.table.mean[rows, k])
                 yield Message(
                     f"The differences do not decay{where}: their means up to level"
@@ -230,9 +249,9 @@ class Review:
             yield Message(
                 f"The samples show no variation{self._where(constant)[1]} after"
                 f" {int(table.n.sum()):,} draws, and a constant looks the same as a rare event."
-                " The error bar allows for an unseen event of size 1. Pass scale= with the size"
-                " that one could have, or scale=0 for a true constant. If the quantity should vary,"
-                " check that the sampler draws from its key or seed.",
+                " The error bar allows for an unseen event of size 1. Give the estimator scale="
+                " with the size that one could have, or scale=0 for a true constant. If the"
+                f" quantity should vary, {self._remedies.no_variation}.",
                 "no_variation",
             )
 
@@ -283,7 +302,7 @@ class Review:
         if least > plain * (0.9 if not grows else 2 if falls else 1.5) > 0:
             yield Message(
                 f"Multilevel saves nothing here: it takes {least / plain:.2g} times the work of"
-                f" plain Monte Carlo on level {self._level(-1)}. Use jmlmc.mc with that level,"
-                " or make the coarse levels cheaper or closer to the fine ones.",
+                " plain Monte Carlo with the same bias. The error bar holds. Raise min_level, or"
+                f" make the coarse levels cheaper or closer to the fine ones.{self._one_level()}",
                 "no_saving",
             )

@@ -247,8 +247,7 @@ def _error(request: Request, level: Level, sample: int, text: str) -> SampleErro
     message = (
         f"Sample {sample} of level {level or 0}, in request {request.id}, {text}The request stays"
         " open, so run it again. If the solver gives more than a number, pass an example as"
-        " output=. To leave such samples out, at the price of a bias, pass"
-        " skip_failed=True."
+        " output=. skip_failed=True would leave such samples out, but bias the result."
     )
     return SampleError(
         message, level or 0, sample, request.seed if request.y is None else request.y

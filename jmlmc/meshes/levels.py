@@ -14,6 +14,7 @@ from jmlmc.meshes.mesh import Mesh, check_mesh
 from jmlmc.meshes.noise import check_degrees
 from jmlmc.samplers.conditions import quantity_failed
 from jmlmc.samplers.protocol import Sampler
+from jmlmc.samplers.remedies import ON_MESHES
 from jmlmc_kernels.fem.space import Space
 
 QUANTITY_FAILED = quantity_failed("mesh")
@@ -57,6 +58,7 @@ class MeshSampler(Sampler):
     compiles_slowly = True
     is_hierarchy = True
     least_lanes = 16  # a gather then moves a whole vector
+    remedies = ON_MESHES
 
     def __init__(self, spaces: list[Space], quantity: Any) -> None:
         self.spaces, self.last_level = spaces, len(spaces) - 1

@@ -15,6 +15,7 @@ from jmlmc.outside.scheduling import Rows, Scheduler, Track
 from jmlmc.samplers.functions import FromInputs, Function
 from jmlmc.samplers.inputs import Inputs, inputs_at
 from jmlmc.samplers.protocol import Point, Sampler
+from jmlmc.samplers.remedies import FROM_INPUTS, FROM_SEED
 from jmlmc.sampling import addresses
 
 
@@ -38,6 +39,7 @@ class External(Function):
         self.first_parameter = "seed" if inputs is None else "y"
         super().__init__(f)
         self.pool, self.inputs, self.takes_points = pool, inputs, inputs is not None
+        self.remedies = FROM_SEED if inputs is None else FROM_INPUTS
         self.twin = Sampler() if inputs is None else FromInputs(_itself, inputs)
         self.vectorised = _checks.choice("vectorised", vectorised, (True, False))
         self.skip_failed = _checks.choice("skip_failed", skip_failed, (True, False))

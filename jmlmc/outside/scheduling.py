@@ -297,7 +297,9 @@ class Scheduler:
             ]
             return found[0] if len(found) == 1 else tuple(found)
 
-        remedy = "To leave such samples out, at the price of a bias, pass skip_failed=True."
+        remedy = "Mend the model there."
+        if track.index and not sampler.skip_failed:  # a node of misc has no index, and no stand-in
+            remedy += " skip_failed=True would leave such samples out, but bias the result."
         if attempt:
             remedy = f"It is the last of {attempt + 1} in a row that failed, too many to skip."
         elif self.layout is None:

@@ -66,6 +66,7 @@ class OutsideSource:
         self._first, self._options, self._pause = Stencil.at(first, first), options, pause
         self._args, self._root = as_tuple(options.args), addresses.root(options.key)
         self.cost_is_traced = options.cost is None
+        self.cost_is_hidden = False  # it is given, or else timed
         self._model.check(to_level(first), self._args)
         self._twin = self._model.twin
         if isinstance(sampler, Randomised):

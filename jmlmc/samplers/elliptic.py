@@ -17,6 +17,7 @@ from jmlmc.samplers import conditions
 from jmlmc.samplers.inputs import Inputs, check_inputs, inputs_at
 from jmlmc.samplers.protocol import Drawn, Point, Sampler
 from jmlmc.samplers.refinement import Grids
+from jmlmc.samplers.remedies import ON_MESHES
 from jmlmc_kernels import poisson
 from jmlmc_kernels.grid import Grid, coordinates
 from jmlmc_kernels.poisson import Solution, Status
@@ -49,6 +50,7 @@ class Elliptic(Sampler):
     compiles_slowly = True
     is_hierarchy = True
     takes_points = True
+    remedies = ON_MESHES
 
     def __post_init__(self) -> None:
         self.axes, self.extent = len(self.grids.extent), self.grids.extent

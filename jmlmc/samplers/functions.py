@@ -9,6 +9,7 @@ from jmlmc import _checks
 from jmlmc._indices import Level
 from jmlmc.samplers.inputs import Inputs, check_inputs, inputs_at
 from jmlmc.samplers.protocol import Point, Sampler
+from jmlmc.samplers.remedies import COUPLED, FROM_INPUTS
 
 _FIRST_ARGUMENTS = {
     "key": "It gets a JAX key first, or an array of numbers if it is wrapped in jmlmc.from_inputs.",
@@ -62,6 +63,7 @@ class Coupled(Function):
 
     separable = False
     is_hierarchy = True
+    remedies = COUPLED
 
     def calls(self, levels: Sequence[Level]) -> Sequence[Level]:
         return levels[:1]
@@ -90,6 +92,7 @@ class FromInputs(Function):
 
     first_parameter = "y"
     takes_points = True
+    remedies = FROM_INPUTS
 
     def __init__(self, f: Callable[..., Any], inputs: Inputs | Callable[[Level], Inputs]) -> None:
         super().__init__(f)

@@ -11,6 +11,7 @@ from jmlmc._indices import Level
 from jmlmc._layout import Layout
 from jmlmc._warnings import Message
 from jmlmc.samplers.inputs import Inputs
+from jmlmc.samplers.remedies import Remedies
 
 Point = Callable[[Any, int], Array]
 """A point of the unit cube with endless dimensions, the most important first.
@@ -69,6 +70,9 @@ class Sampler:
 
     extent: tuple[float, ...] | None = None
     """The sides of the box on which the arrays that it returns are fields."""
+
+    remedies: Remedies = Remedies()
+    """What its user can do about a warning or a failed sample."""
 
     @property
     def owner(self) -> object:
@@ -149,11 +153,8 @@ class Sampler:
 
     def explain_given(self, drawn: Drawn, levels: Sequence[Level], args: tuple[Any, ...]) -> str:
         """As `explain`, from the inputs at which the sample ran the model."""
-        return (
-            "Look for a square root or logarithm of a negative number, such as a diffusion that"
-            " needs truncating with jnp.maximum(x, 0), or a division by zero. If only coarse"
-            " levels are unstable, raise min_level. If fine ones are, shorten their time step."
-        )
+        on_a_level = f" {self.remedies.failed_on_a_level}" * (levels[0] is not None)
+        return self.remedies.failed + on_a_level
 
     def sample(self, key: Array, levels: Sequence[Level], args: tuple[Any, ...]) -> list[Any]:
         """The corners of one sample, as a run computes them."""

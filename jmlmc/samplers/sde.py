@@ -17,6 +17,7 @@ from jmlmc.samplers.dependence import dependence
 from jmlmc.samplers.inputs import Inputs, Normal
 from jmlmc.samplers.last_step import LastStep
 from jmlmc.samplers.protocol import Point, Sampler
+from jmlmc.samplers.remedies import of_sde
 from jmlmc.samplers.tracking import AtDates, Barrier, Setting, Tracked, resolve
 from jmlmc_kernels.sde.bridge import Bridge
 from jmlmc_kernels.sde.paths import Path, Simulation
@@ -65,10 +66,12 @@ class SDE(Sampler):
     def __post_init__(self) -> None:
         self.last_level = int(math.log(_MOST_STEPS / self._steps_on(0), self.refinement))
         barriers = [leaf for leaf in jax.tree.leaves(self.track) if isinstance(leaf, Barrier)]
+        bridges = [barrier.bridge for barrier in barriers]
+        self.remedies = of_sde(self.scheme, self.smooth, self.track is not None, bridges)
         averaged = {
             "smooth=True": self.smooth,
             "antithetic=True": self.antithetic,
-            "a Barrier with bridge=True": any(barrier.bridge for barrier in barriers),
+            "a Barrier with bridge=True": any(bridges),
         }
         if causes := [cause for cause, present in averaged.items() if present]:
             self.only_mean = (

@@ -48,7 +48,7 @@ class Wrapper(Sampler):
         self.separable, self.compiles_slowly = inner.separable, inner.compiles_slowly
         self.is_hierarchy, self.fused = inner.is_hierarchy, inner.fused
         self.takes_points, self.weighted = inner.takes_points, inner.weighted
-        self.least_lanes = inner.least_lanes
+        self.least_lanes, self.remedies = inner.least_lanes, inner.remedies
         self.only_mean, self.extent = inner.only_mean, inner.extent
 
     def holding(self, inner: Sampler) -> Sampler:

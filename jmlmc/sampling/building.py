@@ -11,7 +11,16 @@ import numpy as np
 
 from jmlmc._indices import Index, Level, Stencil
 from jmlmc.samplers.protocol import Sampler
-from jmlmc.sampling import addresses, batching, fingerprints, programs, tracing, workers
+from jmlmc.sampling import (
+    addresses,
+    batching,
+    census,
+    counting,
+    fingerprints,
+    programs,
+    tracing,
+    workers,
+)
 from jmlmc.sampling.arguments import Arguments
 from jmlmc.sampling.cache import Cache
 from jmlmc.sampling.devices import Devices
@@ -85,6 +94,32 @@ class Builder:
         tracing.require_same(self.layout, traced.layout, piece[0])
         looped = traced.operations_per_trip * (self._sampler.trips(piece) or 0)
         return traced.operations + looped + tracing.LEAST_OPERATIONS
+
+    def hides_cost(self, piece: Piece) -> bool:
+        """Whether `operations` is a guess. See `census` for this and the next two."""
+        return self._cache.get(
+            ("hides cost", self._name(piece)),
+            lambda: census.hides_cost(self._trace(piece).jaxpr.jaxpr),
+        )
+
+    def always_calls_out(self, piece: Piece) -> bool:
+        return census.always_calls_out(self._trace(piece).jaxpr.jaxpr)
+
+    def calls_out_alike(self, one: Piece, other: Piece) -> bool:
+        first, second = (census.calls_out(self._trace(piece).jaxpr) for piece in (one, other))
+        return first is not None and first == second
+
+    def counted(self, piece: Piece, keys: Sequence[np.ndarray]) -> np.ndarray:
+        """The operations that the samples with these raw `keys` really take, or NaN."""
+        closed, levels = self._trace(piece).jaxpr, tracing.level_array(self._sampler, piece)
+
+        def count(data: jax.Array, arrays: Sequence[jax.Array]) -> jax.Array:
+            key = jax.random.wrap_key_data(data, impl="threefry2x32")
+            return counting.run(closed, [key, levels, *arrays])[1]
+
+        arrays, name = self._arguments.arrays, ("count", self._name(piece))
+        program = self._compiled(name, lambda: count, (keys[0], arrays), many=True, spread=False)
+        return np.array([program.result()(key, arrays) for key in keys]) + tracing.LEAST_OPERATIONS
 
     def lanes(self, pieces: Sequence[Piece], accumulators: int = 0) -> int:
         """The batch size that suits a program with these `pieces`."""

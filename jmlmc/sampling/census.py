@@ -1,13 +1,17 @@
 """What a traced program needs and does, read without running it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from jax.extend.core import Literal, jaxprs_in_params
 
+from jmlmc.sampling import fingerprints
+
 _UNKNOWN_TRIPS = 64
 _CALLBACK = 2.0**24  # Python code of unknown cost is taken to be expensive
+_CALLS_OUT = ("pure_callback", "io_callback", "ffi_call")
+_SHORT_LOOP = "_poisson"  # JAX's rejection sampler takes a few trips, whatever its rate
 
 # Operations per output element, where that is far from one.
 _WEIGHTS = {
@@ -25,12 +29,52 @@ _FACTORISATIONS |= dict.fromkeys(("triangular_solve", "hessenberg", "tridiagonal
 _FACTORISATIONS |= {"schur": 50, "householder_product": 4}
 
 
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """All equations of `jaxpr`, with those of the programs inside it."""
+def equations(jaxpr: Any, opens: Callable[[Any], bool] = lambda _: True) -> Iterator[Any]:
+    """All equations of `jaxpr`, with those of the programs inside the ones that it `opens`."""
     for equation in jaxpr.eqns:
         yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from equations(inner)
+        for inner in jaxprs_in_params(equation.params) if opens(equation) else ():
+            yield from equations(inner, opens)
+
+
+def _hiding(jaxpr: Any) -> list[Any]:
+    found = equations(jaxpr, lambda equation: equation.params.get("name") != _SHORT_LOOP)
+    return [equation for equation in found if equation.primitive.name in ("while", *_CALLS_OUT)]
+
+
+def hides_cost(jaxpr: Any) -> bool:
+    """Whether `operations` has to guess: at the length of a loop, or at code without a trace."""
+    return bool(_hiding(jaxpr))
+
+
+def always_calls_out(jaxpr: Any) -> bool:
+    """Whether it runs code without a trace outside any branch, where checks of errors keep it."""
+    found = equations(jaxpr, lambda equation: equation.primitive.name != "cond")
+    return any(equation.primitive.name in _CALLS_OUT for equation in found)
+
+
+def calls_out(closed: Any) -> list[Any] | None:
+    """The untraced functions of a closed jaxpr and what they are given, to compare two levels by.
+
+    A value that depends on the key or `args` counts by its shape. None if there is a loop of
+    unknown length, or an input that is computed from constants, such as the level.
+    """
+    jaxpr, found = closed.jaxpr, list[Any]()
+    constants = dict(zip(jaxpr.constvars, closed.consts, strict=True))
+    varying = {*jaxpr.invars, *(v for _, each in _varying(jaxpr, None) for v in each.outvars)}
+
+    def given(atom: Any) -> Any:
+        value = atom.val if isinstance(atom, Literal) else constants.get(atom)
+        return atom.aval, fingerprints.digest(value)
+
+    for outer in jaxpr.eqns:
+        for call in _hiding(jaxpr.replace(eqns=[outer])):
+            computed = _variables(outer.invars) - varying - set(constants)
+            if computed or call.primitive.name == "while":
+                return None
+            found.append([call.params.get(name) for name in ("callback", "attributes")])
+            found.extend(map(given, (*outer.invars, *call.invars)))
+    return found
 
 
 def index_out_of_range(jaxpr: Any) -> tuple[int, int] | None:
@@ -57,7 +101,7 @@ def _size(variable: Any) -> int:
 def _primitive_operations(equation: Any) -> float:
     name, inputs = equation.primitive.name, equation.invars
     produced = max(map(_size, equation.outvars), default=0)
-    if name in ("pure_callback", "io_callback", "ffi_call"):
+    if name in _CALLS_OUT:
         return _CALLBACK
     if name == "dot_general":
         (contracted, _), _ = equation.params["dimension_numbers"]

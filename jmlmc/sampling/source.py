@@ -41,6 +41,8 @@ class Source:
 
     Attributes:
         arrivals: A count that grows whenever samples have come in.
+        cost_is_hidden: Whether the cost is read from a trace that has a loop of unknown length or
+            a callback, on any level so far. `cost` and `operations` may then be far too low.
     """
 
     def __init__(
@@ -63,6 +65,7 @@ class Source:
         self._counted: dict[Stencil, tuple[float, float]] = {}
         self.layout = self.builder.layout
         self.cost_is_traced = cost is None and sampler.cost([to_level(first)]) is None
+        self.cost_is_hidden = self.cost_is_traced and self.builder.hides_cost([to_level(first)])
         self.sampling_seconds, self.arrivals = 0.0, 0
 
     def close(self) -> None:
@@ -85,6 +88,7 @@ class Source:
             cost = operations = 0.0
             for levels in self.builder.pieces(stencil):
                 operations += (traced := self.builder.operations(levels))
+                self.cost_is_hidden |= self.cost_is_traced and self.builder.hides_cost(levels)
                 if self._cost is None:
                     cost += self.sampler.cost(levels) or traced
                 else:

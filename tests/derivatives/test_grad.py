@@ -74,7 +74,7 @@ def test_a_jump_is_found_and_nothing_else_is(weights, wrong):
 
 def test_a_run_warns_of_a_jump_under_qmc_too():
     digital = jmlmc.from_inputs(lambda y, a: a * (y[0] > a), jmlmc.Uniform(n=1))
-    with pytest.warns(jmlmc.ConvergenceWarning, match="pathwise derivative is wrong.*smooth=True"):
+    with pytest.warns(jmlmc.ConvergenceWarning, match="pathwise derivative is wrong.*sigmoid"):
         result = jmlmc.qmc(jmlmc.grad(digital), args=(0.25,), tol=0.01)
     assert abs(result.value - 0.75) < 0.02  # the truth is 0.5
 
