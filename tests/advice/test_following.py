@@ -265,12 +265,12 @@ def test_an_infinite_variance_offers_milstein_only_in_place_of_euler():
     def call(scheme):
         return spot_model(lambda s, spot: jnp.maximum(s - 1, 0), scheme=scheme)
 
-    options, truth = {"tol": 2e-3, "args": (1.0,)}, math.erf(0.1 / 2**0.5)
+    options, truth = {"tol": 2e-3, "args": (1.0,), "max_work": 1e5}, math.erf(0.1 / 2**0.5)
     assert "milstein" in advice("infinite_variance", jmlmc.unbiased, call("euler"), **options)
     assert_mended("infinite_variance", truth, 2e-3, jmlmc.unbiased, call("milstein"), args=(1.0,))
     outside = jmlmc.external(lambda y, level: geometric_of(y, level), inputs=jmlmc.Normal(n=2))
     options = {"cost": lambda level: 8.0**level}
-    warning = advice("infinite_variance", jmlmc.unbiased, outside, tol=0.2, **options)
+    warning = advice("infinite_variance", jmlmc.unbiased, outside, tol=0.2, max_work=1e6, **options)
     assert warning.endswith("Use jmlmc.mlmc, whose error counts its bias.")
     assert_mended("infinite_variance", 1, 0.2, jmlmc.mlmc, outside, **options)
 

@@ -29,7 +29,7 @@ def decay(rate, steps):
 
 def looped(key, level):
     """Its limit has the mean 1 - 1/e."""
-    return decay(jax.random.uniform(key), 64 * 2**level)
+    return decay(jax.random.uniform(key), 1024 * 2**level)
 
 
 def hidden(sampler, estimator=jmlmc.mlmc, **options):
