@@ -12,7 +12,16 @@ import numpy as np
 from jmlmc._indices import Index, Level, Stencil
 from jmlmc.fields import dropped
 from jmlmc.samplers.protocol import Sampler
-from jmlmc.sampling import addresses, batching, census, fingerprints, programs, tracing, workers
+from jmlmc.sampling import (
+    addresses,
+    batching,
+    census,
+    counting,
+    fingerprints,
+    programs,
+    tracing,
+    workers,
+)
 from jmlmc.sampling.arguments import Arguments
 from jmlmc.sampling.cache import Cache
 from jmlmc.sampling.devices import Devices
@@ -102,7 +111,7 @@ class Builder:
                 operations, closed = self.operations(piece), self._trace(piece).jaxpr
             except Exception:  # the user never asked for this level, and the model may lack it
                 return None
-            if census.hides_cost(closed.jaxpr):
+            if self.hides_cost(piece):
                 return None
             equations = sum(1 for _ in census.equations(closed.jaxpr))
             return np.array([operations, equations, sum(map(np.size, closed.consts))])
@@ -125,6 +134,31 @@ class Builder:
             return None
         compiled = self._compiled("over time", lambda: program, (arrays,), many=True, spread=False)
         return np.asarray(compiled.result()(arrays), np.float64)
+    def hides_cost(self, piece: Piece) -> bool:
+        """Whether `operations` is a guess. See `census` for this and the next two."""
+        return self._cache.get(
+            ("hides cost", self._name(piece)),
+            lambda: census.hides_cost(self._trace(piece).jaxpr.jaxpr),
+        )
+
+    def always_calls_out(self, piece: Piece) -> bool:
+        return census.always_calls_out(self._trace(piece).jaxpr.jaxpr)
+
+    def calls_out_alike(self, one: Piece, other: Piece) -> bool:
+        first, second = (census.calls_out(self._trace(piece).jaxpr) for piece in (one, other))
+        return first is not None and first == second
+
+    def counted(self, piece: Piece, keys: Sequence[np.ndarray]) -> np.ndarray:
+        """The operations that the samples with these raw `keys` really take, or NaN."""
+        closed, levels = self._trace(piece).jaxpr, tracing.level_array(self._sampler, piece)
+
+        def count(data: jax.Array, arrays: Sequence[jax.Array]) -> jax.Array:
+            key = jax.random.wrap_key_data(data, impl="threefry2x32")
+            return counting.run(closed, [key, levels, *arrays])[1]
+
+        arrays, name = self._arguments.arrays, ("count", self._name(piece))
+        program = self._compiled(name, lambda: count, (keys[0], arrays), many=True, spread=False)
+        return np.array([program.result()(key, arrays) for key in keys]) + tracing.LEAST_OPERATIONS
 
     def lanes(self, pieces: Sequence[Piece], accumulators: int = 0) -> int:
         """The batch size that suits a program with these `pieces`."""
