@@ -24,7 +24,8 @@ from jmlmc_kernels.fields.circulant import SEED_INPUTS
 _COMPILE_OPERATIONS, _COMPILE_CELLS = 2.0**29, 2.0**21  # solved in the time to compile one mesh
 # Most rounds want a few nodes of a mesh, and pay for a whole batch. So batches are narrow.
 _NARROWER = 2**7
-_MOST_CPU_LANES = 256
+# The host builds and sends every row of a batch, so an accelerator's usual width would be slow.
+_MOST_CPU_LANES, _MOST_ACCELERATOR_LANES = 2**8, 2**12
 
 
 class Model(Protocol):
@@ -120,10 +121,13 @@ class Traced:
     def inputs(self, level: Level) -> Inputs:
         return self._sampler.declared(level, self._arguments.given)
 
+    def _at_a_node(self, level: Level) -> tuple[Sampler, list[Level], Arguments]:
+        arguments = Arguments((np.zeros(self.inputs(level).n), *self._arguments.given))
+        return _Given(self._sampler), [level], arguments
+
     def _trace(self, level: Level) -> tracing.Trace:
         def build() -> tracing.Trace:
-            arguments = Arguments((np.zeros(self.inputs(level).n), *self._arguments.given))
-            traced = tracing.trace(_Given(self._sampler), [level], arguments)
+            traced = tracing.trace(*self._at_a_node(level))
             jaxpr = traced.jaxpr.jaxpr
             return traced._replace(
                 bytes=census.peak_bytes(jaxpr, 3),
@@ -145,11 +149,13 @@ class Traced:
         if traced.jaxpr.effects:  # the padding of a batch would show
             return 1
         lanes = batching.lanes(_NARROWER * self._operations(level), traced.bytes, False)
-        return min(lanes, _MOST_CPU_LANES) if workers.device().platform == "cpu" else lanes
+        on_cpu = workers.device().platform == "cpu"
+        return min(lanes, _MOST_CPU_LANES if on_cpu else _MOST_ACCELERATOR_LANES)
 
     def program(self, level: Level) -> Callable[[Array, Sequence[Array]], Array]:
         """(rows of inputs, arrays of args) -> rows of flat outputs."""
-        closed, unused = self._trace(level).jaxpr, tracing.level_array(self._sampler, [level])
+        closed = tracing.runnable(*self._at_a_node(level), self._trace(level), lanes=1)
+        unused = tracing.level_array(self._sampler, [level])
 
         def one(y: Array, arrays: Sequence[Array]) -> Array:
             key = jax.random.wrap_key_data(jnp.zeros(2, np.uint32), impl="threefry2x32")

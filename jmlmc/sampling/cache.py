@@ -14,6 +14,7 @@ from jmlmc.sampling.arguments import Arguments
 T = TypeVar("T")
 
 _MOST_SIGNATURES = 8
+_SETTINGS = "jax_enable_x64", "jax_default_device", "jax_default_matmul_precision"
 
 
 class _Shelf:
@@ -44,7 +45,7 @@ class Cache:
         owner, method = sampler.owner, None
         if isinstance(bound := owner, types.MethodType):  # each `model.sample` is a new object
             owner, method = bound.__self__, id(bound.__func__)
-        settings = (jax.config.jax_enable_x64, jax.config.jax_default_device)  # type: ignore[attr-defined]
+        settings = tuple(getattr(jax.config, name) for name in _SETTINGS)
         signature: Any = (type(sampler), sampler.variant, method, arguments.signature, settings)
         self._roots = (sampler, arguments.static)
         shelves, now = _shelves(owner), snapshot.take(self._roots)

@@ -14,10 +14,10 @@ from jmlmc._indices import Index, Level, Stencil
 from jmlmc._moments import Summary
 from jmlmc._version import __version__
 from jmlmc.samplers.protocol import Sampler
-from jmlmc.sampling import addresses, dispatch, fingerprints
+from jmlmc.sampling import addresses, dispatch, fingerprints, workers
 from jmlmc.sampling.arguments import Arguments
 from jmlmc.sampling.building import Builder
-from jmlmc.sampling.jobs import Failure
+from jmlmc.sampling.jobs import Failure, Job
 from jmlmc.sampling.reductions import Features
 from jmlmc.sampling.team import Team
 
@@ -40,6 +40,7 @@ class Source:
         key, args, cost, batch_size: As the estimators take them.
 
     Attributes:
+        sampling_seconds: The time that the samples took, from which that of more is predicted.
         arrivals: A count that grows whenever samples have come in.
     """
 
@@ -134,18 +135,34 @@ class Source:
 
         The order of the summaries does not depend on the number of workers.
         """
+        jobs = {stencil: self.builder.job(stencil) for stencil in ranges}
+        useful = self._useful_share(ranges, jobs)
         try:
-            for summaries, seconds in self._waves(ranges, stop):
-                self.sampling_seconds += seconds
+            for summaries, seconds in self._waves(ranges, jobs, stop):
+                self.sampling_seconds += useful * seconds
                 self.arrivals += 1
                 yield from summaries
         except Failure as failure:
             raise self._error(failure.stencil, failure.sample) from None
 
+    def _useful_share(self, ranges: Mapping[Stencil, range], jobs: Mapping[Stencil, Job]) -> float:
+        """The share of a draw's operations that is not the padding of its batches.
+
+        An accelerator's batch can be thousands of times as wide as a pilot. Later rounds fill it,
+        so the time of the padding says nothing about theirs.
+        """
+        if workers.device().platform == "cpu":
+            return 1.0
+        useful = padded = 0.0
+        for stencil, samples in ranges.items():
+            lanes = jobs[stencil].lanes
+            useful += self.operations(stencil) * len(samples)
+            padded += self.operations(stencil) * lanes * -(-len(samples) // lanes)
+        return useful / padded if padded else 1.0
+
     def _waves(
-        self, ranges: Mapping[Stencil, range], stop: Callable[[], bool]
+        self, ranges: Mapping[Stencil, range], jobs: Mapping[Stencil, Job], stop: Callable[[], bool]
     ) -> Iterator[tuple[list[tuple[Stencil, Summary]], float]]:
-        jobs = {stencil: self.builder.job(stencil) for stencil in ranges}
         if self.team.size > 1:
             yield from self.team.draw(ranges, jobs, self._dispatcher, stop)
         elif self._dispatcher.is_ready(stop):

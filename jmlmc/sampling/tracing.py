@@ -15,6 +15,7 @@ from jmlmc._layout import Layout
 from jmlmc.samplers.protocol import Sampler
 from jmlmc.sampling import census
 from jmlmc.sampling.arguments import Arguments
+from jmlmc.sampling.workers import device
 
 CPU_LANES = 2048
 """Samples in flight on a CPU, at most: the state of a scalar path then stays in the L1 cache."""
@@ -156,13 +157,36 @@ def trace(sampler: Sampler, levels: Sequence[Level], arguments: Arguments) -> Tr
     return Trace(closed, layout, none, one - none, size, factorisation)
 
 
+def _loses_digits(traced: Trace) -> bool:
+    """Whether the device may round the factors of a matrix product, which nobody asked it to.
+
+    By default a GPU keeps 11 bits of a float32 factor and a TPU 8. That biases every level alike,
+    so no error bar would show it.
+    """
+    return device().platform != "cpu" and any(
+        equation.params.get("precision", "") is None
+        for equation in census.equations(traced.jaxpr.jaxpr)
+    )
+
+
+def runnable(
+    sampler: Sampler, levels: Sequence[Level], arguments: Arguments, traced: Trace, lanes: int
+) -> ClosedJaxpr:
+    """The program to run for `traced`, which itself names the model alike on every device."""
+    leading = (lanes,) if sampler.fused else ()
+    if _loses_digits(traced):
+        with jax.default_matmul_precision("highest"):
+            return _trace(sampler, levels, arguments, leading)[0]
+    if sampler.fused and lanes != CPU_LANES:
+        return _trace(sampler, levels, arguments, leading)[0]
+    return traced.jaxpr
+
+
 def batched(
     sampler: Sampler, levels: Sequence[Level], arguments: Arguments, traced: Trace, lanes: int
 ) -> Batched:
     """The traced call as a function of `lanes` keys."""
-    jaxpr = traced.jaxpr
-    if sampler.fused and lanes != CPU_LANES:
-        jaxpr, _ = _trace(sampler, levels, arguments, (lanes,))
+    jaxpr = runnable(sampler, levels, arguments, traced, lanes)
 
     def call(key: Array, traced_levels: Array, arrays: Sequence[Array]) -> list[Array]:
         return jaxpr_as_fun(jaxpr)(key, traced_levels, *arrays)
