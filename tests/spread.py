@@ -55,6 +55,7 @@ def counting():
 
 
 def on_devices(count):
+    jax.config.update("jax_platforms", "cpu")  # only a CPU can pose as several devices
     jax.config.update("jax_num_cpu_devices", count)
     drawn = counting()
     return {"results": results(), "drawn": drawn}
@@ -63,6 +64,7 @@ def on_devices(count):
 def as_process(rank, port, folder):
     from jaxlib import _jax
 
+    jax.config.update("jax_platforms", "cpu")  # two processes of a team cannot share one GPU
     # Gloo would listen at the address of the host's name, and JAX has no setting for that.
     _jax.make_gloo_tcp_collectives = partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
     address = f"127.0.0.1:{port}"

@@ -14,6 +14,7 @@ from market import CALL, MARKET, black_scholes, option
 from models import CALL as EULER
 from models import doubling, geometric, quietly
 
+ON_CPU = jax.default_backend() == "cpu"
 KEY = jax.random.key(2)
 DECLARED = jmlmc.from_inputs(lambda y, level: y.prod() * (level + 1), jmlmc.Uniform(n=3))
 
@@ -115,7 +116,8 @@ def test_risks_have_derivatives_and_the_cvar_of_an_atom_moves_with_the_atom():
 
     risks = jmlmc.expectation(pair, 2000, (jmlmc.CVaR(0.9), jmlmc.MeanPlusStd(3)))
     tail, spread = jax.jit(jax.jacrev(risks, argnums=1))(KEY, 0.5)
-    assert float(tail[0]) == pytest.approx(1)
+    # Hundreds of the atom's terms cancel, and an accelerator adds them in another order.
+    assert float(tail[0]) == pytest.approx(1, rel=1e-6 if ON_CPU else 2000 * 2.0**-24)
     assert abs(spread[1] - 4) < 4.5 * math.sqrt((1 + 9 / 2) / 2000)
 
 
@@ -154,8 +156,9 @@ def test_a_network_and_a_minibatch_are_args_in_a_scan_and_memory_is_bounded():
         return jax.lax.scan(step, KEY, batches)[1]
 
     given = np.zeros(2, np.float32), np.arange(12, dtype=np.float32).reshape(2, 3, 2)
+    few = 10**5 if ON_CPU else 10**6  # several batches
     small, large = (
-        jax.jit(gradients, static_argnums=0).lower(n, *given).compile() for n in (10**5, 10**7)
+        jax.jit(gradients, static_argnums=0).lower(n, *given).compile() for n in (few, 100 * few)
     )
     np.testing.assert_allclose(small(*given), 2 * given[1].mean(axis=1), atol=4.5 * 2 / 10**2.5)
     sizes = [program.memory_analysis().temp_size_in_bytes for program in (small, large)]

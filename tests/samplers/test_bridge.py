@@ -49,7 +49,8 @@ def test_the_path_has_the_covariance_of_brownian_motion(levels, count, dates, ke
     outputs = response(motion(lambda x, kept: (x, kept[0]), track=track, **keywords), levels)
     end, (_, times, values) = outputs[0]
     assert times[0, -1] == pytest.approx(2)
-    np.testing.assert_allclose(values.T @ values, np.minimum.outer(times[0], times[0]), atol=1e-5)
+    covariance = jnp.matmul(values.T, values, precision="highest")
+    np.testing.assert_allclose(covariance, np.minimum.outer(times[0], times[0]), atol=1e-5)
     # The first coordinate alone sets the end, on the fine and the coarse level.
     np.testing.assert_allclose(end, np.eye(256)[0] * 2**0.5, atol=1e-5)
     np.testing.assert_allclose(outputs[-1][0], end, atol=1e-5)

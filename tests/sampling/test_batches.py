@@ -129,7 +129,9 @@ def test_a_large_sample_gets_a_small_batch():
         source = source_of(lambda key, level: jnp.sort(jmlmc.normal(key, size))[0])
         return source.builder.lanes([[0]])
 
-    assert lanes(2**22) == 1 < lanes(2**10) < lanes(2)
+    assert lanes(2**22) < lanes(2**14) < lanes(2)
+    with jax.default_device("cpu"):
+        assert lanes(2**22) == 1 < lanes(2**10) < lanes(2)
 
 
 def test_a_rows_cost_is_that_of_the_whole_difference():
@@ -147,6 +149,7 @@ def test_factorisations_and_transforms_on_all_workers_at_once_do_not_deadlock():
         transformed = abs(jnp.fft.fft2(z + level)).mean() + abs(jnp.fft.fft2(z * z)).mean()
         return jnp.linalg.solve(matrix, z[0])[0] + jnp.linalg.cholesky(matrix)[0, 0] + transformed
 
-    assert source_of(model, 2048).builder.lanes([[0]]) * 16**3 < 200_000
+    with jax.default_device("cpu"):
+        assert source_of(model, 2048).builder.lanes([[0]]) * 16**3 < 200_000
     result = jmlmc.mlmc(model, samples=[30_000, 30_000], finest=1, max_seconds=300)
     assert result.plan.samples == (30_000, 30_000)

@@ -17,7 +17,8 @@ from models import CALL, geometric
 
 @pytest.fixture(scope="module")
 def alone():
-    return spread.results()
+    with jax.default_device("cpu"):  # as the children are
+        return spread.results()
 
 
 def assert_same(found, expected):
@@ -30,6 +31,15 @@ def assert_all_same(found, alone):
     assert found["failed"] == alone["failed"]
     for name in alone.keys() - {"failed"}:
         assert_same(found[name], alone[name])
+
+
+@pytest.mark.skipif(jax.default_backend() == "cpu", reason="needs an accelerator")
+def test_an_accelerator_gives_the_values_of_the_cpu(alone):
+    found = spread.results()
+    assert found["failed"] == alone["failed"]
+    for name in alone.keys() - {"failed"}:
+        assert found[name]["samples"] == alone[name]["samples"]
+        assert found[name]["numbers"][0] == pytest.approx(alone[name]["numbers"][0], rel=1e-5)
 
 
 @pytest.mark.parametrize("count", [2, 4])
