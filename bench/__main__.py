@@ -1,6 +1,7 @@
 """Run the benchmarks, and write their tables and plots to bench/out/.
 
-It runs on JAX's default device, so on a GPU it needs no change. The peers run on the CPU.
+It runs on JAX's default device, so on a GPU it needs no change. Peers that are not written in
+JAX run on the CPU.
 """
 
 import os

@@ -2,15 +2,15 @@
 
 The model is the paper's test in one dimension with 10 inputs, as one function that the peers call
 with NumPy and we with JAX. It is also timed through `elliptic`. Times against the peers are CPU
-seconds, and ours is that of the first call in a new process, so it counts compilation. A peer is
-cut off at `--cap` times ours. `--python` names an interpreter that has the peers.
+seconds, or for us on an accelerator wall time. Ours is that of the first call in a new process, so
+it counts compilation. A peer is cut off at `--cap` times ours. `--python` names an interpreter that
+has the peers.
 """
 
 import argparse
 import json
 import subprocess
 import sys
-import time
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -20,7 +20,7 @@ import numpy as np
 
 import jmlmc
 from bench import collocation_peers
-from bench.common import command_line, fresh, machine, verdict
+from bench.common import command_line, fresh, machine, stopwatch, verdict
 
 MODULE, LEAST_SPEEDUP, TERMS = "bench.collocation_speed", 10, 2000
 COARSEST = 5  # the level from which `elliptic` starts by itself, and from which the peers do best
@@ -43,9 +43,9 @@ def ours(name: str, tol: float) -> dict[str, float]:
     problem, figures = PROBLEMS[name](), {}
     first = COARSEST if name == "function" else None
     for state in ("cold", "warm"):
-        started = time.process_time()
+        seconds = stopwatch()
         result = jmlmc.misc(problem.sampler, tol=tol, min_level=first, progress=False)
-        figures[state], figures[f"{state} wall"] = time.process_time() - started, result.seconds
+        figures[state], figures[f"{state} wall"] = seconds(), result.seconds
         figures[f"{state} host"] = result.seconds - result.model_seconds
     error = abs(result.value - (problem.value or np.nan))
     return {**figures, "error": error, "terms": len(result.terms), "solves": result.solves}

@@ -31,6 +31,20 @@ def pin(cores: int) -> None:
     os.sched_setaffinity(0, allowed[:cores])
 
 
+def on_accelerator() -> bool:
+    """This starts JAX's threads, so call it after `pin`."""
+    import jax
+
+    return jax.default_backend() != "cpu"
+
+
+def stopwatch() -> Callable[[], float]:
+    """A function for the CPU seconds since now. They leave out the work of an accelerator, so with
+    one it gives the wall time."""
+    cpu, wall = time.process_time(), time.perf_counter()
+    return lambda: time.perf_counter() - wall if on_accelerator() else time.process_time() - cpu
+
+
 def best_time(run: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
     """The shortest of some timings after one run to warm up, and the last output."""
     output, seconds = run(), []

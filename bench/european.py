@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from bench.common import command_line, fresh, machine, verdict
+from bench.common import command_line, fresh, machine, on_accelerator, verdict
 
 RMSE = 0.002
 
@@ -29,7 +29,8 @@ def main() -> None:
         return
     cold = run("jmlmc, compilation counted", "jmlmc", RMSE, keys=3)
     peers = [run(f"QMCPy `{name}`", name, RMSE) for name in ("CubMLMC", "CubMLMCCont")]
-    one = run("jmlmc, compiled, one core", "jmlmc-warm", RMSE / 2, cores=1, keys=3)
+    if on_cpu := not on_accelerator():
+        one = run("jmlmc, compiled, one core", "jmlmc-warm", RMSE / 2, cores=1, keys=3)
     two = run("jmlmc, compiled, two cores", "jmlmc-warm", RMSE / 2, keys=3)
     long = run("jmlmc, 100 times the samples", "jmlmc", RMSE / 10)
     print()
@@ -37,8 +38,9 @@ def main() -> None:
         verdict(
             f"times faster than QMCPy, {what}", min(p[field] for p in peers) / cold[field], low=10
         )
-    verdict("two cores over one", one["seconds"] / two["seconds"], low=1.6)
-    verdict("peak memory, MB", cold["megabytes"], high=600)
+    if on_cpu:  # otherwise the cores only compile, and the host's memory is mostly the driver's
+        verdict("two cores over one", one["seconds"] / two["seconds"], low=1.6)
+        verdict("peak memory, MB", cold["megabytes"], high=600)
     verdict("memory at 100 times the samples", long["megabytes"] / cold["megabytes"], high=1.1)
 
 

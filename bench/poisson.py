@@ -3,7 +3,8 @@
 Every solver gets the same float64 problems, with a unit source and u = 0 on the boundary. The
 peers' times leave out the assembly of their matrix, while ours includes it. Each peer runs in its
 fastest configuration, and PyAMG stops at a looser accuracy than we do. Errors are relative, in the
-maximum norm, against a direct solve. All run on one core.
+maximum norm, against a direct solve. All run on one core, and ours on an accelerator if there is
+one, with a batch that fills it.
 """
 
 import math
@@ -18,7 +19,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import jmlmc
-from bench.common import command_line, machine, pin, verdict
+from bench.common import command_line, machine, on_accelerator, pin, verdict
 from bench.stiffness import assemble
 from jmlmc_kernels import poisson
 from jmlmc_kernels.grid import Grid
@@ -29,7 +30,7 @@ COVARIANCES = {"smooth": jmlmc.Matern(1.5, 0.3), "rough": jmlmc.Exponential(0.1)
 TARGETS = {"64x64": 4, "256x256": 8, "32x32x32": 8, "256x8": 2}
 GROWTH = ("64x64", "512x512", 2)
 
-_CELLS_PER_BATCH = 2**15
+_CELLS_PER_BATCH, _CELLS_ON_ACCELERATOR = 2**15, 2**23
 _SECONDS = 0.4
 
 
@@ -71,13 +72,14 @@ def time_pyamg(matrix: Any, load: np.ndarray) -> Timing:
 def coefficients(covariance: Any, cells: tuple[int, ...], count: int) -> jax.Array:
     field = jmlmc.CirculantEmbedding(covariance, len(cells))
     y = np.random.default_rng(0).normal(size=(count, field.inputs.n))
-    return jax.jit(jax.vmap(lambda y: jax.numpy.exp(field.on_grid(cells, y))))(y)
+    return jax.numpy.exp(jax.lax.map(lambda y: field.on_grid(cells, y), y))
 
 
 def measure(name: str) -> dict[str, tuple[float, float]]:
     """Prints a row per covariance, and returns its time per unknown and its speed-up."""
     cells = tuple(map(int, name.split("x")))
-    grid, batch = Grid(cells, (1.0,) * len(cells)), max(_CELLS_PER_BATCH // math.prod(cells), 1)
+    room = _CELLS_ON_ACCELERATOR if on_accelerator() else _CELLS_PER_BATCH
+    grid, batch = Grid(cells, (1.0,) * len(cells)), max(room // math.prod(cells), 1)
 
     def solve(a: jax.Array) -> tuple[jax.Array, jax.Array]:
         u = poisson.solve(grid, a, 1.0)
@@ -89,7 +91,7 @@ def measure(name: str) -> dict[str, tuple[float, float]]:
 
     found = {}
     for kind, covariance in COVARIANCES.items():
-        a = coefficients(covariance, cells, batch)
+        a = coefficients(covariance, cells, batch).block_until_ready()
         seconds, (values, iterations) = fastest(lambda a=a: compiled(a))
         ours = Timing(seconds / batch, np.asarray(values[0]))
         matrix = assemble(np.asarray(a[0]))
@@ -101,8 +103,8 @@ def measure(name: str) -> dict[str, tuple[float, float]]:
         speedup = min(direct.seconds, amg.seconds) / ours.seconds
         found[kind] = ours.seconds / len(load), speedup
         print(
-            f"| {name.replace('x', ' × ')} | {kind} | {ours.seconds * 1e3:.2f} | {errors[0]:.0e}"
-            f" | {iterations.max()} | {found[kind][0] * 1e9:.0f} | {compiling:.1f}"
+            f"| {name.replace('x', ' × ')} | {kind} | {ours.seconds * 1e3:.3g} | {errors[0]:.0e}"
+            f" | {iterations.max()} | {found[kind][0] * 1e9:.3g} | {compiling:.1f}"
             f" | {amg.seconds * 1e3:.1f} | {errors[1]:.0e} | {direct.seconds * 1e3:.1f}"
             f" | {speedup:.1f} |",
             flush=True,

@@ -1,8 +1,8 @@
 """`mlqmc` against QMCPy's multilevel methods, on the Euler European call at RMSE 0.001.
 
 Both sides must achieve at most 1.4 times that RMSE over 20 keys. The peer's tolerance is tightened
-until it does. Times are CPU seconds. Ours is that of the first call in a new process, so it counts
-tracing and compilation.
+until it does. Times are CPU seconds, or for us on an accelerator wall time. Ours is that of the
+first call in a new process, so it counts tracing and compilation.
 
 The peer's runs are kept in bench/out/, so an interrupted search goes on where it stopped.
 """
@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 import jmlmc
-from bench.common import OUT, command_line, fresh, machine, pin, verdict
+from bench.common import OUT, command_line, fresh, machine, pin, stopwatch, verdict
 
 RMSE, SLACK, KEYS, LEAST_SPEEDUP = 1e-3, 1.4, 20, 5
 CALL = jmlmc.problems.european_call("euler")
@@ -40,9 +40,9 @@ def ours(keys: range) -> list[tuple[float, float]]:
     """The error and the time of a run for each key."""
     runs = []
     for key in keys:
-        started = time.process_time()
+        seconds = stopwatch()
         result = jmlmc.mlqmc(CALL.sampler, rmse=RMSE, key=key, progress=False)
-        runs.append((float(result.value - CALL.value), time.process_time() - started))
+        runs.append((float(result.value - CALL.value), seconds()))
     return runs
 
 

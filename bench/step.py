@@ -1,6 +1,7 @@
 """One coupled Euler step of geometric Brownian motion on one core, against three peers.
 
-Each contender estimates E[S_fine - S_coarse] with 256 and 128 steps, which is known exactly.
+Each contender estimates E[S_fine - S_coarse] with 256 and 128 steps, which is known exactly. On an
+accelerator all but numba run there, with more paths and wider batches, so that each can fill it.
 """
 
 import math
@@ -13,12 +14,13 @@ import numba
 import numpy as np
 
 import jmlmc
-from bench.common import best_time, command_line, machine, pin, verdict
+from bench.common import best_time, command_line, machine, on_accelerator, pin, verdict
 
 LEVEL = 8
 STEPS = 2**LEVEL
 DT = 1 / STEPS
 TRUTH = 100 * ((1 + 0.05 * DT) ** STEPS - (1 + 0.1 * DT) ** (STEPS // 2))
+CPU_BATCHES = (8, 16, 32, 64, 256, 4096)
 
 Contender = Callable[[int], tuple[float, float]]
 """From a number of paths to the mean and the variance of their differences."""
@@ -58,7 +60,7 @@ def plain_jax(batch: int) -> Contender:
     return _in_batches(difference, batch)
 
 
-def brownian_tree() -> Contender:
+def brownian_tree(batch: int) -> Contender:
     def difference(key: jax.Array) -> jax.Array:
         tree = diffrax.VirtualBrownianTree(0.0, 1.0, tol=DT, shape=(), key=key)
         terms = diffrax.MultiTerm(
@@ -71,7 +73,7 @@ def brownian_tree() -> Contender:
         )
         return fine - coarse
 
-    return _in_batches(difference, 1024)
+    return _in_batches(difference, batch)
 
 
 @numba.njit(fastmath=True)
@@ -93,7 +95,7 @@ def measure(name: str, run: Contender, paths: int) -> float:
     seconds, (mean, variance) = best_time(lambda: run(paths))
     nanoseconds = 1e9 * seconds / (paths * STEPS)
     print(
-        f"| {name} | {nanoseconds:.2f} | {mean - TRUTH:+.1e} | {math.sqrt(variance / paths):.1e} |"
+        f"| {name} | {nanoseconds:.4g} | {mean - TRUTH:+.1e} | {math.sqrt(variance / paths):.1e} |"
     )
     return nanoseconds
 
@@ -101,18 +103,22 @@ def measure(name: str, run: Contender, paths: int) -> float:
 def main() -> None:
     quick = command_line(__doc__).parse_args().quick
     few = 2**8 if quick else 1
-    batches = (16,) if quick else (8, 16, 32, 64, 256, 4096)
     pin(1)
+    more, batches = (64, (2**16, 2**18, 2**20)) if on_accelerator() else (1, CPU_BATCHES)
+    more, batches = (1, (16,)) if quick else (more, batches)
     machine("numba", "diffrax")
     print("| way | ns per fine step | error | standard error |\n| --- | ---: | ---: | ---: |")
-    single = measure("jmlmc, float32", ours(), 2**20 // few)
+    single = measure("jmlmc, float32", ours(), more * 2**20 // few)
     with jax.enable_x64(True):
-        double = measure("jmlmc, float64 state", ours(), 2**20 // few)
-    plain = min(measure(f"plain JAX, batch {b}", plain_jax(b), 2**16 // few) for b in batches)
+        double = measure("jmlmc, float64 state", ours(), more * 2**20 // few)
+    plain = min(
+        measure(f"plain JAX, batch {b}", plain_jax(b), more * 2**16 // few) for b in batches
+    )
     loop = measure(
         "numba, float64", lambda n: _scalar_loop(np.random.default_rng(0), n), 2**18 // few
     )
-    tree = measure("diffrax, Brownian tree", brownian_tree(), 2**12 // few)
+    widest = 1024 if more == 1 else more * 2**12
+    tree = measure("diffrax, Brownian tree", brownian_tree(widest), more * 2**12 // few)
     print()
     verdict("times faster than plain JAX", plain / single, low=2.5)
     verdict("times faster than numba", loop / single, low=2)
