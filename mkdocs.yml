@@ -30,6 +30,7 @@ nav:
       - mathematics.md
       - migrating.md
       - benchmarks.md
+      - gpu.md
       - architecture.md
   - reference.md
 markdown_extensions:
