@@ -24,9 +24,9 @@ class Family(NamedTuple):
     beyond: str = ""
 
 
-_BIAS = frozenset({"no_decay", "unresolved"})
+_BIAS = frozenset({"no_decay", "unchecked", "unresolved"})
 _UNSTABLE = _BIAS | {"unstable"}
-_ROUNDING = frozenset({"rounding"})
+_ROUNDING = frozenset({"rounding", "unchecked"})
 
 FAMILIES = {
     "regular": Family(linear.regular, frozenset()),

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jmlmc.engine.diagnostics import Review, single_level_work
+from jmlmc.engine.diagnostics import Review, finest_checked, single_level_work
 from jmlmc.engine.hidden_cost import hidden_cost
 from jmlmc.engine.loop import Run
 from jmlmc.planning.assessment import Assessment
@@ -81,6 +81,8 @@ def assemble(run: Run, source: Source, state: Assessment, reason: Reason, second
     record = Record(
         layout, k, history, _scores(run, state), single_level_work(state, source), state.value
     )
+    if run.settings.extrapolates and run.settings.counts is None:
+        record = record._replace(checked=source.to_level(finest_checked(run)))
     if estimand is not None:
         panels = tuple(Panel(*parts) for parts in estimand.panels(error))
         record = record._replace(norm=estimand.norm_name, panels=panels)

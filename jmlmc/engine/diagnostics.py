@@ -7,13 +7,13 @@ from statistics import NormalDist
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jmlmc._indices import Level, Stencil
+from jmlmc._indices import Index, Level, Stencil
 from jmlmc._layout import Layout
-from jmlmc._remedies import INSIST, cut_short, finer_level, precision
+from jmlmc._remedies import FLOAT64, INSIST, cut_short, finer_level, precision
 from jmlmc._warnings import Message
 from jmlmc.engine.loop import Run
 from jmlmc.planning.assessment import HEAVY_KURTOSIS, Assessment
-from jmlmc.planning.checks import WITH_CAUSE
+from jmlmc.planning.checks import RESOLVED, WITH_CAUSE
 from jmlmc.planning.stability import blow_up
 from jmlmc.planning.stopping import CUT_SHORT, Reason, may_be_zero, stuck
 from jmlmc.planning.table import Table
@@ -53,6 +53,16 @@ def single_level_work(state: Assessment, source: Source) -> float:
     top = table.indices[-1]
     cost = source.cost(Stencil.at(top, top))
     return float((ample or [variance])[-1] * cost / max(state.stderr[k] ** 2, 1e-300))
+
+
+def finest_checked(run: Run) -> Index:
+    """On each axis, the finest level that the estimate or the look-ahead has sampled."""
+    ledger = run.ledger
+    tops = [*ledger.summaries, *(s.top for a in range(len(ledger.base)) for s in ledger.beyond(a))]
+    # A run on one level has learnt that level's bias from a multilevel one.
+    if earlier := run.notes.get("multilevel"):
+        tops += [*earlier.summaries, *(stencil.top for stencil in earlier.checks.ahead)]
+    return tuple(np.max(tops, axis=0).tolist())
 
 
 @dataclass(frozen=True)
@@ -132,6 +142,7 @@ class Review:
         yield from self._no_variation()
         yield from self._rounding()
         yield from self._unresolved()
+        yield from self._unchecked()
         if not uncoupled:
             yield from self._no_saving()
 
@@ -286,6 +297,35 @@ class Review:
                 " atom there, or its density or phi a jump. Leave that point out, or ask for the"
                 " CDF.",
                 "unresolved",
+            )
+
+    def _unchecked(self) -> Iterator[Message]:
+        """Where the run had cause to look further, and could not."""
+        ledger, settings = self.run.ledger, self.run.settings
+        last = self.source.to_level(finest_checked(self.run))
+        needed = settings.hierarchy.first_to_see(RESOLVED / 2) if settings.hierarchy else 0
+        if needed > max(finest_checked(self.run)):
+            yield Message(
+                f"The coefficients change in time faster than the grid of level {last} shows, and"
+                " the run could not sample a finer level to see what that does to the value. Set"
+                f" min_level={needed} or more, or list the times of the changes in a track of"
+                " jmlmc.AtDates, which puts them on every level's grid.",
+                "unchecked",
+            )
+        if (failed := ledger.checks.failed) is not None:
+            yield Message(
+                f"The run could not check its value on level {self.source.to_level(failed)}, where"
+                " a sample gave a NaN or an infinity, so the bias is extrapolated from coarser"
+                " levels. Look at that level with jmlmc.diagnose, or set max_level below it if the"
+                " model is not meant for it.",
+                "unchecked",
+            )
+        if not ledger.checks.comparable:
+            yield Message(
+                "The levels differ in a way that float32's rounding may cause, and the run could"
+                " not check that, since the model does not run in float64. Remove its float32"
+                f" types and arrays, and use {FLOAT64}.",
+                "unchecked",
             )
 
     def _no_saving(self) -> Iterator[Message]:

@@ -18,14 +18,14 @@ from jmlmc._warnings import warn
 from jmlmc.engine import float64, resuming
 from jmlmc.engine.assembly import assemble
 from jmlmc.engine.fields import Fields
+from jmlmc.engine.first_level import FirstLevel
 from jmlmc.engine.loop import NeedsFloat64, Run
 from jmlmc.engine.resuming import Earlier
 from jmlmc.engine.state import State
 from jmlmc.outside.scheduling import Unanswered
 from jmlmc.outside.source import OutsideSource, is_outside
-from jmlmc.planning import checks
 from jmlmc.planning.assessment import Assessment
-from jmlmc.planning.ledger import Ledger
+from jmlmc.planning.ledger import Checks, Ledger
 from jmlmc.planning.stopping import Reason
 from jmlmc.results.result import Result
 from jmlmc.samplers.functions import as_sampler
@@ -129,10 +129,11 @@ class Driver:
         if pilots.work:
             source.close()
             source = self.source = bind(args)
+        tuning = pilots.work
         self._fields = fields = Fields(
             sampler, source, settings, args, pilots, estimand is None, earlier and earlier.state
         )
-        settings = replace(settings, reserved=fields.reserved)
+        settings, checked = replace(settings, reserved=fields.reserved), pilots.work - tuning
         traced = partial(
             Source,
             fields.sampler,
@@ -156,12 +157,18 @@ class Driver:
             self._start = start
 
         self._warnings = tuple(sampler.warnings(level, tuple(args), pilots))
+        first = FirstLevel(
+            lambda index, count: pilots(fields.sampler, source.to_level(index), args)[1](count),
+            settings,
+            source,
+            base,
+        )
         if estimand is not None:
-            levels = [source.to_level(index) for index in checks.pilot_indices(settings)]
-            estimand.prepare(settings, partial(pilots.first_sound, fields.sampler, levels, args))
+            estimand.prepare(settings, first)
             source.measure(estimand)
         deadline = self._started + (options.max_seconds or math.inf)
-        ledger = Ledger(base, work=pilots.work + (self._float32_work or 0))
+        work = pilots.work + (self._float32_work or 0)
+        ledger = Ledger(first.base, work=work, checks=Checks(work=checked + first.work))
         run = Run(source, settings, ledger, deadline, self._progress.report, estimand=estimand)
         run.pause, run.agree = self._pause, source.team.first
         if earlier is not None and not is_known:
@@ -228,7 +235,8 @@ class Driver:
     def _result(self, assessment: Assessment, reason: Reason) -> Result:
         state = self._state()
         result = assemble(self.run, self.source, assessment, reason, state.seconds)
-        result = self._fields.noted_in(result)
+        record = result._record._replace(restarted_in_float64=self._float32_work is not None)
+        result = self._fields.noted_in(replace(result, _record=record))
         result = replace(result, warnings=(*self._warnings, *result.warnings), _state=state)
         return result if self._outside is None else self._outside.with_skipped(result)
 

@@ -189,9 +189,7 @@ class Run:
         if may_check and (isinstance(step, Reason) or step.ahead is None):
             self._rule_out_rounding(state)
         if isinstance(step, Round) and step.base != ledger.base and len(step.base) == 1:
-            table, row = state.table, state.table.indices.index(step.base)
-            dropped = state.variance[row] if self.settings.groups == 1 else table.variance[row]
-            ledger.checks = ledger.checks._replace(dropped=(dropped, table.likely_kurtosis[row]))
+            ledger.checks = ledger.checks._replace(dropped=state.table.left_below(step.base))
         return step
 
     def _rule_out_rounding(self, state: Assessment) -> None:
@@ -237,7 +235,8 @@ class Run:
     def _drop_samples(self, base: Index) -> None:
         self.blocks.clear()
         states = None if self.estimand is None else self.estimand.states
-        self.hold(Holdings(base, {}, states, Checks(work=self.ledger.checks.work)), self.notes)
+        spent = Checks(work=self.ledger.checks.work, operations=self.ledger.checks.operations)
+        self.hold(Holdings(base, {}, states, spent), self.notes)
 
     def _opening(self) -> Round:
         return continuation.opening(self.ledger.base, self.settings, self.source)
@@ -331,7 +330,10 @@ class Run:
         self.drawn[stencil] = self.drawn.get(stencil, 0) + count
         ledger.work += work
         if is_check:
-            ledger.checks = ledger.checks._replace(work=ledger.checks.work + work)
+            so_far, operations = ledger.checks, count * self.source.operations(stencil)
+            ledger.checks = so_far._replace(
+                work=so_far.work + work, operations=so_far.operations + operations
+            )
 
     def _missing(self, counts: dict[Index, int]) -> dict[Stencil, int]:
         ledger = self.ledger

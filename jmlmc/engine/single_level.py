@@ -16,7 +16,6 @@ from jmlmc.engine.loop import Run
 from jmlmc.engine.state import Holdings
 from jmlmc.planning.accuracy import Accuracy
 from jmlmc.planning.assessment import Assessment
-from jmlmc.planning.ledger import Checks
 from jmlmc.planning.stopping import Reason
 from jmlmc.samplers.protocol import Sampler
 
@@ -70,7 +69,7 @@ def _find_level(run: Run, samples: int | None) -> Reason | None:
     multilevel = run.holdings()
     fine = multilevel.summaries[index].fine
     kept = {index: Summary(fine, fine)} if samples is None or gave_up else {}
-    single = Holdings(index, kept, multilevel.states, Checks(work=multilevel.checks.work))
+    single = Holdings(index, kept, multilevel.states, multilevel.checks._replace(ahead={}, dropped=None))
     # A call with a looser tolerance may have sampled this very level.
     earlier = run.notes.get("single")
     if earlier and earlier.base == index and earlier.summaries:

@@ -45,11 +45,12 @@ class Allowance(NamedTuple):
     @classmethod
     def of(cls, ledger: Ledger, settings: Settings, cause: bool) -> "Allowance":
         spent, most = ledger.checks.work, settings.max_work
+        own = ledger.operations - ledger.checks.operations
         # Half of what is left stays for the samples that a check may call for.
         work = min(_SHARE * most - spent, (most - ledger.work) / 2)
         if settings.expensive:
             work = min(work, 2 * _SHARE * (ledger.work - spent) - spent)
-        return cls(max(WITH_CAUSE if cause else ROUTINE, _SHARE * ledger.operations / 2), work)
+        return cls(max(WITH_CAUSE if cause else ROUTINE, _SHARE * own / 2), work)
 
     def fitted(
         self, wanted: np.ndarray, drawn: np.ndarray, stencils: list[Stencil], prices: Prices
@@ -89,7 +90,8 @@ def is_due_early(state: Assessment, ledger: Ledger) -> bool:
     """Whether to look ahead before the tolerance is met: because that is cheap beside the run so
     far, or because the levels show nothing, or what may be rounding."""
     silent = ~state.table.variance.any(axis=0) & (state.excess > 1)
-    return ledger.operations > WITH_CAUSE or bool(silent.any()) or rounding.is_rising(state)
+    odd = state.ahead is None and (silent.any() or rounding.is_rising(state))
+    return ledger.operations - ledger.checks.operations > WITH_CAUSE or bool(odd)
 
 
 def last_rung(
@@ -286,13 +288,3 @@ def past_failure(
         if count >= 1 and end >= base[0] + 2 * (not settings.exact):
             trials.append((trial, range(sample, sample + int(count))))
     return base, trials
-
-
-def pilot_indices(settings: Settings) -> list[Index]:
-    """Where a statistic's pilot is drawn: on the base, or further up if coarse levels overflow."""
-    base, hierarchy = settings.base, settings.hierarchy
-    if hierarchy and hierarchy.fused and settings.choose_base and len(base) == 1:
-        return [
-            (level,) for level in range(base[0], min(base[0] + FAR // 2, *settings.ceiling) + 1)
-        ]
-    return [base]

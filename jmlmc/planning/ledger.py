@@ -105,7 +105,7 @@ class Checks(NamedTuple):
 
     Attributes:
         ahead: The summaries of differences beyond the estimate's levels.
-        work: That of all checks so far.
+        work, operations: Those of all checks so far.
         failed: The index on which a check met a failed sample, which ends the look-ahead.
         compared: The depth to which float32 was compared with float64, as a sum over the axes.
         comparable: False if that was called for, and the model could not be run in float64.
@@ -114,6 +114,7 @@ class Checks(NamedTuple):
 
     ahead: dict[Stencil, Summary] = {}  # noqa: RUF012
     work: float = 0.0
+    operations: float = 0.0
     failed: Index | None = None
     compared: int = -1
     comparable: bool = True

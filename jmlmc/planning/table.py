@@ -85,6 +85,15 @@ class Table:
             kurtosis[row] = np.maximum(kurtosis[row], lower * (self.n[row] < _TELLING * lower))
         return kurtosis
 
+    def left_below(self, base: Index) -> tuple[np.ndarray, np.ndarray]:
+        """What stays known of the difference at `base` once that is the coarsest level.
+
+        One that varies more than the quantity itself, as in a blow-up, says nothing of the next.
+        """
+        row = self.indices.index(base)
+        telling = self.variance[row] <= self.summaries[row].fine.variance
+        return self.variance[row] * telling, self.likely_kurtosis[row] * telling
+
     @property
     def axes(self) -> range:
         return range(self.offsets.shape[1])

@@ -61,7 +61,8 @@ class Record(NamedTuple):
 
     They show one `component` of the flat output. `history` has a row (work, value, error) per
     round, and `scores` are the standardised means of blocks of samples. With a `norm`, `layout`
-    has one component for each array of the value, and `values` holds their norms.
+    has one component for each array of the value, and `values` holds their norms. `checked` is the
+    finest level sampled, if the run has extrapolated a bias from there on.
     """
 
     layout: Layout
@@ -72,6 +73,8 @@ class Record(NamedTuple):
     values: np.ndarray
     norm: str | None = None
     panels: tuple[Panel, ...] = ()
+    checked: Any = None
+    restarted_in_float64: bool = False
 
     def pick(self, tree: Any) -> float:
         """The shown component of a pytree like the output."""

@@ -95,7 +95,12 @@ def headline(result: "Result", status: str, joint: str = "") -> list[str]:
 
 
 def footer(result: "Result") -> list[str]:
-    return [f"rates: {_rates(result.rates)}"] * (len(result.levels) > 2) + _shown(result._record)
+    record, lines = result._record, [f"rates: {_rates(result.rates)}"] * (len(result.levels) > 2)
+    if record.checked is not None:
+        lines.append(f"The bias is checked up to level {record.checked}, and extrapolated beyond.")
+    if record.restarted_in_float64:
+        lines.append("Float32's rounding changed the samples, so they were drawn in float64.")
+    return lines + _shown(record)
 
 
 def of_result(result: "Result") -> Page:

@@ -1,12 +1,11 @@
 """Samples that a sampler asks for before a run, to fit something to."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from jmlmc._errors import SampleError
 from jmlmc._indices import Level, Stencil
 from jmlmc._layout import Layout
 from jmlmc.samplers.protocol import Sampler
@@ -43,15 +42,3 @@ class Pilots:
             return values
 
         return source.layout, draw
-
-    def first_sound(
-        self, sampler: Sampler, levels: Sequence[Level], args: tuple[Any, ...], count: int
-    ) -> np.ndarray:
-        """`count` samples of the first of `levels` on which none fails."""
-        errors = []
-        for level in levels:
-            try:
-                return self(sampler, level, args)[1](count)
-            except SampleError as error:
-                errors.append(error)
-        raise errors[0]
