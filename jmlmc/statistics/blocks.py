@@ -36,6 +36,15 @@ class Block(NamedTuple):
             )
         ]
 
+    def series(self, which: slice) -> "Block":
+        """The block of some of its series alone."""
+        return self._replace(
+            mean=self.mean[which],
+            covariance=self.covariance[which, which],
+            kurtosis=self.kurtosis[which],
+            groups=self.groups and Groups(self.groups.n, self.groups.sums[:, which]),
+        )
+
     def average(self, weights: np.ndarray) -> np.ndarray:
         return (weights * self.mean).sum(axis=-2)
 
@@ -86,6 +95,10 @@ class Rows(NamedTuple):
     cost: np.ndarray
     differences: list[Block]
     fine: list[Block]
+
+    def series(self, which: slice) -> "Rows":
+        differences, fine = ([b.series(which) for b in side] for side in self[2:])
+        return self._replace(differences=differences, fine=fine)
 
     def total(self, weights: np.ndarray) -> np.ndarray:
         """The multilevel estimate of a weighted sum."""

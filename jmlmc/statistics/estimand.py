@@ -21,7 +21,7 @@ from jmlmc.planning.assessment import Slack
 from jmlmc.planning.ledger import Ledger, Prices, Settings
 from jmlmc.planning.table import Table, supported
 from jmlmc.samplers.protocol import Sampler
-from jmlmc.statistics import curves, kinds, norms, parametric, powers, tails
+from jmlmc.statistics import curves, kinds, norms, parametric, powers, quantile, tails
 from jmlmc.statistics.blocks import Block, Rows
 from jmlmc.statistics.meter import Goal, Meter, Reading, State, Term, slack_of
 
@@ -33,10 +33,14 @@ _METERS: dict[type, Callable[[Any, Layout], Meter]] = {
     kinds.Covariance: powers.Products,
     kinds.CDF: curves.Cumulative,
     kinds.Density: curves.Derivative,
-    kinds.Quantile: tails.Root,
-    kinds.CVaR: tails.Minimum,
+    kinds.Quantile: quantile.QuantileEstimator,
+    kinds.CVaR: tails.CVaREstimator,
     kinds.Parametric: parametric.Splines,
 }
+
+# A test of τ against a step of the CDF gets this many samples, which tell 0.95 from 0.95 ± 0.0001,
+# or this many operations, which take about half a minute.
+_PATIENT_SAMPLES, _PATIENT_OPERATIONS = 2**27, 2**38
 
 
 def _side_by_side(parts: Sequence[Moments]) -> Moments:
@@ -141,11 +145,15 @@ class Estimand:
         accuracy, counts = settings.accuracy, settings.counts
         z = 1.0 if accuracy.rmse else accuracy.normal_quantile
         progress = counts and min(ledger.count(ledger.base) / counts[ledger.base], 1)
+        samples = ledger.count(ledger.base)
+        spent = max(samples / _PATIENT_SAMPLES, ledger.operations / _PATIENT_OPERATIONS)
+        gives_up = spent >= 1 and not settings.patient and not counts
         tols, rtols = np.split(accuracy.tol, self._cuts), np.split(accuracy.rtol, self._cuts)
         for meter, tol, rtol in zip(self._meters, tols, rtols, strict=True):
             if self._norms:
                 tol, rtol = np.repeat(tol, meter.layout.sizes), np.repeat(rtol, meter.layout.sizes)
-            yield Goal(replace(accuracy, tol=tol, rtol=rtol), z, progress or None, may_refit)
+            own = replace(accuracy, tol=tol, rtol=rtol)
+            yield Goal(own, z, progress or None, may_refit, settings.exact, spent, gives_up)
 
     def _moments(self, blocks: Sequence[Block], terms: Sequence[Term]) -> Moments:
         """The planner's components for one row, from each statistic's term."""
@@ -216,7 +224,10 @@ class Estimand:
 
     def _finals(self, error: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         parts = zip(self._meters, self._readings, np.split(error, self._cuts), strict=True)
-        return [meter.final(reading.slack.value, own) for meter, reading, own in parts]
+        return [
+            meter.final(reading.slack.value, reading.bracket.around(own) if reading.bracket else own)
+            for meter, reading, own in parts
+        ]
 
     def final(self, error: np.ndarray) -> tuple[Any, np.ndarray]:
         """The result's value, and the flat error that holds for it."""

@@ -31,6 +31,18 @@ class Term(NamedTuple):
         return cls(weights, block.average(weights) + offset, block.variance(weights))
 
 
+class Bracket(NamedTuple):
+    """The half-width of an interval that comes from tests. It is `tested` if the planner's error
+    is at most `passed`, and `sure` otherwise."""
+
+    passed: np.ndarray
+    tested: np.ndarray
+    sure: np.ndarray
+
+    def around(self, error: np.ndarray) -> np.ndarray:
+        return np.maximum(error, np.where(error <= self.passed, self.tested, self.sure))
+
+
 class Reading(NamedTuple):
     """A statistic from the samples so far. `better` is a state with which to start again."""
 
@@ -38,6 +50,7 @@ class Reading(NamedTuple):
     fine: list[Term]
     slack: Slack
     better: State | None = None
+    bracket: Bracket | None = None
 
     @classmethod
     def linear(cls, rows: Rows, weights: np.ndarray, slack: Slack) -> "Reading":
@@ -73,12 +86,19 @@ def slack_of(value: np.ndarray, **given: Any) -> Slack:
 
 class Goal(NamedTuple):
     """The `accuracy` of one statistic's components. In a run to given counts, `progress` is the
-    share of them that has been drawn. `may_refit` says that the limits allow a new start."""
+    share of them that has been drawn. `may_refit` says that the limits allow a new start.
+
+    `exact` says that the finest level is the truth. `patience_spent` reaches 1 when a test that is
+    still open has had its samples, and the run then `gives_up` unless the user has set a budget.
+    """
 
     accuracy: Accuracy
     z: float
     progress: float | None
-    may_refit: bool
+    may_refit: bool | np.ndarray
+    exact: bool = False
+    patience_spent: float = 0.0
+    gives_up: bool = False
 
     @property
     def most_interpolation(self) -> float:
