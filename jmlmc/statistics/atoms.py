@@ -22,7 +22,7 @@ _UNIFORMS = 2**23  # a float32 uniform takes this many values, so continuous sam
 _JITTER = 4  # rounding units, by which sums in another order may move an atom
 
 
-def near(values: np.ndarray, tau: float) -> np.ndarray:
+def _near(values: np.ndarray, tau: float) -> np.ndarray:
     """The order statistics between which the quantile lies."""
     rank = tau * len(values)
     reach = _RANKS * math.sqrt(rank * (1 - tau)) + 2
@@ -58,7 +58,7 @@ def _has_gaps(spacings: np.ndarray) -> bool:
 
 def is_irregular(values: np.ndarray, tau: float, epsilon: float) -> bool:
     """Whether the law may have an atom or a gap at the quantile."""
-    local = near(values, tau)
+    local = _near(values, tau)
     spacings = np.diff(local)
     # A floor and a cap are two atoms of a law that is continuous between them.
     further_atoms = int((np.unique(values, return_counts=True)[1] > 1).sum()) - 2
@@ -84,6 +84,15 @@ def candidates(values: np.ndarray, tau: float, epsilon: float) -> np.ndarray:
         found = found[np.diff(found, prepend=-np.inf) > margin(found, epsilon)]
     found = np.sort(found[np.argsort(abs(found - centre), kind="stable")[:_KEPT]])
     return np.r_[found, np.full(_KEPT - len(found), np.nan)]
+
+
+def first_range(values: np.ndarray, tau: float, epsilon: float) -> np.ndarray:
+    """The two ends of the first thresholds. On a lattice, they take in all the atoms that fit."""
+    ends, known = _near(values, tau)[[0, -1]], candidates(values, tau, epsilon)
+    nearest = known[np.argsort(abs(known - ends.mean()))[: THRESHOLDS // 2 - 1]]
+    if np.isfinite(nearest).all():
+        ends = np.array([min(ends[0], nearest.min()), max(ends[1], nearest.max())])
+    return ends + margin(ends, epsilon) * [-1, 1]
 
 
 def margin(atoms: np.ndarray, epsilon: float | np.ndarray) -> np.ndarray:

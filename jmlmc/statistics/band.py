@@ -21,10 +21,13 @@ from jmlmc.statistics.window import MOST_REFITS, pick
 # A run tests τ against a step after every round, so the risk is shared among this many looks. That
 # gives z = 3.3 at 95%, which a mean that is watched over five decades of n crosses 3% of the time.
 _LOOKS = 50
-_UNSEEN = 3.5  # (ln(40) / 1.96)²: n² times the variance that stands for an event that n samples miss
+_UNSEEN = (
+    3.5  # (ln(40) / 1.96)²: n² times the variance that stands for an event that n samples miss
+)
 _GAIN = 3  # dropping the samples must make the cells this much narrower, or narrow enough
 _OUTWARD = 16  # spans of the thresholds, which are searched next when the quantile lies beyond them
 _MIDPOINT = 1 / 64  # of the patience, after which a value between two atoms will do
+_BEYOND = 8.0  # tolerances of bias, which the planner can only answer with another level
 _REFITS_WITH_COUNTS = 6, 2  # before and after all given counts are drawn, which a refit repeats
 
 
@@ -85,7 +88,14 @@ def _occupied(rows: Rows, band: _Band) -> np.ndarray:
     return (band.low <= cell) & (cell < band.high) & (mass > least)
 
 
-def _moved(state: State, occupied: np.ndarray, moved: np.ndarray, epsilon: np.ndarray, samples: int) -> State:
+def extent(rows: Rows) -> dict[str, int]:
+    """How far a run has come: the samples on its coarsest level, and its finest level."""
+    return {"samples": rows.differences[0].n, "depth": max(sum(s.top) for s in rows.stencils)}
+
+
+def _moved(
+    state: State, occupied: np.ndarray, moved: np.ndarray, epsilon: np.ndarray, rows: Rows
+) -> State:
     """New thresholds in the `occupied` cells, for the components that are `moved`."""
     thresholds = state["thresholds"].copy()
     for k in np.flatnonzero(moved):
@@ -95,15 +105,15 @@ def _moved(state: State, occupied: np.ndarray, moved: np.ndarray, epsilon: np.nd
         pieces = edges[np.diff(occupied[:, k], prepend=False, append=False)].reshape(-1, 2)
         own = state["atoms"][:, k], state["scale"][k], epsilon[k]
         thresholds[:, k] = atoms.thresholds(pieces, *own)
-    counts = np.where(moved, samples, state["samples"])
-    return state | {"thresholds": thresholds, "refits": state["refits"] + moved, "samples": counts}
+    marks = {name: np.where(moved, now, state[name]) for name, now in extent(rows).items()}
+    return state | marks | {"thresholds": thresholds, "refits": state["refits"] + moved}
 
 
 def _linearised(rows: Rows, sides: np.ndarray, slopes: np.ndarray, tau: np.ndarray) -> list[Term]:
     """The terms of the differences and then of the fine values, for the first of two `sides`,
     with the larger of their variances."""
     weights = -np.moveaxis(np.eye(atoms.THRESHOLDS)[sides], -1, 1) * slopes[:, None]
-    null = tau * (1 - tau) * slopes.max(axis=0) ** 2
+    null = (tau * (1 - tau) + _UNSEEN / rows.differences[0].n) * slopes.max(axis=0) ** 2
     terms = []
     for row, block in enumerate([*rows.differences, *rows.fine]):
         least = 0 if 0 < row < len(rows.differences) else null
@@ -129,7 +139,9 @@ def read(rows: Rows, goal: Goal, state: State, tau: np.ndarray, epsilon: np.ndar
     allowed = goal.accuracy.allowed(value)
     if goal.progress is None and goal.patience_spent > _MIDPOINT:
         between = (top - bottom < 2 * allowed) & (np.maximum(top - value, value - bottom) > allowed)
-        value = np.where(between, (np.where(between, top, 0) + np.where(between, bottom, 0)) / 2, value)
+        value = np.where(
+            between, (np.where(between, top, 0) + np.where(between, bottom, 0)) / 2, value
+        )
         allowed = goal.accuracy.allowed(value)
     sure = np.maximum(top - value, value - bottom)
     if goal.progress is not None:
@@ -158,12 +170,18 @@ def read(rows: Rows, goal: Goal, state: State, tau: np.ndarray, epsilon: np.ndar
     spacing = divisible.sum(axis=0) / (atoms.THRESHOLDS - 4)
     wanted = found & (widest > enough) & (spacing <= np.maximum(0.8 * enough, widest / _GAIN))
     # After a refit the band is wide again, and says nothing new until the samples are made up.
-    samples = rows.differences[0].n
-    ready = 1.5 * samples > state["samples"]
+    ready = 1.5 * extent(rows)["samples"] > state["samples"]
     # A band that stays open although the tail is well sampled has a step beyond the thresholds.
     ends = np.where(band.low == 0, band.stderr[0], band.stderr[-1])
     beyond = (band.high == 1) | (band.low == atoms.THRESHOLDS)
     wanted = ready & (wanted | ~found & (z * ends < np.minimum(tau, 1 - tau) / 2)) | beyond
+    # A refit drops the finest levels too. Until they are back, and while the finest still carries
+    # the quantile across a threshold, the run needs another level more than other thresholds.
+    around = np.clip([cell - 1, cell], 0, atoms.THRESHOLDS - 1)
+    moving = np.take_along_axis(band.bias > z * band.stderr, around, 0).any(axis=0) & found
+    deeper = (extent(rows)["depth"] < state["depth"]) | wanted & moving
+    deeper &= ~still & (goal.progress is None) & goal.may_deepen
+    wanted &= ~deeper
     most = MOST_REFITS if goal.progress is None else _REFITS_WITH_COUNTS[goal.progress == 1]
     if goal.progress is None:
         wanted &= ~shown
@@ -172,11 +190,15 @@ def read(rows: Rows, goal: Goal, state: State, tau: np.ndarray, epsilon: np.ndar
     # τ is on a step, as far as any reasonable number of samples can tell.
     on_step = (margins < z * stderr).any(axis=0) & ~moved & ~stuck & goal.gives_up
 
+    size = np.where(allowed > 0, allowed, state["scale"])
     if goal.progress is not None:
-        slopes = allowed / radius.max(axis=0) * np.ones_like(radius)
+        slopes, blur = allowed / radius.max(axis=0) * np.ones_like(radius), 0 * allowed
     else:  # with rtol alone, an atom at zero is allowed no error, and has none once it is shown
-        unit = np.where((allowed > 0) | shown, allowed, state["scale"])
-        slopes = unit * z / goal.z / margins * ~(stuck | on_step)
+        unit = np.where(shown, allowed, size)
+        unit = unit * ~(stuck | on_step)
+        slopes = unit * z / goal.z / margins
+        # The planner's noise may be less than the band's, and must not end a test that is open.
+        blur = 2 * unit * (margins <= stderr).any(axis=0)
     order = np.argsort(-radius * slopes, axis=0, kind="stable")
     sides, slopes = (np.take_along_axis(x, order, 0) for x in (sides, slopes))
     terms, count = _linearised(rows, sides, slopes, tau), len(rows.differences)
@@ -185,7 +207,9 @@ def read(rows: Rows, goal: Goal, state: State, tau: np.ndarray, epsilon: np.ndar
     tested = fits & ~stuck & (goal.progress is None)
     slack = slack_of(
         value,
-        bias=np.where(stuck & np.isfinite(sure), sure, 0),
+        bias=np.where(stuck & np.isfinite(sure), sure, 0)
+        + np.where(deeper, _BEYOND * size, 0),
+        blur=blur,
         rounding=epsilon * abs(value),
         scale=slopes.max(axis=0),
         unknown=on_step | ~(np.isfinite(sure) | tested),
@@ -197,6 +221,6 @@ def read(rows: Rows, goal: Goal, state: State, tau: np.ndarray, epsilon: np.ndar
         [base, *terms[1:count]],
         fine,
         slack,
-        _moved(state, occupied, moved, epsilon, samples) if moved.any() else None,
+        _moved(state, occupied, moved, epsilon, rows) if moved.any() else None,
         Bracket(passed, np.where(tested, np.where(still, half, half + reach), sure), sure),
     )

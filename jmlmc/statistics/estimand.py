@@ -148,12 +148,15 @@ class Estimand:
         samples = ledger.count(ledger.base)
         spent = max(samples / _PATIENT_SAMPLES, ledger.operations / _PATIENT_OPERATIONS)
         gives_up = spent >= 1 and not settings.patient and not counts
+        may_deepen = settings.ceiling not in ledger.summaries
         tols, rtols = np.split(accuracy.tol, self._cuts), np.split(accuracy.rtol, self._cuts)
         for meter, tol, rtol in zip(self._meters, tols, rtols, strict=True):
             if self._norms:
                 tol, rtol = np.repeat(tol, meter.layout.sizes), np.repeat(rtol, meter.layout.sizes)
             own = replace(accuracy, tol=tol, rtol=rtol)
-            yield Goal(own, z, progress or None, may_refit, settings.exact, spent, gives_up)
+            yield Goal(
+                own, z, progress or None, may_refit, settings.exact, may_deepen, spent, gives_up
+            )
 
     def _moments(self, blocks: Sequence[Block], terms: Sequence[Term]) -> Moments:
         """The planner's components for one row, from each statistic's term."""
@@ -225,7 +228,9 @@ class Estimand:
     def _finals(self, error: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         parts = zip(self._meters, self._readings, np.split(error, self._cuts), strict=True)
         return [
-            meter.final(reading.slack.value, reading.bracket.around(own) if reading.bracket else own)
+            meter.final(
+                reading.slack.value, reading.bracket.around(own) if reading.bracket else own
+            )
             for meter, reading, own in parts
         ]
 

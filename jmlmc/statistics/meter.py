@@ -88,7 +88,8 @@ class Goal(NamedTuple):
     """The `accuracy` of one statistic's components. In a run to given counts, `progress` is the
     share of them that has been drawn. `may_refit` says that the limits allow a new start.
 
-    `exact` says that the finest level is the truth. `patience_spent` reaches 1 when a test that is
+    `exact` says that the finest level is the truth, and `may_deepen` that a finer one may be opened.
+    `patience_spent` reaches 1 when a test that is
     still open has had its samples, and the run then `gives_up` unless the user has set a budget.
     """
 
@@ -97,6 +98,7 @@ class Goal(NamedTuple):
     progress: float | None
     may_refit: bool | np.ndarray
     exact: bool = False
+    may_deepen: bool = False
     patience_spent: float = 0.0
     gives_up: bool = False
 

@@ -56,25 +56,31 @@ class QuantileEstimator(Window):
 
     def prepare(self, pilot: Callable[[int], np.ndarray], expensive: bool) -> None:
         super().prepare(pilot, expensive)
-        columns = self.sorted_pilot(pilot, expensive).T.astype(np.float64)
-        each = list(zip(columns, self.tau, self.epsilon, strict=True))
-        if (irregular := np.array([atoms.is_irregular(*own) for own in each])).any():
-            ends = np.array([atoms.near(values, tau)[[0, -1]] for values, tau, _ in each])
-            ends += atoms.margin(ends, self.epsilon[:, None]) * [-1, 1]
+        if (irregular := self.state["irregular"]).any():
+            each = self.each(self.sorted_pilot(pilot, expensive))
             known = np.array([atoms.candidates(*own) for own in each]).T
-            self.state = self._with_band(self.state | {"atoms": known}, irregular, ends)
+            ends = np.array([atoms.first_range(*own) for own in each])
+            self.state = self._with_band(
+                self.state | {"atoms": known}, irregular, ends, {"samples": 0, "depth": 0}
+            )
 
-    def _with_band(self, state: State, new: np.ndarray, ends: np.ndarray) -> State:
+    def _with_band(
+        self, state: State, new: np.ndarray, ends: np.ndarray, extent: dict[str, int]
+    ) -> State:
         """The `state` in which the `new` components have thresholds between their two `ends`."""
         known = state.get("atoms", np.full((1, len(new)), np.nan))
         each = zip(ends[:, None], known.T, state["scale"], self.epsilon, strict=True)
         placed = np.array([atoms.thresholds(*own) for own in each]).T
-        return state | {
-            "banded": self.banded | new,
-            "thresholds": np.where(new, placed, state.get("thresholds", placed)),
-            "atoms": known,
-            "samples": state.get("samples", np.zeros(len(new), int)),
-        }
+        marks = {name: np.where(new, now, state.get(name, 0)) for name, now in extent.items()}
+        return (
+            state
+            | marks
+            | {
+                "banded": self.banded | new,
+                "thresholds": np.where(new, placed, state.get("thresholds", placed)),
+                "atoms": known,
+            }
+        )
 
     def knobs(self, stencil: Stencil) -> Any:
         window = None if self.banded.all() else super().knobs(stencil)
@@ -115,7 +121,7 @@ class QuantileEstimator(Window):
         least, most = density - 3 * stderr, density + 3 * stderr + 6 * unseen
         left, right = np.maximum.accumulate(least), np.maximum.accumulate(least[::-1])[::-1]
         valley = (most < _VALLEY * np.minimum(left, right)).any(axis=0)
-        return valley | self.is_level_beyond(rows, cells, search).any(axis=0)
+        return valley | self.open_ends(rows, cells, search)[1].any(axis=0)
 
     def _polynomial(self, rows: Rows, goal: Goal) -> Reading:
         """The root of the derivative of each spacing's quartic."""
@@ -177,7 +183,7 @@ class QuantileEstimator(Window):
         if (switched := gap & goal.may_refit).any():
             bounds = np.clip([search.low, search.high], self.nodes[0], self.nodes[-1])
             ends = np.sort(centre + width * (bounds + np.array([[-1], [1]]) * self.widths[-1]), 0)
-            better = self._with_band(better or self.state, switched, ends.T)
+            better = self._with_band(better or self.state, switched, ends.T, band.extent(rows))
         known &= ~gap
         slack = slack_of(
             centre + root * width,

@@ -43,6 +43,10 @@ class CVaREstimator(Window):
         unit = np.eye(len(nodes))[..., None] * np.ones(len(width))
         cells = np.diff(unit, axis=0) / np.diff(nodes)[:, None, None] / width
         search = self._search(rows, cells, offset=1.0)
+        irregular = self.state.get("irregular", False)
+        near, level = self.open_ends(rows, cells, search, offset=1.0)
+        open_ends = np.where(irregular, near, level)
+        found = (np.isfinite([search.low, search.high]) | open_ends).all(axis=0)
         unit /= 1 - self.tau
         heights = nodes[:, None] * width + rows.total(unit)
         floor, kink = _floor(nodes, heights, (-width * self.tau / (1 - self.tau), width))
@@ -62,30 +66,44 @@ class CVaREstimator(Window):
         stderr = rows.stderr(weights)
         allowed = goal.allowed(value, stderr)
 
+        # Beyond an end in a gap of the law, Φ falls no faster than it may at that end. It falls as
+        # far as the quantile, which lies between the least sample of the pilot and the CVaR.
+        outer, ends = cells[[0, -1]], centre + nodes[[0, -1], None] * width
+        fall = (1 + rows.total(outer) - self.tau) * [[1], [-1]] + goal.z * rows.stderr(outer)
+        lowest = self.state.get("lowest", centre) - self.state["scale"]
+        distance = np.maximum([ends[0] - lowest, value - ends[1]], 0)
+        beyond = (open_ends * np.maximum(fall, 0) * distance).max(axis=0) / (1 - self.tau)
+        # With τ near a step, Φ may be least at another atom, where it is far noisier.
+        least = centre + (heights - goal.z * rows.stderr(unit)).min(axis=0)
+        beyond += irregular * np.maximum(value - goal.z * stderr - least, 0)
+
         # The gap goes as the width squared. Narrow it, as far as the root is known.
         slopes = cells * width / (1 - self.tau)
         noise = rows.stderr(slopes)[1:-1].max(axis=0)
         bend = np.maximum((rows.total(slopes[-1] - slopes[0])) / 4, 1e-300)
         shrink = np.clip(np.sqrt(0.05 * allowed / (0.3 * bend)), 1 / 8, 1)
         likely = np.maximum(gap - noise, np.minimum(gap, 0.3 * bend))
-        coarse = search.found & (likely > goal.most_interpolation * allowed)
+        coarse = found & (likely > goal.most_interpolation * allowed)
         shrink = np.where(coarse & (shrink > 0.5) & (abs(search.root) < 1), 0.5, shrink)
         wanted = coarse & (goal.is_late(stderr, allowed) | (noise < 0.7 * shrink * bend))
         # With the root in an outer cell, one side may never be sure.
-        wanted |= ~search.found & ((search.low >= 0) | (search.high <= 0))
-        shrink = np.where(search.found, shrink, 1)
+        wanted |= ~found & ((search.low >= 0) | (search.high <= 0))
+        shrink = np.where(found, shrink, 1)
         # An atom, or a distribution far narrower than the window, bends Φ in one place only.
         bends = np.diff(rows.total(slopes), axis=0)
+        # Between the inner nodes, the bends' centroid is that place.
+        centroid = nodes[1:-1] @ bends / np.maximum(bends.sum(axis=0), 1e-300)
+        kink = np.where(bends[1] > 0.03 * bends.max(axis=0), centroid, kink)
         root = np.where(bends.min(axis=0) < 0.03 * bends.max(axis=0), kink, search.root)
         better, stuck = self._refit(goal, search, wanted, root, width * shrink)
-        sure = np.where(coarse & ~stuck, 0, np.maximum(gap - noise, 0)) * search.found
+        sure = np.where(coarse & ~stuck, 0, np.maximum(gap - noise, 0)) * found
         slack = slack_of(
             value,
             bias=sure,
-            blur=np.where(search.found, gap - sure, 4 * allowed),
+            blur=np.where(found, gap - sure + beyond, 4 * allowed),
             rounding=self.epsilon * abs(value),
             scale=2 * self.state["scale"] / (1 - self.tau),
-            unknown=~search.found,
+            unknown=~found,
             abandoned=stuck,
         )
         return Reading.linear(rows, weights, slack).inherited(rows)._replace(better=better)

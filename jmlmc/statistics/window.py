@@ -11,6 +11,7 @@ import numpy as np
 
 from jmlmc._indices import Stencil
 from jmlmc._layout import Layout
+from jmlmc.statistics import atoms
 from jmlmc.statistics.blocks import Rows
 from jmlmc.statistics.curves import positive
 from jmlmc.statistics.meter import (
@@ -67,6 +68,10 @@ class Window(Meter):
         count = min(_TAIL_SAMPLES[expensive] / self.rare.min(), _MOST_PILOT)
         return self.spread(np.sort(pilot(max(round(count), 16)), axis=0))
 
+    def each(self, values: np.ndarray) -> list[tuple[np.ndarray, float, float]]:
+        """Each component's sorted pilot, τ and rounding unit."""
+        return list(zip(values.T, self.tau, self.epsilon, strict=True))
+
     def prepare(self, pilot: Callable[[int], np.ndarray], expensive: bool) -> None:
         values = self.sorted_pilot(pilot, expensive)
 
@@ -80,6 +85,8 @@ class Window(Meter):
             "centre": centre,
             "width": scale * self.first_width,
             "scale": scale,
+            "lowest": values[0],
+            "irregular": np.array([atoms.is_irregular(*own) for own in self.each(values)]),
             "refits": np.zeros(len(centre), int),
         }
 
@@ -96,17 +103,17 @@ class Window(Meter):
         root = crossing((self.nodes[1:] + self.nodes[:-1]) / 2, excess)
         return Search(root, low, high, 1.0 * below[-1] - above[0])
 
-    def is_level_beyond(
+    def open_ends(
         self, rows: Rows, cells: np.ndarray, search: Search, offset: float = 0.0
-    ) -> np.ndarray:
-        """For the lower and the upper end, whether the CDF is level there, and too near τ to tell
-        on which side of it, although the tail is well sampled. The window then ends in a gap."""
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For the lower and the upper end, whether the CDF there is too near τ to tell on which
+        side of it, although the tail is well sampled. Also whether it is level too: a gap."""
         outer, inner = cells[[0, -1]], cells[[1, -2]]
         rise = abs(rows.total(outer - inner)) + _SURE * rows.stderr(outer - inner)
         radius = _SURE * rows.stderr(outer) + 4 / rows.differences[0].n
         near = abs(offset + rows.total(outer) - self.tau) <= radius
-        open_ended = np.isinf([search.low, search.high])
-        return open_ended & near & (radius < self.rare / 4) & (rise < radius / 8)
+        near &= np.isinf([search.low, search.high]) & (radius < self.rare / 4)
+        return near, near & (rise < radius / 8)
 
     def _refit(
         self, goal: Goal, search: Search, wanted: np.ndarray, root: np.ndarray, width: np.ndarray
@@ -128,5 +135,3 @@ class Window(Meter):
             "refits": state["refits"] + moved,
         }
         return better, wanted & ~moved
-
-
