@@ -207,8 +207,7 @@ def read(rows: Rows, goal: Goal, state: State, tau: np.ndarray, epsilon: np.ndar
     tested = fits & ~stuck & (goal.progress is None)
     slack = slack_of(
         value,
-        bias=np.where(stuck & np.isfinite(sure), sure, 0)
-        + np.where(deeper, _BEYOND * size, 0),
+        bias=np.where(stuck & np.isfinite(sure), sure, 0) + np.where(deeper, _BEYOND * size, 0),
         blur=blur,
         rounding=epsilon * abs(value),
         scale=slopes.max(axis=0),

@@ -88,9 +88,9 @@ class Goal(NamedTuple):
     """The `accuracy` of one statistic's components. In a run to given counts, `progress` is the
     share of them that has been drawn. `may_refit` says that the limits allow a new start.
 
-    `exact` says that the finest level is the truth, and `may_deepen` that a finer one may be opened.
-    `patience_spent` reaches 1 when a test that is
-    still open has had its samples, and the run then `gives_up` unless the user has set a budget.
+    `exact` says that the finest level is the truth, and `may_deepen` that a finer one may follow.
+    `patience_spent` reaches 1 when a test that is still open has had its samples, and the run then
+    `gives_up` unless the user has set a budget.
     """
 
     accuracy: Accuracy

@@ -1,13 +1,14 @@
 """The quantile: the root of a local polynomial of the CDF where the law is smooth, and the inverse
 of a confidence band where it has atoms or gaps."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jmlmc._indices import Stencil
+from jmlmc._indices import Stencil, mixed
 from jmlmc.planning.assessment import Slack
 from jmlmc.statistics import atoms, band, ladder
 from jmlmc.statistics.blocks import Rows
@@ -87,13 +88,17 @@ class QuantileEstimator(Window):
         return window, self.state["thresholds"] if self.banded.any() else None
 
     def features(self, q: Array, knobs: Any) -> list[Array]:
-        (window, thresholds), q, columns = knobs, self.spread(q), []
-        if window is not None:
-            t = (q - window[0]) / window[1]
-            columns += [kernel(t / w) for kernel in (step, hat) for w in self.widths.tolist()]
-        if thresholds is not None:
-            columns += [(q <= threshold).astype(q.dtype) for threshold in thresholds]
-        return columns
+        centre, width = knobs
+        t = (self.spread(q) - centre) / width
+        return [kernel(t / w) for kernel in (step, hat) for w in self.widths.tolist()]
+
+    def columns(self, corners: Sequence[Array], knobs: Any) -> Array:
+        window, thresholds = knobs
+        blocks = [] if window is None else [super().columns(corners, window)]
+        if thresholds is not None:  # as one array, which compiles faster than a series at a time
+            below = [(self.spread(q) <= thresholds[:, None]).astype(q.dtype) for q in corners]
+            blocks.append(mixed(below))
+        return jnp.concatenate(blocks)
 
     def read(self, rows: Rows, goal: Goal) -> Reading:
         if not (banded := self.banded).any():
@@ -155,7 +160,7 @@ class QuantileEstimator(Window):
         valid = (excess[0] < 0) & (excess[-1] > 0) & (density > 3 * density_noise) & search.found
         density = np.where(valid, density, self.rare / self.state["scale"])
         weights = -at_root / density[:, None]
-        # At an atom the density doubles as the spacing halves, and the root is known only to a spacing.
+        # At an atom the density doubles as the spacing halves, so the root's error is a spacing.
         growth = density - np.roll(density, 1, axis=0) - (goal.z + 1) * density_noise
         choice = ladder.choose(
             rows,
