@@ -108,7 +108,7 @@ def thresholds(pieces: np.ndarray, atoms: np.ndarray, scale: float, epsilon: flo
     """
 
     def covered(x: np.ndarray) -> np.ndarray:
-        return ((pieces[:, :1] < x) & (x <= pieces[:, 1:])).any(axis=0)
+        return np.asarray(((pieces[:, :1] < x) & (x <= pieces[:, 1:])).any(axis=0))
 
     atoms, room = atoms[covered(atoms)], THRESHOLDS - 2
     sides = np.r_[atoms - margin(atoms, epsilon), atoms + margin(atoms, epsilon)]

@@ -91,9 +91,9 @@ class CVaREstimator(Window):
         shrink = np.where(found, shrink, 1)
         # An atom, or a distribution far narrower than the window, bends Φ in one place only.
         bends = np.diff(rows.total(slopes), axis=0)
-        # Between the inner nodes, the bends' centroid is that place.
+        # An atom between the inner nodes lies at the centroid of the bends.
         centroid = nodes[1:-1] @ bends / np.maximum(bends.sum(axis=0), 1e-300)
-        kink = np.where(bends[1] > 0.03 * bends.max(axis=0), centroid, kink)
+        kink = np.where(irregular & (bends[1] > 0.03 * bends.max(axis=0)), centroid, kink)
         root = np.where(bends.min(axis=0) < 0.03 * bends.max(axis=0), kink, search.root)
         better, stuck = self._refit(goal, search, wanted, root, width * shrink)
         sure = np.where(coarse & ~stuck, 0, np.maximum(gap - noise, 0)) * found
