@@ -68,8 +68,11 @@ class _Curve(Meter):
     def prepare(self, pilot: Callable[[int], np.ndarray], expensive: bool) -> None:
         """A point's widest spacing follows its distance from the nearest third of the pilot."""
         values, points = self.spread(pilot(_PILOT[expensive])), self.tiled()
-        near = 1.5 * np.quantile(abs(values - points), 0.3, axis=0)
-        width = positive(near, abs(values - points).mean(axis=0), abs(points))
+        # An atom at a point is a rounding away from it, which is no scale of the law.
+        distance = abs(values - points)
+        distance = np.where(distance > self.epsilon * abs(points), distance, 0)
+        near = 1.5 * np.quantile(distance, 0.3, axis=0)
+        width = positive(near, distance.mean(axis=0), abs(points))
         self.state = {"width": width, "narrowings": np.zeros(len(points), int)}
 
     def knobs(self, stencil: Stencil) -> tuple[np.ndarray, np.ndarray]:

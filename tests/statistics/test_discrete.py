@@ -147,6 +147,13 @@ def test_a_cvar_converges_with_tau_on_or_near_a_step(offset):
     assert abs(result.value - cvar(tau)) < 0.06
 
 
+def test_the_cdf_converges_at_a_heavy_atom_that_float32_rounds():
+    sampler = jmlmc.from_inputs(lambda u: jnp.where(u[0] < 0.6, 0.1, 1.0), jmlmc.Uniform(n=1))
+    result = jmlmc.mc(sampler, statistic=jmlmc.CDF(0.1), tol=0.01)
+    assert result.converged
+    assert abs(result.value - 0.6) < 0.02
+
+
 def test_a_pilot_tells_atoms_and_gaps_from_a_continuous_law():
     random = np.random.default_rng(0)
 
