@@ -59,11 +59,8 @@ class QuantileEstimator(Window):
         super().prepare(pilot, expensive)
         if (irregular := self.state["irregular"]).any():
             each = self.each(self.sorted_pilot(pilot, expensive))
-            known = np.array([atoms.candidates(*own) for own in each]).T
             ends = np.array([atoms.first_range(*own) for own in each])
-            self.state = self._with_band(
-                self.state | {"atoms": known}, irregular, ends, {"samples": 0, "depth": 0}
-            )
+            self.state = self._with_band(self.state, irregular, ends, {"samples": 0, "depth": 0})
 
     def _with_band(
         self, state: State, new: np.ndarray, ends: np.ndarray, extent: dict[str, int]
@@ -78,6 +75,7 @@ class QuantileEstimator(Window):
             | marks
             | {
                 "banded": self.banded | new,
+                "irregular": state.get("irregular", np.zeros(len(new), bool)),
                 "thresholds": np.where(new, placed, state.get("thresholds", placed)),
                 "atoms": known,
             }

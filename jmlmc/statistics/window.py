@@ -89,6 +89,8 @@ class Window(Meter):
             "irregular": np.array([atoms.is_irregular(*own) for own in self.each(values)]),
             "refits": np.zeros(len(centre), int),
         }
+        if self.state["irregular"].any():
+            self.state["atoms"] = np.array([atoms.candidates(*own) for own in self.each(values)]).T
 
     def knobs(self, stencil: Stencil) -> Any:
         return self.state["centre"], self.state["width"]
@@ -124,6 +126,14 @@ class Window(Meter):
         outside = search.away != 0
         centre = state["centre"] + state["width"] * np.where(outside, 2 * reach * search.away, root)
         width = np.where(outside, 3 * state["width"], width)
+        if "atoms" in state:
+            # A window that narrows in a gap loses the root, so it goes to an atom that may be it.
+            known = (state["atoms"] - state["centre"]) / state["width"]
+            # The bounds are strict, and the widened window reaches five times as far.
+            within = (search.low < known) & (known < search.high) & (abs(known) < 5 * reach)
+            distance = np.where(within, abs(known - np.where(outside, 0, root)), np.inf)
+            snaps = state["irregular"] & within.any(axis=0)
+            centre = np.where(snaps, pick(state["atoms"], distance.argmin(axis=0)), centre)
         wanted = wanted | outside
         possible = (state["refits"] < MOST_REFITS) & (width > 32 * self.epsilon * abs(centre))
         if not (moved := wanted & possible & goal.may_refit).any():
