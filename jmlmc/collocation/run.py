@@ -189,7 +189,7 @@ class Run:
         self.findings = list(self.probes.findings(distances, noise))
         if before or self.findings:
             state = self.assess()
-        if self.checked is None and state.excess.max() > 1 and not self.settings.counts:
+        if state.excess.max() > 1 and not (self.refuted.any() or self.settings.counts):
             return state
         base = expansion.meshes[expansion.base]
         # On smooth models the predicted distance is several times the true one, so it is a bound.
@@ -308,7 +308,8 @@ class Run:
         probe_at = 0.0
         while True:
             state, suspect = self.assess(), None
-            if probed := state.excess.max() <= 1 or len(self.expansion.rows.mesh) >= probe_at:
+            due = len(self.expansion.rows.mesh) >= probe_at or self.refuted.any()
+            if probed := state.excess.max() <= 1 or due:
                 was_rough, suspect = self.rough is not None, self._suspect(state)
                 state = self._probe(state if was_rough == bool(self.rough) else self.assess())
                 probe_at = 3 * len(self.expansion.rows.mesh)

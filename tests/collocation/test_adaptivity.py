@@ -95,7 +95,8 @@ def test_the_nodes_of_a_round_go_to_the_model_in_one_batch_per_mesh():
     model.run(samples=[69, 25, 7])
     centre, *batches = [(*level, len(rows)) for level, rows in model.calls]
     assert (centre, sorted(batches[:3])) == ((0, 1), [(0, 68), (1, 25), (2, 7)])
-    assert sorted(level for level, _ in batches[3:]) == [0, 1, 2]  # the probes
+    assert sorted(level for level, _ in batches[3:-1]) == [0, 1, 2]  # the probes
+    assert batches[-1][0] == 0  # the check
 
 
 def test_inputs_that_grow_with_the_level_are_not_solved_twice():

@@ -113,7 +113,8 @@ def test_the_shared_keywords():
     assert all(jmlmc.misc(PLAIN, **options).value == result.value for options in same)
     assert jmlmc.misc(PLAIN, tol=1e-4, batch_size=3).value == pytest.approx(result.value, rel=1e-6)
     assert jmlmc.misc(PLAIN, rtol=1e-4, args=(-1e6,)).value == pytest.approx(-1e6 * MEAN, rel=1e-4)
-    assert jmlmc.misc(PLAIN, tol=1e-4, cost=lambda level: 2).work == 2 * result.solves
+    priced = jmlmc.misc(PLAIN, tol=1e-4, cost=lambda level: 2)
+    assert (priced.work, priced.terms) == (2 * priced.solves, result.terms)
 
 
 def test_a_tolerance_below_float32_names_the_remedy():
