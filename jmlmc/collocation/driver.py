@@ -5,7 +5,7 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -102,6 +102,10 @@ def _resume(kept: Kept, run: Run) -> list[Term]:
     return [Term(*term) for term in kept.terms if term[0] in within and continues]
 
 
+def _messages(result: CollocationResult) -> tuple[Message, ...]:
+    return cast(tuple[Message, ...], result.warnings)
+
+
 def collocate(
     model: Model,
     to_level: Callable[[Index], Level],
@@ -163,7 +167,7 @@ def collocate(
 
     def report(reason: Reason) -> CollocationResult:
         result = assemble(run, reason, identity, time.monotonic() - started)
-        messages = (*given_doubts, *result.warnings)
+        messages = (*given_doubts, *_messages(result))
         converged = result.converged and not _warnings.value_is_wrong(messages)
         return replace(
             result, warnings=messages, converged=converged, work=result.work + pilot_work
@@ -187,5 +191,5 @@ def collocate(
     finally:
         keep(result, always=True)
         progress.close(result is not None and result.converged)
-    _warnings.warn(result.warnings, stacklevel=3)
+    _warnings.warn(_messages(result), stacklevel=3)
     return result if checkpoint is None else checkpoint.noted_in(result)

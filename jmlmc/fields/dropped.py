@@ -18,6 +18,8 @@ from jax import Array
 
 from jmlmc.samplers.distributions import Joint
 from jmlmc.samplers.inputs import Inputs, Normal
+from jmlmc_kernels.bits import Stream, key_words, word_pair
+from jmlmc_kernels.normals import to_normal
 
 _LABEL = re.compile(r"jmlmc_(default|chosen)_field_(\d+)_([\d.]+)_([\d.]+)")
 
@@ -92,7 +94,7 @@ class Request:
         same `y` on every level, and independent for another."""
         y = jax.lax.stop_gradient(y)
         # The upper half of a float, so that rounding in the last place does not change it.
-        tag = jax.lax.bitcast_convert_type(y[0].astype(jnp.float32), jnp.uint32) >> 16 | 1 << 30
+        tag = jax.lax.bitcast_convert_type(y[0].astype(jnp.float32), jnp.uint32) >> 16 | 1 << 24
         sign = jnp.where((y != 0).any(), self.signs[1], 0)  # at y = 0 the mean field is meant
         runs = np.convolve(self.standard, np.ones(len(y)))[len(y) - 1 : len(self.standard)]
         starts = np.flatnonzero(runs == len(y))
@@ -101,9 +103,11 @@ class Request:
             found = (abs(jax.lax.dynamic_slice(inputs, (start,), y.shape) - y) < 1e-4).all()
             tag = jnp.where(found, (start * len(self.drawn) + number).astype(jnp.uint32), tag)
             sign = jnp.where(found, self.signs[0], sign)
-        # The high bit keeps the key apart from those that a model folds from small numbers.
-        key = jax.random.fold_in(self.key, tag | np.uint32(1 << 31))
-        return sign.astype(y.dtype), Normal(n=count).draw(key).astype(y.dtype)
+        counter = jax.lax.iota(jnp.uint32, (count + 1) // 2)
+        pair = word_pair(key_words(self.key), np.uint32(Stream.DROPPED) + tag, counter)
+        # Without the barrier, the compiler repeats the quantile function for each of their uses.
+        normals = jax.lax.optimization_barrier(to_normal(jnp.concatenate(pair)[:count]))
+        return sign.astype(y.dtype), normals.astype(y.dtype)
 
 
 request = jax.make_user_context(None)

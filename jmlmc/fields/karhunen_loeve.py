@@ -134,7 +134,7 @@ class KarhunenLoeve(Field):
         if self._measurements is None:
             return truncated + sign * rest
         prior, kriging = Expansion(self._modes, self.extent), self._kriging()
-        points = jnp.asarray(kriging.points.T, y.dtype)
+        points = kriging.points.T
         at_points = prior.at(points, y) + sign * remainder.at(points, z)
         x = _centres(where) if isinstance(where, Grid) else where
         whole = self._sum(prior, where, y) + sign * rest + kriging.correction(x, at_points)

@@ -26,6 +26,7 @@ class Stream(IntEnum):
     BRIDGE = 0x84000000
     AREA = 0x85000000
     POINT = 0x8A000000
+    DROPPED = 0x90000000  # and the 2²⁵ streams after it
 
 
 @jax.jit  # traced and lowered once, however often a program hashes

@@ -137,6 +137,7 @@ def _uses(field):
         "layers": lambda **k: jmlmc.mc(jmlmc.from_inputs(layers, jmlmc.Normal(n=2 * n)), **k),
         "grad": lambda **k: jmlmc.mc(jmlmc.grad(scaled), args=(2.0,), **k),
         "antithetic": lambda **k: jmlmc.mc(jmlmc.antithetic(plain), **k),
+        "weighted": lambda **k: jmlmc.mc(jmlmc.importance_sampling(plain, shift=0.02), **k),
         "variance": lambda **k: jmlmc.mc(
             jmlmc.from_inputs(lambda y: field(np.array([0.4]), y), field.inputs),
             statistic=jmlmc.CentralMoment(2),
@@ -146,7 +147,9 @@ def _uses(field):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("use", ["qmc", "jit", "joint", "layers", "grad", "antithetic", "variance"])
+@pytest.mark.parametrize(
+    "use", ["qmc", "jit", "joint", "layers", "grad", "antithetic", "weighted", "variance"]
+)
 def test_the_dropped_terms_count_however_the_field_is_used(use):
     assert reaches(_uses(rough())[use](tol=0.01), 1.0)
 

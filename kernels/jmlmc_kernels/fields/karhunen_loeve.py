@@ -38,11 +38,11 @@ class Basis(NamedTuple):
             values = jnp.tensordot(values, basis, (0, 1), precision="highest")
         return values
 
-    def at(self, x: jax.Array, coefficients: jax.Array) -> jax.Array:
+    def at(self, x: Any, coefficients: jax.Array) -> jax.Array:
         """The same sum at any points, with `x[i]` their coordinate `i`. NaN outside the box."""
         values = coefficients.reshape(1, -1)
         for axis, line in enumerate(x.reshape(len(x), -1)):
-            basis = self.along(axis, line, jnp)
+            basis = self.along(axis, line, np if isinstance(x, np.ndarray) else jnp)
             inside = abs(line / self.extent[axis] - 0.5) <= 0.5 + 1e-6
             values = values.reshape(len(values), basis.shape[1], -1)
             values = jnp.einsum("np,npr->nr", basis, values, precision="highest")
@@ -84,7 +84,7 @@ class Expansion:
         values = _matmul(y[terms] if resolved_only else y, table.astype(y.dtype))
         return (values + mean.astype(y.dtype)).reshape(grid.cells)
 
-    def at(self, x: jax.Array, y: jax.Array) -> jax.Array:
+    def at(self, x: Any, y: jax.Array) -> jax.Array:
         """The field at any points, with `x[i]` their coordinate `i`. NaN outside the box."""
         return self._basis.at(x, self._coefficients(y))
 

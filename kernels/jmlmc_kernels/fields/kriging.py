@@ -51,4 +51,4 @@ class Kriging:
         # The table is uniform in the root of the distance, to crowd at the covariance's cusp.
         root = ((abs(lags) ** covariance.norm).sum(axis=-1) + 1e-30) ** (0.5 / covariance.norm)
         table = covariance.std**2 * matern(longest * _TABLE**2, covariance.smoothness)
-        return jnp.interp(root, _TABLE, table)
+        return jnp.interp(root, _TABLE.copy(), table)

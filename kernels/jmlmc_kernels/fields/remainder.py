@@ -13,7 +13,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr
 
 from jmlmc_kernels.fields import modes as spectra
 from jmlmc_kernels.fields.cosines import Projection
@@ -102,8 +101,10 @@ class Remainder:
         coefficients = _matmul(exact, self._rows.astype(z.dtype))
         coefficients += self._deviations.astype(z.dtype) * single
         rest, dim = rest.reshape(-1, _WAVES), self._dim
-        frequencies = self._frequencies(abs(rest[:dim]), ndtr(rest[dim]))
-        phases = 2 * np.pi * ndtr(rest[dim + 1 : -1])
+        uniform = (1 + jax.lax.erf(rest[dim:-1] / math.sqrt(2))) / 2
+        frequencies, phases = jax.lax.optimization_barrier(
+            (self._frequencies(abs(rest[:dim]), uniform[0]), 2 * np.pi * uniform[1:])
+        )
         factors = [
             jnp.cos(jnp.asarray(line, z.dtype)[:, None] * frequency + phase)
             for line, frequency, phase in zip(lines, frequencies, phases, strict=True)
@@ -113,12 +114,12 @@ class Remainder:
     def _frequencies(self, directions: jax.Array, share: jax.Array) -> jax.Array:
         """From the tail of the Matérn spectrum, whose mass beyond k falls as k^(−2ν)."""
         power = -0.5 / min(self._covariance.smoothness, 2.5)
-        radius = jnp.minimum(share**power, _HIGHEST)
+        radius = jnp.minimum(jnp.maximum(share, 1e-7) ** power, _HIGHEST)
         longest = jnp.maximum(directions.max(axis=0), 1e-30)
         frequencies = self._limits[:, None].astype(share.dtype) * radius * directions / longest
         if self._covariance.norm == 2:
             return frequencies
         # In the ℓ¹ norm the tail hugs the axes, and the other frequencies have Cauchy's law.
-        quantile = (2 * ndtr(directions) - 1) / jnp.maximum(2 * ndtr(longest) - 1, 1e-30)
+        quantile = jax.lax.erf(directions / math.sqrt(2)) / jax.lax.erf(longest / math.sqrt(2))
         lengths = self._covariance.lengths(self._dim)[:, None].astype(share.dtype)
         return jnp.where(directions < longest, jnp.tan(np.pi / 2 * quantile) / lengths, frequencies)
