@@ -40,14 +40,15 @@ def kriged(covariance, wells, values, noise, points):
     return values @ weights, covariance.std**2 - (weights * across).sum(axis=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("covariance", "dim"),
     [
         (Exponential(0.3), 1),
-        pytest.param(Matern(math.inf, 0.4, std=2), 1, marks=pytest.mark.slow),
-        pytest.param(Exponential((0.6, 1.0)), 2, marks=pytest.mark.slow),
-        pytest.param(Exponential(1.0, norm=1), 2, marks=pytest.mark.slow),
-        pytest.param(Matern(1.5, 0.6), 3, marks=pytest.mark.slow),
+        (Matern(math.inf, 0.4, std=2), 1),
+        (Exponential((0.6, 1.0)), 2),
+        (Exponential(1.0, norm=1), 2),
+        (Matern(1.5, 0.6), 3),
     ],
 )
 def test_the_remainder_has_the_covariance_that_the_terms_lack(covariance, dim):
