@@ -13,6 +13,31 @@ settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_pycollect_makeitem():
+    """Give `slow` to the cases of a test that its `slow_except` does not name."""
+    made = yield
+    if isinstance(made, list) and made and (mark := made[0].get_closest_marker("slow_except")):
+        cases = {item.callspec.id: item for item in made}
+        if unknown := set(mark.args) - set(cases):
+            raise ValueError(f"slow_except names {sorted(unknown)}. The ids are {list(cases)}.")
+        for name in cases.keys() - mark.args:
+            cases[name].add_marker(pytest.mark.slow)
+    return made
+
+
+def pytest_collection_modifyitems(session, config, items):
+    """Leave the slow tests out, unless `-m` chooses or the command names their file."""
+    if config.getoption("markexpr"):
+        return
+    kept, left = [], []
+    for item in items:
+        is_left = item.get_closest_marker("slow") and not session.isinitpath(item.path)
+        (left if is_left else kept).append(item)
+    config.hook.pytest_deselected(items=left)
+    items[:] = kept
+
+
 @pytest.fixture(scope="session", autouse=True)
 def compile_equal_programs_once():
     """Most of the suite's time is compilation. Each process has a cache of its own, since JAX
