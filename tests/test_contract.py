@@ -86,6 +86,7 @@ def test_tol(estimate):
     assert_quantile(estimate, result, 1.96)
 
 
+@pytest.mark.slow_except("mlmc")
 def test_rtol_and_the_larger_of_the_two(each):
     assert_reaches(each(rtol=0.001, args=(-40.0,)), -40, 0.0401)
     assert each(rtol=1e-6, tol=0.05).value == each(tol=0.05).value
@@ -214,6 +215,7 @@ def test_a_wrong_keyword_is_refused_by_name_before_anything_is_compiled(
     assert not compilations
 
 
+@pytest.mark.slow_except("mc", "mlmc", "mlqmc")
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_an_sde_works_with_each(name):
     assert_reaches(ESTIMATORS[name](CALL.sampler, tol=0.05), CALL.value, 0.05)

@@ -8,6 +8,7 @@ from bench.coverage.study import COSTLY, Cell, faults, run_cell
 CASES = [case for case in by_name().values() if case.keys >= 4 * COSTLY]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 def test_the_interval_holds_at_the_loose_tolerance(case):
     assert faults([run_cell(case, max(case.tolerances), 0.95, keys=100)]) == []

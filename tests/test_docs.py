@@ -14,6 +14,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+@pytest.mark.slow_except("README.md")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_examples_run_and_its_links_lead_somewhere(page):
     text, names = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
@@ -23,6 +24,7 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page):
         exec(compile(block, page.name, "exec"), names)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [n for n in jmlmc.__all__ if ">>>" in getattr(jmlmc, n).__doc__])
 def test_a_docstrings_example_runs(name):
     (example,) = doctest.DocTestFinder(recurse=False).find(getattr(jmlmc, name), globs={})

@@ -79,12 +79,14 @@ def test_known_rates_replace_the_fitted_ones():
     assert jmlmc.mlmc(geometric, tol=0.05, rates=(1, 2, 1)).rates == (1, 2, 1)
 
 
+@pytest.mark.slow
 def test_an_own_bias_estimate_replaces_the_extrapolated_one():
     result = jmlmc.mlmc(geometric, tol=0.01, cost=doubling, bias=lambda level: 40 * 2.0**-level)
     assert result.bias == pytest.approx(40 * 2.0 ** -result.levels[-1].index)
     assert_reaches(result, 1, 0.01)
 
 
+@pytest.mark.slow
 def test_coarse_levels_that_cost_more_than_they_save_are_dropped():
     def model(key, level):
         return geometric(key, level) + (5 * jmlmc.normal(key, 5)[2 + level] if level < 3 else 0)
@@ -96,6 +98,7 @@ def test_coarse_levels_that_cost_more_than_they_save_are_dropped():
     assert sum(row.n * row.cost for row in chosen.levels) < chosen.work < forced.work / 10
 
 
+@pytest.mark.slow
 def test_mimc_drops_a_useless_coarse_face():
     def model(key, index):
         z = jmlmc.normal(key, 2)
@@ -110,6 +113,7 @@ def test_mimc_drops_a_useless_coarse_face():
     assert_reaches(result, 1, 0.02)
 
 
+@pytest.mark.slow
 def test_a_sampler_that_ignores_its_level_converges_with_no_bias():
     result = jmlmc.mlmc(lambda key, level: 2 + jmlmc.normal(key), tol=0.01)
     assert_reaches(result, 2, 0.01)
@@ -117,12 +121,14 @@ def test_a_sampler_that_ignores_its_level_converges_with_no_bias():
     assert_no_nan(result)
 
 
+@pytest.mark.slow
 def test_levels_that_become_exact_end_the_run():
     result = jmlmc.mlmc(lambda key, level: geometric(key, min(level, 2)), tol=0.005, cost=doubling)
     assert_reaches(result, 1.125, 0.005)
     assert result.levels[-1].index < 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("accuracy", [{"tol": 1e-3}, {"rtol": 1e-3}, {"rmse": 1e-3}])
 def test_constants_give_their_value_and_no_nan(accuracy):
     constant = quietly(jmlmc.mlmc, lambda key, level: 3.5, **accuracy)
@@ -140,12 +146,14 @@ def test_with_no_variation_the_count_rules_out_an_event_of_the_given_scale():
         assert result.error > 0
 
 
+@pytest.mark.slow
 def test_a_rare_event_under_rtol_is_found():
     threshold = 4.264890794  # of probability 1e-5
     result = jmlmc.mc(lambda key: jmlmc.normal(key) > threshold, rtol=0.1)
     assert_reaches(result, 1e-5, 0.1 * result.value)
 
 
+@pytest.mark.slow
 def test_a_hundred_components_are_covered_together():
     def many(key):
         return jmlmc.normal(key, 100)
@@ -205,6 +213,7 @@ def test_a_wrong_call_is_refused_by_name(call, words):
         call()
 
 
+@pytest.mark.slow_except("nan")
 @pytest.mark.parametrize("bad", [jnp.nan, jnp.inf])
 def test_a_failed_sample_is_named_replayed_and_loses_no_work(bad):
     def model(key, level, limit):
@@ -254,6 +263,7 @@ def test_the_command_line_prints_the_table_the_truth_and_the_saving(capsys):
         assert caught.value.code == code
 
 
+@pytest.mark.slow
 def test_importing_changes_no_setting_and_loads_nothing_heavy(request):
     program = (
         "import sys, jax; sys.path[:0] = ['.', 'kernels'];"

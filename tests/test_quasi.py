@@ -37,6 +37,7 @@ def test_each_rule_is_far_ahead_of_monte_carlo_on_a_smooth_integrand(points):
     assert result.stderr < np.sqrt(row.variance / row.n) / 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch_size", [None, 1, 7, 100])
 @pytest.mark.parametrize("count", [2048, 1000])
 def test_the_standard_error_comes_from_the_randomisations_whatever_the_batch(batch_size, count):
@@ -69,6 +70,7 @@ def test_the_quantile_is_at_least_students(randomisations, confidence):
     assert result.error / result.stderr >= stats.t.ppf((1 + confidence) / 2, randomisations - 1)
 
 
+@pytest.mark.slow
 def test_past_the_rules_points_each_group_takes_new_randomisations():
     rule = jmlmc.Lattice([1, 3], 8, tent=False, randomisations=16)
     points = samples(Randomised("qmc", COORDINATES, rule), 16 * 8 * 5).reshape(5, 8, 16, 2)
@@ -85,12 +87,14 @@ def test_a_jump_that_all_randomisations_miss_is_inside_the_error_bar():
     assert 5e-6 < abs(result.value - 1.00001) < result.error
 
 
+@pytest.mark.slow
 def test_with_scale_zero_a_smooth_integrand_converges_faster_than_one_over_n(float64):
     result = jmlmc.qmc(GROWTH, tol=1e-7, scale=0)
     assert_reaches(result, GROWTH_MEAN, 1e-7)
     assert result.levels[0].n < 1e6
 
 
+@pytest.mark.slow
 def test_a_constant_component_has_no_nan():
     sampler = jmlmc.from_inputs(lambda u: {"u": u[0], "one": 1.0}, jmlmc.Uniform(n=1))
     result = jmlmc.qmc(sampler, tol=1e-3, scale=0)
@@ -98,6 +102,7 @@ def test_a_constant_component_has_no_nan():
     assert np.isfinite(result._record.scores).all()
 
 
+@pytest.mark.slow
 def test_the_asian_call_takes_a_twentieth_of_the_work_in_two_programs(compilations):
     call = jmlmc.problems.asian_call()
     result = jmlmc.mlqmc(call.sampler, tol=2e-3)
@@ -109,6 +114,7 @@ def test_the_asian_call_takes_a_twentieth_of_the_work_in_two_programs(compilatio
     assert len(result.plot().axes) >= 4
 
 
+@pytest.mark.slow
 def test_a_path_with_more_steps_than_the_rule_has_dimensions_is_padded():
     call = jmlmc.problems.lookback_call()
     rule = jmlmc.Lattice(jmlmc.Lattice().vector[:5], 2**20)
@@ -121,11 +127,13 @@ def test_qmc_chooses_the_level_of_an_sde():
     assert len(result.levels) == 1
 
 
+@pytest.mark.slow
 def test_an_elliptic_problem(float64):
     problem = jmlmc.problems.diffusion_1d()
     assert_reaches(jmlmc.mlqmc(problem.sampler, tol=1e-4), problem.value, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_failed_solve_is_explained_at_the_inputs_that_failed():
     sampler = jmlmc.elliptic(
         lambda x, y: y[0] + 0 * x[0], jmlmc.Uniform(-0.01, 1), lambda u: u.integral(), dim=1
@@ -143,6 +151,7 @@ def product(y, index):
 PRODUCT = jmlmc.from_inputs(product, jmlmc.Normal(n=3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "index_set", ["adaptive", "total_degree", "full_tensor", "hyperbolic_cross"]
 )
@@ -153,6 +162,7 @@ def test_miqmc_takes_every_index_set(index_set):
     assert result.stderr**2 < plain / 5
 
 
+@pytest.mark.slow
 def test_all_three_wrappers_nest_inside_mlqmc():
     def model(z, level):
         x = z[0] + 2.0 ** -(level + 1) * z[1]
@@ -167,6 +177,7 @@ def test_all_three_wrappers_nest_inside_mlqmc():
     )
 
 
+@pytest.mark.slow
 def test_rules_do_not_share_a_program():
     rules = [*RULES, jmlmc.Lattice(tent=False), jmlmc.Lattice([1, 5, 13], 64)]
     assert len({jmlmc.qmc(GROWTH, samples=512, points=rule).value for rule in rules}) == len(rules)
@@ -187,6 +198,7 @@ def test_wrong_points_are_refused_by_name(points):
         jmlmc.qmc(GROWTH, tol=0.1, points=points)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize("points", RULES)
 @pytest.mark.parametrize("problem", ["lookback_call", "predator_prey"])

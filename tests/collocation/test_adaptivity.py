@@ -134,6 +134,7 @@ def test_every_component_meets_its_own_tolerance(size):
     assert result.error[0] < 1e-15
 
 
+@pytest.mark.slow_except("total_degree", "full_tensor")
 @pytest.mark.parametrize(
     "index_set",
     [

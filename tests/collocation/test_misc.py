@@ -28,6 +28,7 @@ def test_the_one_dimensional_reference_value(float64):
     assert result.rates.alpha[0] == pytest.approx(2, abs=0.5)
 
 
+@pytest.mark.slow
 def test_a_pde_starts_on_its_coarsest_grid_if_its_inputs_need_many_nodes(float64, monkeypatch):
     monkeypatch.setattr("jmlmc.collocation.model._COMPILE_CELLS", 1000.0)
     result = jmlmc.misc(LINE.sampler, tol=1e-4)
@@ -35,6 +36,7 @@ def test_a_pde_starts_on_its_coarsest_grid_if_its_inputs_need_many_nodes(float64
     assert abs(result.value - LINE.value) < 1e-4
 
 
+@pytest.mark.slow
 def test_the_papers_problems():
     finite = jmlmc.problems.log_uniform()
     assert abs(jmlmc.misc(finite.sampler, rtol=1e-3).value / finite.value - 1) < 1e-3
@@ -44,6 +46,7 @@ def test_the_papers_problems():
     np.testing.assert_allclose(logs[:7], [3**0.5] + [3**0.5 / 8] * 6, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_multilevel_collocation_refines_all_axes_of_a_pde_with_a_random_field():
     field = jmlmc.KarhunenLoeve(jmlmc.Exponential(length=5.0, std=0.3), dim=2, terms=3)
     result = jmlmc.misc(jmlmc.problems.darcy(field).sampler, axes=1, finest=1, tol=1e-4)
@@ -53,6 +56,7 @@ def test_multilevel_collocation_refines_all_axes_of_a_pde_with_a_random_field():
     assert "['outflow']" in repr(result)
 
 
+@pytest.mark.slow
 def test_the_true_error_is_within_the_tolerance_on_smooth_problems(float64):
     cases = [*collocation_accuracy.genz((3,), 3)]
     cases += [
@@ -66,6 +70,7 @@ def test_the_true_error_is_within_the_tolerance_on_smooth_problems(float64):
     assert ratios.max() <= 3
 
 
+@pytest.mark.slow_except("float32")
 def test_a_constant_of_eleven_mixed_inputs_is_exact(either_precision):
     inputs = jmlmc.Joint(jmlmc.Normal(n=4), box(4), jmlmc.LogNormal(n=3))
     result = jmlmc.misc(jmlmc.from_inputs(lambda y: 2.75, inputs), tol=1e-5)

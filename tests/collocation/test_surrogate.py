@@ -32,6 +32,7 @@ def test_an_odd_interaction_has_no_mean_but_counts_in_the_variance():
     np.testing.assert_allclose(surrogate.sobol, [[0, 0, 0], [1, 1, 1]], atol=1e-12)
 
 
+@pytest.mark.slow_except("float32")
 def test_it_approximates_the_limit_and_can_be_transformed(either_precision):
     def limit(y, xp=jnp):
         return xp.stack([xp.exp(y[0] + 0.3 * y[1]), y[0] * y[1] ** 2])
@@ -68,6 +69,7 @@ KINDS = {
 }
 
 
+@pytest.mark.slow_except("lognormal", "correlated", "singular", "constant")
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_input(kind, float64):
     inputs, mean, y = KINDS[kind]

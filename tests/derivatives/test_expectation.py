@@ -18,6 +18,7 @@ KEY = jax.random.key(2)
 DECLARED = jmlmc.from_inputs(lambda y, level: y.prod() * (level + 1), jmlmc.Uniform(n=3))
 
 
+@pytest.mark.slow
 def test_adam_under_jit_calibrates_a_volatility_and_compiles_once():
     price = jmlmc.expectation(CALL, [40_000, 2000, 800, 300, 100, 40, 20, 10])
     quoted, optimiser = (
@@ -41,6 +42,7 @@ def test_adam_under_jit_calibrates_a_volatility_and_compiles_once():
     assert vol == pytest.approx(0.3, rel=0.01)
 
 
+@pytest.mark.slow
 def test_gamma_by_the_smoothed_last_step_in_reverse_mode_twice():
     smooth = option(lambda s: s.excess(100), smooth=True)
     price = jmlmc.expectation(smooth, {4: 100_000}, batch_size=100_000)
@@ -57,6 +59,7 @@ def mixed(key, index):
     return (1 + jmlmc.normal(key)) * (1 + 0.5 ** index[0]) * (1 + 0.25 ** index[1])
 
 
+@pytest.mark.slow_except("no level")
 @pytest.mark.parametrize(
     ("sampler", "estimator", "options", "truth"),
     [
@@ -82,6 +85,7 @@ def skewed(key, level):
     return jnp.stack([z[0] ** 2, z[0] + z[1]]) * 2.0 ** (level - 1)
 
 
+@pytest.mark.slow
 def test_statistics_share_their_samples():
     tail = NormalDist().pdf(NormalDist().inv_cdf(0.9)) / 0.1
     edge = NormalDist().inv_cdf(0.95)
@@ -97,6 +101,7 @@ def test_statistics_share_their_samples():
         assert (error < 0.1 * np.max(truth)).all()
 
 
+@pytest.mark.slow
 def test_small_plans_are_unbiased_under_vmap_and_theta_is_an_extra_variable():
     variance = jmlmc.expectation(shifted, 3, jmlmc.CentralMoment(2))
     shortfall = jmlmc.expectation(shifted, 3, jmlmc.CVaR(0.5), theta=True)
@@ -131,6 +136,7 @@ def test_batches_change_nothing_and_a_nan_reaches_value_and_gradient_only_from_a
     assert np.isnan(both(jax.random.PRNGKey(5), 2.0, 6)).all()
 
 
+@pytest.mark.slow
 def test_large_sums_keep_their_digits_in_one_batch_or_in_many():
     def rows(key):
         z = jmlmc.normal(key, 3)
@@ -142,6 +148,7 @@ def test_large_sums_keep_their_digits_in_one_batch_or_in_many():
     assert (abs(one - np.array([1e6, 1, 0])) < 4.5 * np.sqrt(np.array([1, 2, 1]) / count)).all()
 
 
+@pytest.mark.slow
 def test_a_network_and_a_minibatch_are_args_in_a_scan_and_memory_is_bounded():
     def loss(key, net, batch):
         return jnp.mean((net["f"](batch + jmlmc.normal(key)) @ net["w"] - 1) ** 2)
@@ -170,6 +177,7 @@ def test_reverse_mode_through_a_long_loop_stores_about_its_square_root():
     assert program.memory_analysis().temp_size_in_bytes < 4 * 2**7 * 64 * 4
 
 
+@pytest.mark.slow
 def test_it_lowers_for_accelerators_with_few_parameters_or_many_or_a_closure():
     def closed(vol):
         model = jmlmc.sde(lambda t, s: 0.0, lambda t, s: vol * s, 1.0, 1.0, jnp.square)

@@ -29,6 +29,7 @@ def test_price_delta_vega_and_rho_in_one_call_and_no_new_program_for_the_next(co
     assert not compilations
 
 
+@pytest.mark.slow
 def test_the_smoothed_digital_has_its_delta():
     digital = jmlmc.sde(
         lambda t, s, spot: 0.05 * s,
@@ -72,6 +73,7 @@ def test_a_jump_is_found_and_nothing_else_is(weights, wrong):
         assert len(found) == wrong
 
 
+@pytest.mark.slow
 def test_a_run_warns_of_a_jump_under_qmc_too():
     digital = jmlmc.from_inputs(lambda y, a: a * (y[0] > a), jmlmc.Uniform(n=1))
     with pytest.warns(jmlmc.ConvergenceWarning, match="pathwise derivative is wrong.*smooth=True"):
@@ -79,6 +81,7 @@ def test_a_run_warns_of_a_jump_under_qmc_too():
     assert abs(result.value - 0.75) < 0.02  # the truth is 0.5
 
 
+@pytest.mark.slow
 def test_through_elliptic_it_agrees_with_finite_differences(float64):
     model = jmlmc.elliptic(
         lambda x, y, p: jnp.exp(p[0] * y[0] * x[0]),
@@ -95,6 +98,7 @@ def test_through_elliptic_it_agrees_with_finite_differences(float64):
     np.testing.assert_allclose(both(p)[1], differences, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_many_parameters_take_reverse_mode_through_trackers_and_a_bridge(float64):
     model = jmlmc.sde(
         lambda t, s, table: 0.05 * s,
@@ -178,6 +182,7 @@ def test_extremes_become_selections_with_the_same_values_and_derivatives():
     jax.tree.map(np.testing.assert_array_equal, *pair)
 
 
+@pytest.mark.slow
 def test_a_derivative_that_is_not_finite_raises_with_a_hint():
     def root(key, a):
         return jnp.sqrt(jnp.maximum(a * jmlmc.normal(key), 0))
@@ -245,6 +250,7 @@ def test_a_statistic_turns_off_the_antithetic_coupling_that_milstein_chose(monke
             jmlmc.expectation(model, [9, 9], statistic)(KEY)
 
 
+@pytest.mark.slow
 def test_jumps_that_are_lost_in_noise_get_a_second_look():
     def compound(key, rate):
         count = jax.random.poisson(key, rate)

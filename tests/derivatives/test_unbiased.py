@@ -42,6 +42,7 @@ def test_it_reaches_a_tolerance_without_bias(result):
     assert jmlmc.unbiased(SLOW, args=ARGS, tol=0.02).value == result.value
 
 
+@pytest.mark.slow
 def test_its_mean_over_keys_is_the_truth_and_its_standard_error_is_its_spread():
     runs = [jmlmc.unbiased(SLOW, args=ARGS, rmse=0.2, key=key) for key in range(100)]
     scores = np.array([(run.value - 1) / run.stderr for run in runs])

@@ -90,6 +90,7 @@ def test_samples_have_the_mean_and_the_covariance():
     assert (abs(statistics.mean(axis=1) - expected) < bound).all()
 
 
+@pytest.mark.slow
 def test_grids_share_their_waves():
     field = CirculantEmbedding(Matern(1.5, 0.1), dim=2)
     y = np.random.default_rng(0).normal(size=(20, field.inputs.n))

@@ -45,6 +45,7 @@ def test_eigenvalues_match_the_closed_form():
     np.testing.assert_allclose(plane.eigenvalues, np.sort(products, None)[::-1][:60], rtol=1e-6)
 
 
+@pytest.mark.slow_except("covariance0-cells0-0.9999", "covariance1-cells1-0.999")
 @pytest.mark.parametrize(
     ("covariance", "cells", "captured"),
     [

@@ -103,6 +103,7 @@ def errors(cells, kinds):
     return found
 
 
+@pytest.mark.slow_except("cells0-DD")
 @pytest.mark.parametrize(
     ("cells", "kinds"),
     [
@@ -142,6 +143,7 @@ def test_layers_on_grid_lines_are_exact():
     assert u.flux(0, "high") == pytest.approx(2 * 5 / (1 / 1 + 2 / 100), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_weight_narrower_than_a_cell_converges_from_one_side():
     def quantity(n):
         def bump(x):
@@ -155,6 +157,7 @@ def test_a_weight_narrower_than_a_cell_converges_from_one_side():
     assert np.log2(differences[1] / differences[2]) == pytest.approx(2, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_weight_on_a_long_axis_is_integrated_exactly():
     grid = Grid((300, 2), (1.0, 1.0))
     boundary = {(0, 1): Dirichlet(1.0), (1, 0): Neumann(), (1, 1): Neumann()}

@@ -44,6 +44,7 @@ def solve_compiled(grid, a, *args, **options):
     return jit(lambda a: solve(grid, a, *args, **options))(a)
 
 
+@pytest.mark.slow_except("cells0-0", "cells1-0")
 @pytest.mark.parametrize(
     ("cells", "most_iterations"),
     [
@@ -67,6 +68,7 @@ def test_it_matches_a_direct_solve_in_few_iterations(cells, most_iterations):
     assert u.iterations <= most_iterations
 
 
+@pytest.mark.slow
 def test_iterations_stay_few_on_a_stretched_box_with_an_anisotropic_coefficient():
     a = rough((64, 64))
     u = solve_compiled(Grid((64, 64), (1.0, 30.0)), (100 * a, a), 1.0, anisotropy=(100, 1))
@@ -74,6 +76,7 @@ def test_iterations_stay_few_on_a_stretched_box_with_an_anisotropic_coefficient(
     assert u.iterations <= 17
 
 
+@pytest.mark.slow_except("cells0")
 @pytest.mark.parametrize("cells", [(32768,), (128, 128)])
 def test_float32_loses_no_digits_on_a_fine_grid(cells):
     a = rough(cells)
@@ -172,6 +175,7 @@ def _parametrised(grid, theta):
     return u.at(0.3 * np.ones(grid.dim)) + u.flux(0, "low") + u.integral(lambda x: x[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cells", [(16,), (6, 5)])
 def test_derivatives_agree_with_finite_differences(cells):
     theta, step = np.array([0.7, 1.3, -0.4, 0.53]), 1e-4
@@ -186,12 +190,14 @@ def test_derivatives_agree_with_finite_differences(cells):
     np.testing.assert_allclose(jit(jax.grad(f))(theta), expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_failed_sample_has_no_derivative():
     derivative = jit(jax.grad(lambda a: solve(unit_grid(4, 4), a, 1.0).integral()))
     assert derivative(2.0) < 0
     assert np.isnan(derivative(-2.0))
 
 
+@pytest.mark.slow_except("cells0")
 @pytest.mark.parametrize("cells", [(16,), (8, 8), (64, 4, 4), (64, 64)])
 def test_it_lowers_for_accelerators(cells):
     batch = jax.jit(jax.vmap(jax.value_and_grad(lambda t: _parametrised(unit_grid(*cells), t))))

@@ -46,6 +46,7 @@ def test_all_zero_and_all_one_bits_give_finite_numbers(either_precision):
     assert 0 < to_uniform(ends)[0] < to_uniform(ends)[1] < 1
 
 
+@pytest.mark.slow
 def test_normals_have_the_normal_distribution(by_consecutive_keys):
     z = by_consecutive_keys.ravel()
     assert stats.kstest(z[:N], "norm").pvalue > 1e-4

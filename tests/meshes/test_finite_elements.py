@@ -40,6 +40,7 @@ def once(sampler, level=0, *args):
     return jax.tree.map(np.asarray, hasty(lambda key: sampler(key, level, *args))(KEY))
 
 
+@pytest.mark.slow_except("1-1-2", "2-1-5")
 @pytest.mark.parametrize(("dim", "degree", "levels"), [(1, 1, 2), (2, 1, 5), (3, 2, 2)])
 def test_the_solution_is_scikit_fems(dim, degree, levels, float64):
     """The data are polynomials that both codes integrate exactly, on each side of a jump."""
@@ -118,6 +119,7 @@ def manufactured_error(mesh, degree):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("degree", "cells"), [(1, 4), (2, 2)])
 def test_the_error_falls_at_the_order_of_the_elements(degree, cells, float64):
     coarse, fine = (
@@ -126,6 +128,7 @@ def test_the_error_falls_at_the_order_of_the_elements(degree, cells, float64):
     assert np.log2(coarse / fine) == pytest.approx(degree + 1, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_fine_mesh_takes_few_iterations_and_each_lane_stops_by_itself():
     """With 17,000 nodes: a constant coefficient, a rough one, and no load at all."""
     space = Space(mesh := Mesh.read(PLATE).hierarchy(5)[-1], 1)
@@ -140,6 +143,7 @@ def test_a_fine_mesh_takes_few_iterations_and_each_lane_stops_by_itself():
     assert np.isfinite(values).all() and not values[2].any()
 
 
+@pytest.mark.slow
 def test_float32_keeps_its_digits_in_si_units_or_says_that_it_cannot():
     """A graded rod in three layers, under a large pressure."""
     mesh = Mesh.grid(np.linspace(0, 1, 33) ** 3)
@@ -159,6 +163,7 @@ def test_float32_keeps_its_digits_in_si_units_or_says_that_it_cannot():
     assert "float64" in rod.explain(KEY, [0], (a[-1],))
 
 
+@pytest.mark.slow
 def test_derivatives_in_both_modes_are_those_of_the_solution(float64):
     sampler = model(
         coefficient=lambda x, y, p: y[0] + p[0] * x[0],
@@ -202,6 +207,7 @@ FAILING = model(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("p", "reason"),
     [

@@ -39,6 +39,7 @@ def test_the_padded_field_has_the_covariance_even_in_a_corner(dim, k, cells, len
     np.testing.assert_allclose(found / 4, covariance.between(points) / 4, atol=error)
 
 
+@pytest.mark.slow_except("3-1")
 @pytest.mark.parametrize(("dim", "k"), [(2, 2), (3, 1)])
 def test_a_field_on_the_users_own_mesh_is_scikit_fems(dim, k, float64):
     mesh = Mesh.read(PLATE).hierarchy(5)[-1] if dim == 2 else box(3, 2).hierarchy(2)[-1]
@@ -63,6 +64,7 @@ def test_boxes_are_nested_where_the_spacing_about_halves_and_follow_it_elsewhere
     np.testing.assert_allclose([at(2).low, at(2).high], [[-0.5, -0.5], [1.5, 1.5]])
 
 
+@pytest.mark.slow
 def test_mlmc_on_meshes_that_are_not_nested_reaches_the_variance():
     meshes = [Mesh.grid(np.linspace(-3, 3, cells + 1)) for cells in (97, 199, 401)]
     field = MaternSPDE(Matern(1.5, 0.3), meshes, padding=0)
@@ -82,6 +84,7 @@ def test_levels_by_degree_share_their_noise():
     assert 0 < (fine - coarse).var() < 0.01
 
 
+@pytest.mark.slow
 def test_darcy_flow_sees_the_field_at_each_cell_and_has_derivatives(float64):
     """In one dimension the resistances add up, and the field itself can be the quantity."""
     padded = Mesh.grid(np.linspace(-1, 2, 7)).hierarchy(3, keep=lambda x: abs(x[0] - 0.5) < 0.5)[1:]
@@ -114,6 +117,7 @@ def test_darcy_flow_sees_the_field_at_each_cell_and_has_derivatives(float64):
     assert "coefficient is not positive" in darcy.explain(KEY, [0], (np.nan,))
 
 
+@pytest.mark.slow
 def test_a_coupled_darcy_sample_lowers_for_accelerators():
     darcy = DARCY.sampler
     batch = jax.jit(jax.vmap(lambda key: darcy.evaluate(key, [1, 0], ())))

@@ -117,6 +117,7 @@ def test_an_overlap_takes_one_normal_per_vertex_and_nested_meshes_take_no_more()
     assert noise.couple(Space(coarse.mesh.refined(), 1), coarse).nested
 
 
+@pytest.mark.slow_except("1-True")
 @pytest.mark.parametrize(("dim", "nested"), [(1, True), (3, False)])
 def test_a_sample_is_the_factor_times_normals(dim, nested):
     coarse = scattered(dim, 3, 0)
@@ -135,6 +136,7 @@ def test_a_sample_is_the_factor_times_normals(dim, nested):
         )
 
 
+@pytest.mark.slow
 def test_the_samples_have_the_mass_matrix_as_covariance_and_unused_points_get_zero():
     square, count = scattered(2, 3, 0), 20_000
     sampler = WhiteNoise(Mesh(np.vstack([[7, 7], square.points]), square.cells + 1))

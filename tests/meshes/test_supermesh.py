@@ -35,6 +35,7 @@ def whole(fine, coarse):
     return Simplices(*map(np.concatenate, zip(*supermesh(fine, coarse), strict=True)))
 
 
+@pytest.mark.slow_except("2")
 @pytest.mark.parametrize("dim", [1, 2, 3])
 @given(data=st.data())
 def test_the_simplices_fill_each_parent(dim, data):

@@ -22,6 +22,7 @@ DRIVERS = {
 }
 
 
+@pytest.mark.slow
 def test_the_source_of_a_random_poisson_problem_is_controlled_without_tracing_each_step():
     chex.clear_trace_counter()
 
@@ -60,6 +61,7 @@ def least(multiple):
     return found.x, found.fun
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("driver", "tol", "distance"), [("gradient", 0.03, 0.006), ("cma", 0.005, 0.046)]
 )
@@ -99,6 +101,7 @@ def design(key, x):
     return {"cost": ((x["at"] - jnp.array([2.0, 1, -1]) - 0.1 * z) ** 2).sum(), "load": x["at"] @ z}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("driver", "statistic", "distance"),
     [("gradient", jmlmc.MeanPlusStd(1), 0.04), ("cma", jmlmc.Quantile(NORMAL.cdf(1)), 0.2)],
@@ -168,6 +171,7 @@ def test_a_failure_or_an_interrupt_keeps_the_history():
         assert len(caught.value.result.history) == 2
 
 
+@pytest.mark.slow
 def test_a_jump_stops_the_gradient_driver():
     with pytest.warns(jmlmc.ConvergenceWarning) as caught:
         best = DRIVERS["gradient"](

@@ -56,6 +56,7 @@ def seed_of(level, sample):
     return int(np.hstack([c.rows[0] for c in recording.chunks if c.levels[0] == level])[sample])
 
 
+@pytest.mark.slow_except("mc", "mlmc", "qmc", "mlqmc", "miqmc")
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_every_estimator_takes_it(name):
     assert_reaches(ESTIMATORS[name](DECLARED, tol=0.02, cost=doubling, args=(3.0,)), 3, 0.02)
@@ -72,6 +73,7 @@ def test_the_plain_mean_compiles_nothing_and_keeps_float64(compilations):
     assert not compilations
 
 
+@pytest.mark.slow_except("mlmc")
 @pytest.mark.parametrize("estimator", [jmlmc.mlmc, jmlmc.mlqmc])
 def test_inputs_are_those_of_a_jax_sampler_in_float64(estimator):
     keywords = {"samples": [5000, 70], "finest": 1}
@@ -95,6 +97,7 @@ def test_a_coarser_level_gets_a_prefix_and_may_spoil_its_inputs_and_reuse_its_ou
     assert coarse.variance[0] == pytest.approx(1 / 12, rel=4.5 * np.sqrt(0.8 / 300))
 
 
+@pytest.mark.slow
 def test_statistics_and_norms():
     statistic = (jmlmc.CentralMoment(2), jmlmc.CDF(1e9 + 1.0))
     result = jmlmc.mlmc(DECLARED, tol=0.03, cost=doubling, statistic=statistic, args=(1e9,))
@@ -250,6 +253,7 @@ def test_max_seconds_returns_what_has_come_back():
     assert 0 < result.plan.samples[0] < 10**7
 
 
+@pytest.mark.slow
 def test_many_workers_go_on_past_the_round_and_change_nothing():
     case = scaling_cluster.CASES["three meshes"]._replace(tol=0.04)
     eager, patient = (scaling_cluster.simulate(case, 100, ahead) for ahead in (True, False))

@@ -26,6 +26,7 @@ def hierarchy(alpha, beta, gamma, seed=0):
     )
 
 
+@pytest.mark.slow_except("2-1.95-2.1")
 @pytest.mark.parametrize(
     ("beta", "low", "high"), [(2, 1.95, 2.1), (1, 2.05, 2.45), (0.5, 2.35, 2.7)]
 )
@@ -36,6 +37,7 @@ def test_work_follows_the_complexity_theorem(beta, low, high):
     assert low < np.log10(work(1e-5) / work(1e-3)) / 2 < high
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("classical", [False, True])
 def test_a_run_to_an_rmse_has_it(classical):
     runs = 100

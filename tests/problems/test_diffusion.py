@@ -23,6 +23,7 @@ def test_the_one_dimensional_value_follows_from_the_integral_formula():
     assert weights @ middle == pytest.approx(problems.diffusion_1d().value, abs=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [jmlmc.mlmc, jmlmc.mimc])
 def test_the_one_dimensional_value_is_reached(estimator):
     problem = problems.diffusion_1d()
@@ -31,6 +32,7 @@ def test_the_one_dimensional_value_is_reached(estimator):
     assert result.value == pytest.approx(problem.value, abs=4e-4)
 
 
+@pytest.mark.slow
 def test_mlmc_reaches_the_three_dimensional_value():
     problem = problems.diffusion_3d()
     result = jmlmc.mlmc(problem.sampler, tol=8e-3)
@@ -39,6 +41,7 @@ def test_mlmc_reaches_the_three_dimensional_value():
     assert all(row.mean > 0 for row in result.levels)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [jmlmc.KarhunenLoeve, jmlmc.CirculantEmbedding])
 def test_darcy_flow_on_a_line_has_the_known_mean_resistance(kind):
     # 1 / outflow = ∫ exp(−Z) dx, whose mean is the integral of exp(variance / 2).
@@ -57,6 +60,7 @@ def test_darcy_flow_on_a_line_has_the_known_mean_resistance(kind):
     assert result.rates.beta > 3
 
 
+@pytest.mark.slow
 def test_darcy_flow_in_the_plane_obeys_its_symmetries():
     # The pressure is ½ by reflection. By Keller's duality, a square with an isotropic lognormal
     # permeability of median 1 has a log outflow that is symmetric about 0.
@@ -67,6 +71,7 @@ def test_darcy_flow_in_the_plane_obeys_its_symmetries():
         assert abs(values.mean() - mean) < 4 * values.std() / np.sqrt(len(keys))
 
 
+@pytest.mark.slow
 def test_mlmc_and_mimc_take_the_same_darcy_problem_and_agree(light_compilation):
     sampler = problems.darcy().sampler
     levels, indices = (method(sampler, tol=0.05) for method in (jmlmc.mlmc, jmlmc.mimc))

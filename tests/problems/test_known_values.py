@@ -17,6 +17,7 @@ MULTILEVEL = {
 }
 
 
+@pytest.mark.slow_except("float32-european", "float32-digital")
 @pytest.mark.parametrize("name", MULTILEVEL)
 def test_a_problem_reaches_its_true_value(name, either_precision):
     problem, value = MULTILEVEL[name]
@@ -39,6 +40,7 @@ def test_the_predator_prey_value_is_what_quadrature_gives():
     assert problems.predator_prey().value == pytest.approx(mean, abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("quantity", "value"), [("excess", 0.197796557401), ("probability", 0.158655253931)]
 )
@@ -48,6 +50,7 @@ def test_a_nested_expectation_reaches_its_true_value(quantity, value):
     assert_reaches(jmlmc.mlmc(problem.sampler, tol=0.005 * value), value, 0.005 * value)
 
 
+@pytest.mark.slow
 def test_the_linear_particle_system_reaches_its_moments():
     problem, values = problems.mckean_vlasov(), np.array([0.606530659713, 0.470886439322])
     np.testing.assert_allclose(problem.value, values, rtol=1e-10)
@@ -55,6 +58,7 @@ def test_the_linear_particle_system_reaches_its_moments():
     assert_reaches(result, values, 0.005 * values)
 
 
+@pytest.mark.slow
 def test_kuramoto_oscillators_reach_the_mean_field_value():
     problem = problems.kuramoto()
     result = jmlmc.mimc(problem.sampler, axes=2, tol=0.004, min_level=1)
@@ -64,6 +68,7 @@ def test_kuramoto_oscillators_reach_the_mean_field_value():
     assert problems.kuramoto(0).value == pytest.approx(np.exp(-0.18) * np.sin(0.2) / 0.2)
 
 
+@pytest.mark.slow
 def test_the_zakai_equation_reaches_its_gaussian_solution():
     problem = problems.zakai()
     assert_reaches(jmlmc.mimc(problem.sampler, axes=2, tol=0.001), problem.value, 0.001)

@@ -22,11 +22,13 @@ def test_the_variance_of_a_pair_is_the_theorys():
     assert row.cost == 2
 
 
+@pytest.mark.slow
 def test_a_pair_of_booleans_counts_each():
     sampler = jmlmc.from_inputs(lambda u: u[0] < 0.8, jmlmc.Uniform(n=1))
     assert_moments(jmlmc.mc(jmlmc.antithetic(sampler), samples=10**5).levels[0], 0.8, 0.06)
 
 
+@pytest.mark.slow
 def test_the_whole_path_of_an_sde_is_mirrored():
     def quantity(w, mean):
         return jnp.stack([w, mean, mean**2])

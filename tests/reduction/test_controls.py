@@ -32,6 +32,7 @@ def test_the_variance_falls_by_one_minus_the_squared_correlation():
     assert result.work == 3 * (10**5 + 4096)
 
 
+@pytest.mark.slow
 def test_fitting_adds_no_bias_where_reusing_the_samples_would():
     # A fit on the 8 samples themselves would be off by 0.01, about 8 standard errors here.
     sampler = jmlmc.control_variates(GROWTH, 0.5, pilot=8)
@@ -39,6 +40,7 @@ def test_fitting_adds_no_bias_where_reusing_the_samples_would():
     assert abs(values.mean() - (E - 1)) < 4 * values.std() / np.sqrt(len(values))
 
 
+@pytest.mark.slow
 def test_pytrees_with_constant_and_repeated_controls():
     def model(u):
         return {"a": jnp.exp(u[0]), "b": jnp.exp(u)}, {"u": u, "again": 2 * u[0], "one": 1.0}
@@ -52,6 +54,7 @@ def test_pytrees_with_constant_and_repeated_controls():
         assert_residual(variance, row._replace(kurtosis=row.kurtosis["b"]), 4096)
 
 
+@pytest.mark.slow
 def test_new_args_are_fitted_anew_without_a_new_trace():
     traces = []
 
@@ -68,6 +71,7 @@ def test_new_args_are_fitted_anew_without_a_new_trace():
     assert abs(result.value) < 4 * result.stderr < 0.05
 
 
+@pytest.mark.slow
 def test_a_control_with_a_bias_of_its_own_serves_a_multilevel_run():
     discount, call = math.exp(-0.05), jmlmc.problems.european_call("milstein")
     both = jmlmc.sde(

@@ -30,6 +30,7 @@ def test_the_variance_and_the_effective_samples_are_the_theorys(how):
     assert abs(result.effective_samples / (n * P**2 / SECOND_MOMENT) - 1) < bound
 
 
+@pytest.mark.slow
 def test_a_wider_proposal_of_another_kind_never_sees_the_model_fail():
     root = jmlmc.from_inputs(lambda y: jnp.sqrt(y[0]), jmlmc.Uniform(n=1))
     weighted = jmlmc.importance_sampling(root, proposal=jmlmc.Normal(0.6, 0.4))
@@ -37,6 +38,7 @@ def test_a_wider_proposal_of_another_kind_never_sees_the_model_fail():
     assert abs(result.value - 2 / 3) < 4 * result.stderr
 
 
+@pytest.mark.slow
 def test_a_partial_proposal_has_to_be_asked_for():
     beyond = jmlmc.InverseCDF(
         lambda u: 6 - jnp.log1p(-u) / 6, log_density=lambda y: jnp.log(6) - 6 * (y - 6)
@@ -52,6 +54,7 @@ def test_a_partial_proposal_has_to_be_asked_for():
     assert abs(row.variance / P**2 / (second_moment - 1) - 1) < 4 * np.sqrt(row.kurtosis / row.n)
 
 
+@pytest.mark.slow
 def test_a_shift_gives_an_sde_a_drift_and_follows_args():
     beyond = jmlmc.sde(lambda t, w, a: 0.0, lambda t, w, a: 1.0, 0.0, 4.0, lambda w, a: w > 2 * a)
     weighted = jmlmc.importance_sampling(beyond, shift=lambda a: a)
@@ -60,6 +63,7 @@ def test_a_shift_gives_an_sde_a_drift_and_follows_args():
         assert abs(result.value - stats.norm.sf(a)) < 4 * result.stderr < 0.05 * result.value
 
 
+@pytest.mark.slow
 def test_levels_with_more_inputs_telescope():
     def growth(z, level):
         return jnp.exp(z @ 0.25 ** jnp.arange(level + 1))

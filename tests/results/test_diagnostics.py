@@ -26,6 +26,7 @@ def path_area(increments):
     return jnp.mean(jnp.cumsum(increments) ** 2)
 
 
+@pytest.mark.slow_except("level in the key")
 @pytest.mark.parametrize(
     "sampler",
     [
@@ -42,6 +43,7 @@ def test_uncoupled_levels(sampler):
     assert "jmlmc.brownian" in result.warnings[0]
 
 
+@pytest.mark.slow
 def test_coupled_levels_are_silent_even_for_a_jump():
     assert not jmlmc.mlmc(area, tol=0.03).warnings
     assert not jmlmc.mlmc(jmlmc.problems.digital_call().sampler, tol=0.02).warnings
@@ -54,10 +56,12 @@ def pair(key, level, slip):
 COUPLED = jmlmc.coupled(pair)
 
 
+@pytest.mark.slow
 def test_a_sum_that_does_not_telescope():
     warned("does not telescope", jmlmc.mlmc, COUPLED, tol=0.005, args=(0.2,), cost=doubling)
 
 
+@pytest.mark.slow
 def test_a_sum_that_telescopes_is_silent():
     for key in range(20):
         assert not jmlmc.mlmc(COUPLED, tol=0.02, args=(0.0,), cost=doubling, key=key).warnings
@@ -71,6 +75,7 @@ def test_kurtosis_too_high_for_the_count():
     warned("kurtosis", jmlmc.mc, lognormal, samples=300)
 
 
+@pytest.mark.slow
 def test_a_digital_payoffs_rare_differences_are_silent():
     digital = jmlmc.problems.digital_call("euler").sampler
     for key in range(10):
@@ -81,6 +86,7 @@ def test_the_same_tail_with_enough_samples_is_silent():
     assert not jmlmc.mc(lambda key: jnp.minimum(lognormal(key), 200), tol=0.01).warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tol", [100, 1, 0.01])
 def test_a_cauchy_quantity_never_passes_for_sound(tol):
     result = warned("kurtosis", jmlmc.mc, lambda key: jnp.divide(*jmlmc.normal(key, 2)), tol=tol)
@@ -91,15 +97,18 @@ def drifting(key, level, rate):
     return jmlmc.normal(key) * (1 + 0.5**level) + 0.1 * sum(rate**k for k in range(level))
 
 
+@pytest.mark.slow
 def test_differences_that_do_not_decay():
     result = warned("do not decay", jmlmc.mlmc, drifting, tol=0.02, args=(1.0,), cost=doubling)
     assert not result.converged
 
 
+@pytest.mark.slow
 def test_differences_that_decay_slowly_are_silent():
     assert_reaches(jmlmc.mlmc(drifting, tol=0.02, args=(0.7,), cost=doubling), 1 / 3, 0.02)
 
 
+@pytest.mark.slow
 def test_noise_in_slowly_decaying_differences_is_not_taken_for_a_plateau():
     lookback = jmlmc.problems.lookback_call("euler", bridge=False).sampler
     for key in range(60):
@@ -110,6 +119,7 @@ def never(key):
     return jmlmc.normal(key) > 7
 
 
+@pytest.mark.slow
 def test_no_variation():
     assert warned("no variation", jmlmc.mc, never, tol=1e-3).converged
     result = warned("no variation", jmlmc.mc, never, rtol=0.1)
@@ -117,6 +127,7 @@ def test_no_variation():
     assert result.error > 0
 
 
+@pytest.mark.slow
 def test_a_declared_constant_is_silent():
     result = jmlmc.mc(lambda key: 2.0, tol=1e-6, scale=0)
     assert (result.value, result.error, result.converged) == (2, 0, True)
@@ -132,10 +143,12 @@ def test_a_tolerance_below_float32():
     assert result.error > 1e-5
 
 
+@pytest.mark.slow
 def test_the_same_tolerance_in_float64_is_silent(float64):
     assert_reaches(jmlmc.mc(narrow, tol=1e-5), 1000, 1e-5)
 
 
+@pytest.mark.slow
 def test_multilevel_that_saves_nothing():
     warned("saves nothing", jmlmc.mlmc, geometric, tol=0.02, cost=lambda level: 1 + level / 100)
 
@@ -144,6 +157,7 @@ def test_multilevel_that_saves_is_silent_even_at_a_loose_tolerance():
     assert not jmlmc.mlmc(CALL.sampler, tol=5).warnings
 
 
+@pytest.mark.slow
 def test_rtol_on_a_mean_of_zero_ends_and_says_how_to_insist():
     result = warned("cannot be told from zero", jmlmc.mc, lambda key: jmlmc.normal(key), rtol=0.01)
     assert not result.converged
@@ -170,6 +184,7 @@ def test_a_budget_insists(monkeypatch):
 STIFF = jmlmc.sde(lambda t, x: 60 * (1 - x), lambda t, x: 1.0, 0.0, 1.0, lambda x: x)
 
 
+@pytest.mark.slow
 def test_a_run_looks_past_levels_that_blow_up(float64):
     result = jmlmc.mlmc(STIFF, tol=0.01)
     assert_reaches(result, 1, 0.01)
@@ -181,6 +196,7 @@ def test_unstable_levels_are_named_in_place_of_their_symptoms(float64):
     assert len(result.warnings) == 1
 
 
+@pytest.mark.slow
 def test_a_coarse_level_that_misses_the_quantity_is_not_unstable():
     def model(key, level):
         return geometric(key, level) * (1 if level else 1e-9)

@@ -83,6 +83,7 @@ def test_diagnose_predicts_the_work_of_a_run(diagnosis):
     assert 0 < seconds < diagnosis.predict(0.002).seconds / 100
 
 
+@pytest.mark.slow
 def test_diagnose_shows_a_sum_that_does_not_telescope():
     slipping = jmlmc.coupled(
         lambda key, level: (geometric(key, level), geometric(key, level - 1) + 0.05)

@@ -35,6 +35,7 @@ def grid_values(count):
     return jmlmc.Running((0, jnp.zeros(count), jnp.zeros(count)), record)
 
 
+@pytest.mark.slow_except("levels0-7-dates0-keywords0")
 @pytest.mark.parametrize(
     ("levels", "count", "dates", "keywords"),
     [
@@ -55,6 +56,7 @@ def test_the_path_has_the_covariance_of_brownian_motion(levels, count, dates, ke
     np.testing.assert_allclose(outputs[-1][0], end, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_first_coordinates_carry_the_variance_on_every_level():
     sampler = motion(lambda x, mean: mean, track=jmlmc.TimeAverage())
     for levels in ([0], [2, 1], [7, 6]):
@@ -63,11 +65,13 @@ def test_the_first_coordinates_carry_the_variance_on_every_level():
         assert variances[:4].sum() > 0.98 * variances.sum()
 
 
+@pytest.mark.slow
 def test_several_motions_are_independent_and_their_ends_come_first(either_precision):
     ends = response(motion(lambda x: x, x0=np.zeros(3)), [2, 1])[0]
     np.testing.assert_allclose(ends, np.eye(256, 3) * 2**0.5, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("levels", [[0], [2, 1]])
 def test_extremes_have_their_exact_means(levels):
     n = 2**15

@@ -28,6 +28,7 @@ def test_each_input_of_a_mix_is_its_laws_quantile_of_its_own_word():
     np.testing.assert_allclose(MIXED.from_bits(jnp.asarray(words)), expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_densities_and_supports_are_scipys():
     y = jnp.array([2.0, 0.3, 1.5, 3.0, -1.0])
     expected = sum(law.logpdf(x) for law, x in zip(LAWS, y, strict=True))
@@ -55,6 +56,7 @@ def test_the_first_word_of_a_correlated_normal_drives_its_largest_component():
     assert (y**2).sum() == pytest.approx(np.linalg.eigvalsh(COVARIANCE)[-1], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_singular_covariance_gives_equal_inputs():
     y = draws(jmlmc.CorrelatedNormal(0, np.ones((2, 2))), 8)
     np.testing.assert_allclose(y[:, 0], y[:, 1], atol=1e-6)

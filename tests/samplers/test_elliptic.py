@@ -21,6 +21,7 @@ def model(**options):
     return jmlmc.elliptic(**defaults | options)
 
 
+@pytest.mark.slow
 def test_random_sources_wells_and_boundary_values_reach_the_mean():
     # On (0, 2), −(a u′)′ = f + r δ(x − p) with u(0) = g and a u′(2) = q gives, for p < 1,
     # u(1) = g + (3f/2 + r p + q) / a. The inputs are independent, with mean 3/2 and E[1/y] = ln 2.
@@ -42,6 +43,7 @@ def test_random_sources_wells_and_boundary_values_reach_the_mean():
     assert value == pytest.approx({"head": head, "drain": 2 * 1.5 - 1.5 + 1.5}, abs=0.01)
 
 
+@pytest.mark.slow
 def test_each_axis_has_its_own_coefficient():
     def outflow(axis):
         sampler = model(
@@ -56,6 +58,7 @@ def test_each_axis_has_its_own_coefficient():
     assert [outflow(0), outflow(1)] == pytest.approx([2 * 3, 5 / 3], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_an_anisotropic_coefficient_costs_no_more_iterations():
     sampler = model(coefficient=lambda x, y: (1e4, jnp.exp(x[0])), quantity=lambda u: u.iterations)
     assert jax.jit(lambda key: sampler(key, 3))(KEY) <= 12
@@ -77,6 +80,7 @@ def test_a_level_or_an_index_sets_the_grid_and_the_cost(options, level, cells):
     assert sampler.axes == 2
 
 
+@pytest.mark.slow_except("options0-not positive")
 @pytest.mark.parametrize(
     ("options", "reason"),
     [
@@ -123,6 +127,7 @@ def test_a_wrong_argument_is_named_before_sampling(options, message):
         jmlmc.mlmc(model(**options), tol=0.1)
 
 
+@pytest.mark.slow
 def test_a_sum_over_a_large_grid_is_right_in_a_batch_of_one():
     # jaxlib 0.10.2 returns zero for this sum if it may fuse the padding of u into it.
     def mean(u, weights):

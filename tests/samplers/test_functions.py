@@ -7,10 +7,12 @@ import jmlmc
 from models import area, assert_reaches, doubling, geometric
 
 
+@pytest.mark.slow
 def test_a_plain_function_with_brownian_reaches_its_limit():
     assert_reaches(jmlmc.mlmc(area, tol=0.0025), 0.5, 0.0025)
 
 
+@pytest.mark.slow
 def test_a_coupled_sampler_may_return_none_as_the_coarse_value_of_level_0():
     def pair(key, level):
         return geometric(key, level), geometric(key, level - 1) if level else None
@@ -35,6 +37,7 @@ def test_outputs_may_be_pytrees_of_floats_integers_and_booleans():
     assert result.error["counts"][1] <= 0.005
 
 
+@pytest.mark.slow_except("float32-inputs0-0-1")
 @pytest.mark.parametrize(
     ("inputs", "mean", "variance"),
     [
@@ -57,6 +60,7 @@ def test_a_coarser_level_gets_a_prefix_of_the_inputs():
     np.testing.assert_array_equal(sampler(key, 0), sampler(key, 2)[:3])
 
 
+@pytest.mark.slow
 def test_inputs_that_grow_with_the_level_reach_the_infinite_sum():
     def series(y, level):
         return jnp.sum(y**2 / np.arange(1, len(y) + 1) ** 3)
@@ -113,6 +117,7 @@ def test_an_error_in_a_function_says_what_it_was_given():
         jmlmc.mlmc(lambda key, level: jmlmc.normal(key) / 2 ** level[0], tol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inputs", [jmlmc.Uniform([0, 1], [1, 2]), jmlmc.Normal([0.5, 1.5], 0.1)])
 def test_inputs_serve_external_after_a_trace_that_failed(inputs):
     def plain(y):

@@ -21,6 +21,7 @@ def outer(x):
     return jnp.outer(x, x)
 
 
+@pytest.mark.slow_except("milstein-2")
 @pytest.mark.parametrize(("scheme", "beta"), [("euler", 1), ("milstein", 2)])
 def test_a_lipschitz_payoff_has_the_rates_of_theory(scheme, beta):
     measured = rates(jmlmc.problems.european_call(scheme).sampler, n=10**6)
@@ -29,6 +30,7 @@ def test_a_lipschitz_payoff_has_the_rates_of_theory(scheme, beta):
     assert measured.gamma == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_refinement_by_4_doubles_the_rates_per_level():
     call = gbm(lambda s: math.exp(-0.05) * jnp.maximum(s - 100, 0), refinement=4)
     result = jmlmc.mlmc(call, tol=0.01)
@@ -37,12 +39,14 @@ def test_refinement_by_4_doubles_the_rates_per_level():
     assert result.rates.gamma == pytest.approx(2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("steps", "level"), [(1, 0), (3, 0), (3, 2), (5, 1)])
 def test_a_level_takes_steps_times_two_to_the_level_at_the_right_times(steps, level):
     clock = jmlmc.sde(lambda t, x: t, lambda t, x: 0, 0, 2.0, lambda x: x, steps=steps)
     assert clock(jax.random.key(0), level) == pytest.approx(2 - 2 / (steps * 2**level), abs=1e-6)
 
 
+@pytest.mark.slow_except("correlated")
 @pytest.mark.parametrize(
     ("diffusion", "options", "covariance"),
     [
@@ -60,6 +64,7 @@ def test_each_kind_of_noise_has_its_covariance(diffusion, options, covariance):
     assert_mean(jmlmc.mc(sampler, level=1, samples=200_000).levels[0], np.array(covariance))
 
 
+@pytest.mark.slow
 def test_loose_forms_of_the_arguments_give_the_clean_result():
     def value(x0, diffusion):
         return jmlmc.mc(motion(x0, diffusion, jnp.sum), level=1, samples=100).value
@@ -93,12 +98,14 @@ def clark_cameron(**options):
     )
 
 
+@pytest.mark.slow
 def test_noise_that_does_not_commute_gets_the_antithetic_rate():
     assert rates(clark_cameron(), n=50_000).beta == pytest.approx(2, abs=0.15)
     assert rates(clark_cameron(antithetic=False), n=50_000).beta == pytest.approx(1, abs=0.15)
     assert_reaches(jmlmc.mlmc(clark_cameron(refinement=4), tol=0.001), math.cosh(1) ** -0.5, 0.001)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["correlated", "matrix"])
 def test_milstein_has_strong_order_one_on_a_correlated_basket(form):
     volatility, correlation = np.array([0.2, 0.4]), np.array([[1, 0.6], [0.6, 1]])
@@ -114,6 +121,7 @@ def test_milstein_has_strong_order_one_on_a_correlated_basket(form):
     assert result.rates.beta == pytest.approx(2, abs=0.15)
 
 
+@pytest.mark.slow
 def test_a_square_root_that_goes_negative_is_an_error_until_it_is_truncated():
     def cir(root, scheme):
         return jmlmc.sde(
@@ -142,6 +150,7 @@ def test_dates_off_the_grid_are_met_exactly():
     assert abs(row.mean).max() < 1e-6
 
 
+@pytest.mark.slow_except("2")
 @pytest.mark.parametrize("refinement", [2, 4])
 def test_the_time_average_of_a_brownian_motion_is_exact_on_every_level(refinement):
     def moments(x, mean):
@@ -153,6 +162,7 @@ def test_the_time_average_of_a_brownian_motion_is_exact_on_every_level(refinemen
     assert max(row.variance.max() for row in finer) < 1e-10
 
 
+@pytest.mark.slow_except("tracker0-1")
 @pytest.mark.parametrize(("tracker", "sign"), [(jmlmc.Maximum(), 1), (jmlmc.Minimum(), -1)])
 def test_the_bridge_gives_a_brownian_extreme_exactly_on_every_level(tracker, sign):
     sampler = motion(0, 1, lambda x, extreme: extreme, track=tracker)
@@ -161,11 +171,13 @@ def test_the_bridge_gives_a_brownian_extreme_exactly_on_every_level(tracker, sig
     assert max(row.variance for row in finer) < 1e-10
 
 
+@pytest.mark.slow
 def test_without_the_bridge_the_weak_order_is_one_half():
     lookback = jmlmc.problems.lookback_call(bridge=False).sampler
     assert rates(lookback, top=8, n=20_000).alpha == pytest.approx(0.5, abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_joint_law_of_two_extremes_telescopes():
     track = {"low": jmlmc.Minimum(), "high": jmlmc.Maximum()}
     sampler = motion(0, 1, lambda x, path: (path["high"] - path["low"]) ** 2, track=track)
@@ -189,6 +201,7 @@ def test_a_down_and_out_call_has_its_closed_form_price():
     assert jmlmc.diagnose(option, min_level=4, max_level=8, samples=200_000).rates.beta > 1.2
 
 
+@pytest.mark.slow
 def test_a_corridor_on_one_component_has_the_brownian_survival_probability():
     corridor = jmlmc.Barrier(lower=-1, upper=1, of=lambda x: (x[0] + x[1]) / math.sqrt(2))
     truth = sum(
@@ -199,6 +212,7 @@ def test_a_corridor_on_one_component_has_the_brownian_survival_probability():
     assert_reaches(result, truth, 0.0018)
 
 
+@pytest.mark.slow
 def test_a_barrier_without_the_bridge_looks_at_grid_points_only():
     sampler = motion(0, 1, lambda x, alive: alive, track=jmlmc.Barrier(upper=1, bridge=False))
     assert_mean(jmlmc.mc(sampler, level=0, samples=100_000).levels[0], cdf(1))

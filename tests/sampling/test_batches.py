@@ -19,6 +19,7 @@ def key_of(level, sample):
     return jax.random.wrap_key_data(addresses.address(addresses.root(0), (level,), sample))
 
 
+@pytest.mark.slow_except("sde")
 @pytest.mark.parametrize("sampler", [CALL.sampler, area], ids=["sde", "function"])
 def test_the_batch_size_changes_a_result_only_by_rounding(sampler):
     tol = 0.2 if sampler is CALL.sampler else 0.1
@@ -132,6 +133,7 @@ def test_a_large_sample_gets_a_small_batch():
     assert lanes(2**22) == 1 < lanes(2**10) < lanes(2)
 
 
+@pytest.mark.slow
 def test_a_rows_cost_is_that_of_the_whole_difference():
     pair = jmlmc.coupled(lambda key, level: (geometric(key, level), geometric(key, level - 1)))
     for sampler, costs in ((geometric, [1, 3, 6]), (pair, [1, 2, 4]), (CALL.sampler, [1, 3, 6])):
@@ -140,6 +142,7 @@ def test_a_rows_cost_is_that_of_the_whole_difference():
         assert result.work == 10 * sum(costs)
 
 
+@pytest.mark.slow
 def test_factorisations_and_transforms_on_all_workers_at_once_do_not_deadlock():
     def model(key, level):
         z = jmlmc.normal(key, (16, 16))

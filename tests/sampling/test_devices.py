@@ -32,6 +32,7 @@ def assert_all_same(found, alone):
         assert_same(found[name], alone[name])
 
 
+@pytest.mark.slow_except("2")
 @pytest.mark.parametrize("count", [2, 4])
 def test_several_devices_share_the_samples_and_give_the_result_of_one(alone, count):
     with child("spread", "on_devices", count) as process:
@@ -40,6 +41,7 @@ def test_several_devices_share_the_samples_and_give_the_result_of_one(alone, cou
     assert min(found["drawn"]) > 0.7 * sum(found["drawn"]) / count
 
 
+@pytest.mark.slow
 def test_two_processes_share_the_samples_and_take_the_same_decisions(alone, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]

@@ -57,6 +57,7 @@ TAILS = (jmlmc.Quantile(0.9), jmlmc.CVaR(0.9))
 EXPECTED = [truth(statistic, NORMAL) for statistic in TAILS]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Multilevel saves nothing")
 @pytest.mark.parametrize("far", [0.0, 30.0, -1000.0])
 def test_a_range_that_the_pilot_got_wrong_is_widened(far):
@@ -67,6 +68,7 @@ def test_a_range_that_the_pilot_got_wrong_is_widened(far):
     np.testing.assert_allclose(result.value, np.multiply(EXPECTED, 1 + 1 / 64), atol=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "estimate",
     [
@@ -95,6 +97,7 @@ def test_given_counts_are_drawn_about_once():
     assert max(result.error) < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["spline", "smoothed"])
 def test_the_cdf_is_right_at_an_atom_and_beside_it(method):
     points = np.array([1.0, 0, -1e-4, 1e-4])
@@ -125,6 +128,7 @@ def test_a_density_at_an_atom_warns_and_the_other_points_are_served():
     assert abs(result.value[1] - NORMAL.pdf(1)) < 0.01
 
 
+@pytest.mark.slow
 def test_a_density_just_beside_a_jump_is_not_the_midpoint():
     result = jmlmc.mc(lambda key: abs(jmlmc.normal(key)), statistic=jmlmc.Density(0.004), tol=0.04)
     assert_reaches(result, 2 * NORMAL.pdf(0.004), 0.04)
@@ -139,6 +143,7 @@ def test_a_quantile_that_the_samples_do_not_reach_has_no_finite_error():
     assert not result.converged
 
 
+@pytest.mark.slow
 def test_a_failed_sample_is_not_hidden_by_an_indicator():
     def rarely_infinite(key):
         return jnp.where((z := jmlmc.normal(key)) > 4, jnp.inf, z)
@@ -147,6 +152,7 @@ def test_a_failed_sample_is_not_hidden_by_an_indicator():
         jmlmc.mc(rarely_infinite, statistic=jmlmc.CDF(0), tol=5e-4)
 
 
+@pytest.mark.slow_except("0-0.005")
 @pytest.mark.parametrize(("derivative", "tol"), [(0, 0.005), (2, 0.01)])
 def test_a_parametric_expectation_and_its_derivatives(derivative, tol):
     theta = np.linspace(-1, 3, 7)
@@ -155,6 +161,7 @@ def test_a_parametric_expectation_and_its_derivatives(derivative, tol):
     assert_reaches(result, np.exp(-(theta**2) / 2) * (theta**2 - 1) ** (derivative // 2), tol)
 
 
+@pytest.mark.slow
 def test_a_grid_too_coarse_for_phi_is_refined():
     theta = np.linspace(0, 1, 9)
     statistic = jmlmc.Parametric(lambda t, q: jnp.sin(150 * t) + q, theta)
@@ -163,6 +170,7 @@ def test_a_grid_too_coarse_for_phi_is_refined():
     )
 
 
+@pytest.mark.slow
 def test_a_phi_that_reads_a_changed_variable_is_compiled_again():
     factor = [1.0]
     statistic = jmlmc.Parametric(lambda t, q: factor[0] * t * q * q, [1, 2])

@@ -48,6 +48,7 @@ def size(name, field):
     return math.sqrt(sum(integral(part**2) for part in (field, *slopes)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "scale"), [("L2", 1), ("H1", 4)])
 def test_the_fields_of_a_manufactured_solution_converge(name, scale):
     for tol in (0.04 * scale, 0.01 * scale):

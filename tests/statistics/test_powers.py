@@ -42,6 +42,7 @@ def test_an_h_statistic_of_five_samples_is_exactly_unbiased(p):
     assert chances @ moments[p] != pytest.approx(central(VALUES[1], p), rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_estimator_is_unbiased_at_five_samples_a_level():
     runs = [
         quietly(
@@ -64,6 +65,7 @@ def test_the_moments_of_a_share_price_come_from_one_run():
     assert result.value[0] == pytest.approx(sum(row.mean[0] for row in result.levels))
 
 
+@pytest.mark.slow
 def test_the_moments_of_the_prey():
     truth = (0.0778068601, 0.0158702747, 0.0194644926)
     tol = (0.005 * truth[0], 0.02 * truth[1], 0.02 * truth[2])
@@ -78,6 +80,7 @@ def separable(key, index, offset=0.0):
     return jmlmc.normal(key) * (1 + h[0] ** 2) * (1 + h[1] ** 2 / 2) + offset * (h**4).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("offset", [0.0, 3000.0])
 def test_a_mixed_difference_has_the_variance_of_its_influence(offset):
     result = jmlmc.mimc(
@@ -104,6 +107,7 @@ def pair(z, level, unit):
 PAIR = jmlmc.from_inputs(pair, jmlmc.Normal(n=2))
 
 
+@pytest.mark.slow_except("1.0-mlmc")
 @pytest.mark.parametrize("estimator", [jmlmc.mlmc, jmlmc.mlqmc])
 @pytest.mark.parametrize("unit", [1.0, 1e-9, 1e12])
 def test_a_covariance_in_any_unit_with_a_constant_component(estimator, unit):
@@ -113,6 +117,7 @@ def test_a_covariance_in_any_unit_with_a_constant_component(estimator, unit):
     assert_reaches(result, truth, 0.03 * unit**2)
 
 
+@pytest.mark.slow
 def test_a_fair_coins_variance_has_an_error_although_its_influence_is_constant():
     def coin(key):
         return jmlmc.normal(key) > 0

@@ -52,6 +52,7 @@ RUNS = {
 }
 
 
+@pytest.mark.slow_except("sde", "outside")
 @pytest.mark.parametrize("name", RUNS)
 def test_every_checkpoint_of_a_run_leads_to_its_result(name, path, always_due, monkeypatch):
     unbroken, contents = RUNS[name](), []
@@ -67,6 +68,7 @@ def test_every_checkpoint_of_a_run_leads_to_its_result(name, path, always_due, m
         np.testing.assert_equal(resumed._record.history, unbroken._record.history)
 
 
+@pytest.mark.slow
 def test_a_run_that_is_killed_twice_gives_the_unbroken_result(path):
     kills, resumed, unbroken = scaling_kills.study("outside", path, kills=2, tol=0.1)
     assert kills == 2
