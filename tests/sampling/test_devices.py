@@ -42,6 +42,7 @@ def test_an_accelerator_gives_the_values_of_the_cpu(alone):
         assert found[name]["numbers"][0] == pytest.approx(alone[name]["numbers"][0], rel=1e-5)
 
 
+@pytest.mark.slow_except("2")
 @pytest.mark.parametrize("count", [2, 4])
 def test_several_devices_share_the_samples_and_give_the_result_of_one(alone, count):
     with child("spread", "on_devices", count) as process:
@@ -50,6 +51,7 @@ def test_several_devices_share_the_samples_and_give_the_result_of_one(alone, cou
     assert min(found["drawn"]) > 0.7 * sum(found["drawn"]) / count
 
 
+@pytest.mark.slow
 def test_two_processes_share_the_samples_and_take_the_same_decisions(alone, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
