@@ -14,19 +14,24 @@ from jmlmc._indices import Index, Stencil
 from jmlmc.planning import checks
 from jmlmc.planning.ledger import Ledger, Prices, Settings
 
-_ALIKE = 4.0  # a statistic's grid reaches about this far beyond the range of its pilot
-
-
-def _range(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The middle and the half-width of all but the outermost values, per component."""
-    low, high = np.quantile(values, [0.02, 0.98], axis=0)
-    return (low + high) / 2, (high - low) / 2
+# A tail statistic's window is a few tenths of a standard deviation wide, and a shift of a quarter
+# of one moves a normal CDF by this much.
+_NEAR = 0.1
+_WIDER = 4.0  # a level whose outer values spread this many times as far is blowing up
+_PROBABILITIES = np.linspace(0.05, 0.95, 19)
 
 
 def _resembles(values: np.ndarray, finest: np.ndarray) -> bool:
-    (middle, width), (true_middle, true_width) = _range(values), _range(finest)
-    far = (abs(middle - true_middle) > 2 * true_width) | (width > _ALIKE * true_width)
-    return not (far & (true_width > 0)).any()
+    """Whether each component's CDF is near that of `finest`, up to noise and a small shift."""
+    width, true_width = (np.ptp(np.quantile(x, [0.02, 0.98], axis=0), axis=0) for x in (values, finest))
+    room, shift = _NEAR + 3 / np.sqrt(len(values)), true_width / 50
+    lower, upper = _PROBABILITIES - room, _PROBABILITIES + room
+    own, low, high = (
+        np.quantile(x, np.clip(p, 0, 1), axis=0)
+        for x, p in ((values, _PROBABILITIES), (finest, lower), (finest, upper))
+    )
+    outside = ((own < low - shift) & (lower > 0)[:, None]) | ((own > high + shift) & (upper < 1)[:, None])
+    return not ((outside.any(axis=0) | (width > _WIDER * true_width)) & (true_width > 0)).any()
 
 
 @dataclass
@@ -64,11 +69,14 @@ class FirstLevel:
     def _search(self, count: int) -> np.ndarray | None:
         """Go down from a far level for as long as the levels resemble it."""
         settings, first = self.settings, self.base[0]
+        resolving = settings.hierarchy.first_to_see(checks.RESOLVED) if settings.hierarchy else 0
         for cause in (False, True):
             operations, work = checks.Allowance.of(Ledger(self.base), settings, cause)
             allowance = checks.Allowance(operations / 4, work * checks.FEWEST / (2 * count))
             far = checks.last_rung(self.base, 0, allowance, settings, self.prices)
-            if far < first + 2 or (finest := self._sound(far, count)) is None:
+            if far < first + 2 or (far < resolving + 2 and not cause):
+                continue
+            if (finest := self._sound(far, count)) is None:
                 continue
             found, level = finest, far
             while level > first:

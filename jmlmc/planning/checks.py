@@ -75,7 +75,10 @@ def thin_levels(
     About n / kurtosis samples carry a level's variance, and with it the skewed part of its mean.
     """
     table = state.table
-    wanted = _CARRIERS * (table.likely_kurtosis.max(axis=1) - HEAVY_KURTOSIS)
+    kurtosis = table.likely_kurtosis.copy()
+    # A difference that has not varied yet may be carried by events as rare as another one's.
+    kurtosis[1:] = np.where(kurtosis[1:], kurtosis[1:], kurtosis[1:].max(axis=0, initial=0))
+    wanted = _CARRIERS * (kurtosis.max(axis=1) - HEAVY_KURTOSIS)
     if not (thin := np.flatnonzero(wanted > table.n)).size:
         return {}
     indices, drawn = [table.indices[row] for row in thin], table.n[thin]
