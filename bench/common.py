@@ -63,6 +63,11 @@ def fresh(module: str, *arguments: Any) -> dict[str, Any]:
     return {**json.loads(output.splitlines()[-1]), "process": time.perf_counter() - started}
 
 
+def work_in_use(result: Any) -> float:
+    """The work of the samples in a result's estimate, without its pilots and checks."""
+    return sum(row.n * row.cost for row in result.levels)
+
+
 def slope(tolerances: Any, works: Any) -> float:
     """The exponent in work ∝ tolerance ** exponent."""
     return float(np.polyfit(np.log(tolerances), np.log(works), 1)[0])

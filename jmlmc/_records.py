@@ -12,7 +12,7 @@ from jmlmc.collocation.solves import Stored
 from jmlmc.collocation.surrogate import Surrogate
 from jmlmc.engine.state import Exchange, Holdings, Standing, State
 from jmlmc.planning.continuation import Round
-from jmlmc.planning.ledger import Checks, Rates
+from jmlmc.planning.ledger import Checks, Dropped, Rates
 from jmlmc.points.rules import Halton, Lattice, Sobol
 from jmlmc.results.result import Panel, Plan, Record, Result, Row
 from jmlmc.storage import files
@@ -33,6 +33,7 @@ register("standing", Standing)
 register("holdings", Holdings)
 register("round", Round)
 register("checks", Checks)
+register("dropped", Dropped)
 register("stencil", Stencil)
 register("summary", Summary)
 register("moments", Moments)

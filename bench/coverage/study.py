@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 from zlib import crc32
 
 import numpy as np
-from scipy.stats import binom
 
 import jmlmc
+from bench.common import work_in_use
+from bench.coverage.holm import rejected
 from bench.coverage.oracle import Profile, least_work
 from jmlmc._indices import Stencil
 from jmlmc._options import Options
@@ -20,9 +21,8 @@ from jmlmc.samplers.functions import as_sampler
 from jmlmc.sampling.source import Source
 
 CHEAP, COSTLY = 2000, 100
-FAMILY_RISK = 0.01
 MOST_UNCONVERGED = 0.02
-MOST_WORK = {False: 1.5, True: 3.0}
+MOST_WORK = {False: 1.3, True: 3.0}
 
 
 class Instance(NamedTuple):
@@ -53,7 +53,8 @@ class Case:
 
 
 class Cell(NamedTuple):
-    """`work` is the median over the oracle's, and `warned` counts converged runs that warned."""
+    """`work` is the median of that in the estimate over the oracle's, and `warned` counts converged
+    runs that warned."""
 
     case: str
     tolerance: float
@@ -65,10 +66,6 @@ class Cell(NamedTuple):
     covered: int
     warned: int
     work: float | None
-
-    @property
-    def p_value(self) -> float:
-        return float(binom.cdf(self.covered, self.converged, self.confidence))
 
 
 def _oracle(case: Case, instance: Instance, tolerance: float, confidence: float) -> float:
@@ -116,7 +113,7 @@ def run_cell(case: Case, tolerance: float, confidence: float, keys: int) -> Cell
             )
             warned += bool(result.warnings)
         if oracle:
-            ratios.append(result.work / oracle)
+            ratios.append(work_in_use(result) / oracle)
     work = float(np.median(ratios)) if ratios else None
     tight = tolerance == min(case.tolerances)
     return Cell(
@@ -132,11 +129,8 @@ def run_case(case: Case, most_keys: int = CHEAP) -> Iterator[Cell]:
 
 def faults(cells: Sequence[Cell]) -> list[str]:
     """Where the cells fall short. Coverage is tested one-sidedly, with Holm's correction."""
-    found = []
-    for rank, cell in enumerate(sorted(cells, key=lambda cell: cell.p_value)):
-        if cell.p_value > FAMILY_RISK / (len(cells) - rank):
-            break
-        found.append(f"{cell.case} at {cell.tolerance}: covered {cell.covered} of {cell.converged}")
+    low = rejected({cell: (cell.covered, cell.converged, cell.confidence) for cell in cells})
+    found = [f"{c.case} at {c.tolerance}: covered {c.covered} of {c.converged}" for c in low]
     for cell in cells:
         if cell.runs - cell.converged > MOST_UNCONVERGED * cell.runs:
             found.append(f"{cell.case} at {cell.tolerance}: only {cell.converged} converged")

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from zlib import crc32
 
 import jmlmc
-from bench.coverage.study import Cell, faults
+from bench.coverage.holm import rejected
 from bench.generated.families import FAMILIES, generate
 from bench.generated.model import Model
 
@@ -108,14 +108,11 @@ def grouped(seeds: Iterable[tuple[str, int]]) -> list[list[Job]]:
 
 def verdicts(outcomes: Sequence[Outcome]) -> list[str]:
     """Where the families fall short. Silent misses are tested among the converged runs."""
-    cells, found = [], []
+    cells, found = {}, []
     for name in dict.fromkeys(outcome.family for outcome in outcomes):
         runs = [outcome for outcome in outcomes if outcome.family == name]
         converged, silent = sum(r.converged for r in runs), sum(r.silent_miss for r in runs)
-        # Runs that did not converge have a limit of their own below, so the cell leaves them out.
-        cells.append(
-            Cell(name, 0, False, False, 0.95, converged, converged, converged - silent, 0, None)
-        )
+        cells[name] = converged - silent, converged, 0.95
         troubled = sum(r.troubled for r in runs)
         if troubled > MOST_TROUBLED * len(runs) and not FAMILIES[name].beyond:
             found.append(f"{name}: {troubled} of {len(runs)} runs warned or failed")
@@ -123,4 +120,6 @@ def verdicts(outcomes: Sequence[Outcome]) -> list[str]:
             r.raised for r in runs if r.raised not in ("", "SampleError", "Abandoned")
         )
         found += [f"{name}: {count} runs raised {kind}" for kind, count in crashes.items()]
-    return [fault.replace(" at 0:", ":") for fault in faults(cells)] + found
+    return [
+        f"{name}: covered {cells[name][0]} of {cells[name][1]}" for name in rejected(cells)
+    ] + found

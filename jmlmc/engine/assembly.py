@@ -74,7 +74,10 @@ def assemble(run: Run, source: Source, state: Assessment, reason: Reason, second
     if estimand is not None and (slack := state.slack) is not None:
         unresolved |= slack.unknown | slack.abandoned
         value, widened = estimand.final(np.where(slack.unknown, np.inf, error))
-        bias, error = np.where(widened > error, widened - state.error + state.bias, bias), widened
+        bias, error = (
+            np.where(widened > error, widened - state.quantile * state.stderr, bias),
+            widened,
+        )
     review = Review(run, source, state, layout)
     has_time = reason not in (Reason.INTERRUPTED, Reason.MAX_SECONDS)
     history = np.array([(work, value[k], error[k]) for work, value, error in run.history])

@@ -12,11 +12,11 @@ from jmlmc._layout import Layout
 from jmlmc._remedies import FLOAT64, INSIST, cut_short, finer_level, precision
 from jmlmc._warnings import Message
 from jmlmc.engine.loop import Run
-from jmlmc.planning.assessment import HEAVY_KURTOSIS, Assessment
+from jmlmc.planning.assessment import Assessment
 from jmlmc.planning.checks import RESOLVED, WITH_CAUSE
 from jmlmc.planning.stability import blow_up
 from jmlmc.planning.stopping import CUT_SHORT, Reason, may_be_zero, stuck
-from jmlmc.planning.table import Table
+from jmlmc.planning.table import HEAVY_KURTOSIS, Table
 from jmlmc.results.text import duration
 from jmlmc.samplers.remedies import Remedies
 from jmlmc.sampling.source import Source
@@ -310,6 +310,20 @@ class Review:
                 " the run could not sample a finer level to see what that does to the value. Set"
                 f" min_level={needed} or more, or list the times of the changes in a track of"
                 " jmlmc.AtDates, which puts them on every level's grid.",
+                "unchecked",
+            )
+        table = self.state.table
+        thin = table.is_skewed & table.is_thin[-2:].any(axis=0)
+        learnt = settings.extrapolates and settings.rates.alpha is None
+        if thin.any() and learnt and settings.counts is None:
+            k, where = self._where(thin)
+            yield Message(
+                f"Rare jumps of one sign carry the differences between levels{where}, as when a"
+                " coarse path misses an exit, and the run could not afford the samples to count"
+                f" them: level {self._level(-1)} has {int(table.n[-1]):,}, and a kurtosis of at"
+                f" least {table.likely_kurtosis[-1, k]:.3g}. The error has been widened, and may"
+                " still be too small. Ask for a third of this tolerance, or give the rate at which"
+                ' the bias falls, such as rates={"alpha": 0.5} for a missed exit.',
                 "unchecked",
             )
         if (failed := ledger.checks.failed) is not None:

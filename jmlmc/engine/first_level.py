@@ -23,14 +23,18 @@ _PROBABILITIES = np.linspace(0.05, 0.95, 19)
 
 def _resembles(values: np.ndarray, finest: np.ndarray) -> bool:
     """Whether each component's CDF is near that of `finest`, up to noise and a small shift."""
-    width, true_width = (np.ptp(np.quantile(x, [0.02, 0.98], axis=0), axis=0) for x in (values, finest))
+    width, true_width = (
+        np.ptp(np.quantile(x, [0.02, 0.98], axis=0), axis=0) for x in (values, finest)
+    )
     room, shift = _NEAR + 3 / np.sqrt(len(values)), true_width / 50
     lower, upper = _PROBABILITIES - room, _PROBABILITIES + room
     own, low, high = (
         np.quantile(x, np.clip(p, 0, 1), axis=0)
         for x, p in ((values, _PROBABILITIES), (finest, lower), (finest, upper))
     )
-    outside = ((own < low - shift) & (lower > 0)[:, None]) | ((own > high + shift) & (upper < 1)[:, None])
+    outside = ((own < low - shift) & (lower > 0)[:, None]) | (
+        (own > high + shift) & (upper < 1)[:, None]
+    )
     return not ((outside.any(axis=0) | (width > _WIDER * true_width)) & (true_width > 0)).any()
 
 

@@ -69,7 +69,9 @@ def _find_level(run: Run, samples: int | None) -> Reason | None:
     multilevel = run.holdings()
     fine = multilevel.summaries[index].fine
     kept = {index: Summary(fine, fine)} if samples is None or gave_up else {}
-    single = Holdings(index, kept, multilevel.states, multilevel.checks._replace(ahead={}, dropped=None))
+    single = Holdings(
+        index, kept, multilevel.states, multilevel.checks._replace(ahead={}, dropped=None)
+    )
     # A call with a looser tolerance may have sampled this very level.
     earlier = run.notes.get("single")
     if earlier and earlier.base == index and earlier.summaries:

@@ -9,9 +9,7 @@ from jmlmc.planning import variances
 from jmlmc.planning.forecast import Forecast, extrapolate
 from jmlmc.planning.ledger import Settings
 from jmlmc.planning.look_ahead import LookAhead
-from jmlmc.planning.table import Table
-
-HEAVY_KURTOSIS = 9.0  # that of the exponential distribution
+from jmlmc.planning.table import HEAVY_KURTOSIS, Table
 
 
 class Slack(NamedTuple):

@@ -13,9 +13,10 @@ import numpy as np
 from jmlmc._indices import Index, Stencil, shifted
 from jmlmc._moments import Summary
 from jmlmc.planning import rounding, variances
-from jmlmc.planning.assessment import HEAVY_KURTOSIS, Assessment
+from jmlmc.planning.assessment import Assessment
 from jmlmc.planning.ledger import Hierarchy, Ledger, Prices, Settings
 from jmlmc.planning.look_ahead import FAR
+from jmlmc.planning.table import HEAVY_KURTOSIS
 
 ROUTINE, WITH_CAUSE = 2e9, 2e10
 """The operations of one check: about 0.02 s and 0.2 s on two cores."""
@@ -49,7 +50,7 @@ class Allowance(NamedTuple):
         # Half of what is left stays for the samples that a check may call for.
         work = min(_SHARE * most - spent, (most - ledger.work) / 2)
         if settings.expensive:
-            work = min(work, 2 * _SHARE * (ledger.work - spent) - spent)
+            work = min(work, _SHARE * (ledger.work - spent) - spent)
         return cls(max(WITH_CAUSE if cause else ROUTINE, _SHARE * own / 2), work)
 
     def fitted(
@@ -74,6 +75,8 @@ def thin_levels(
 
     About n / kurtosis samples carry a level's variance, and with it the skewed part of its mean.
     """
+    if settings.expensive:  # a share of its work would buy too few, so its interval is widened
+        return {}
     table = state.table
     kurtosis = table.likely_kurtosis.copy()
     # A difference that has not varied yet may be carried by events as rare as another one's.

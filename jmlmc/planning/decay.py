@@ -15,8 +15,9 @@ import numpy as np
 
 _RATES = np.r_[np.arange(0.125, 1.3, 0.125), 1.5, 1.75, 2, 2.25, 2.5, 3, 3.5, 4, 5, 6]
 _WIDTHS = np.gradient(_RATES) / _RATES
-_PRIOR = np.exp(-0.5 * (np.log(_RATES / 1.1) / 0.6) ** 2) * _WIDTHS
-_PRIOR /= _PRIOR.sum()
+# Log-normal priors: about first order, or about the order ½ of a missed exit or barrier.
+_PRIORS = np.exp(-0.5 * (np.log(_RATES / [[1.1], [0.5]]) / [[0.6], [0.4]]) ** 2) * _WIDTHS
+_PRIOR, _SLOW_PRIOR = (_PRIORS / _PRIORS.sum(axis=1, keepdims=True))[..., None]
 _DRIFT = np.exp(-0.5 * (np.log(_RATES[:, None] / _RATES) / 0.12) ** 2) * _WIDTHS[:, None]
 _DRIFT /= _DRIFT.sum(axis=0)
 
@@ -94,13 +95,18 @@ class _Model(NamedTuple):
 
 
 def fit(
-    means: np.ndarray, errors: np.ndarray, known: float | None = None, wary: bool = False
+    means: np.ndarray,
+    errors: np.ndarray,
+    known: float | None = None,
+    wary: bool = False,
+    slow: np.ndarray | bool = False,
 ) -> Decay:
     """Filter `means` with standard `errors`, both of shape (levels, components).
 
-    If `wary`, a term may hide in the last mean's noise however small its predecessors look.
+    If `wary`, a term may hide in the last mean's noise however small its predecessors look. A
+    `slow` component is expected to have a rate near ½.
     """
-    model = _Model(_RATES, _PRIOR[:, None], _DRIFT)
+    model = _Model(_RATES, np.where(slow, _SLOW_PRIOR, _PRIOR), _DRIFT)
     if known is not None:
         model = _Model(np.array([known]), np.ones((1, 1)), np.ones((1, 1)))
     unit = np.maximum((abs(means) + errors).max(axis=0), _TINY)

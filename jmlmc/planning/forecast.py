@@ -49,7 +49,8 @@ def _fit_line(table: Table, errors: np.ndarray, settings: Settings, axis: int) -
         return decay.Decay(zero, zero + 0.5, zero, zero, zero)
     # With QMC points the base adds little noise, so nothing else covers a bias that was missed.
     wary = settings.groups > 1
-    fitted = decay.fit(table.mean[line], errors[line], None if known is None else known[axis], wary)
+    rate = None if known is None else known[axis]
+    fitted = decay.fit(table.mean[line], errors[line], rate, wary, table.is_skewed)
     if settings.bias is None or settings.exact:
         return fitted
     top = table.indices[line[-1]]

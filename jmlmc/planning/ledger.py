@@ -100,6 +100,15 @@ class Settings:
         )
 
 
+class Dropped(NamedTuple):
+    """The `variance` and `kurtosis` of the last difference that a move of the base has dropped, and
+    the number and net sign of the rare `jumps` in all of them."""
+
+    variance: np.ndarray
+    kurtosis: np.ndarray
+    jumps: np.ndarray
+
+
 class Checks(NamedTuple):
     """What a run has done to check its estimate. It is replaced as a whole, and never changed.
 
@@ -109,7 +118,7 @@ class Checks(NamedTuple):
         failed: The index on which a check met a failed sample, which ends the look-ahead.
         compared: The depth to which float32 was compared with float64, as a sum over the axes.
         comparable: False if that was called for, and the model could not be run in float64.
-        dropped: The variance and kurtosis of the difference below the base, if that has moved.
+        dropped: What is known of the levels below the base, if that has moved.
     """
 
     ahead: dict[Stencil, Summary] = {}  # noqa: RUF012
@@ -118,7 +127,7 @@ class Checks(NamedTuple):
     failed: Index | None = None
     compared: int = -1
     comparable: bool = True
-    dropped: tuple[np.ndarray, np.ndarray] | None = None
+    dropped: Dropped | None = None
 
 
 @dataclass

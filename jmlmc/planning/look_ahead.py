@@ -76,7 +76,7 @@ def read(table: Table, ledger: Ledger, settings: Settings) -> LookAhead:
         bias[axis] = (sums * clear).max(axis=(0, 1))
         suspected[axis] = (sums * (sums > _SUSPECT * noise)).max(axis=(0, 1))
         if not leaps[axis]:
-            fitted = decay.fit(table.mean[line], errors[line])
+            fitted = decay.fit(table.mean[line], errors[line], slow=table.is_skewed)
             rest = fitted.size * fitted.ratio / (1 - fitted.ratio) * np.sqrt(1 - fitted.doubt**2)
             tail[axis] = rest * clear[:, -1].any(axis=0)
             bias[axis] = np.maximum(bias[axis], sums[0, -1] * clear[0, -1] + tail[axis])

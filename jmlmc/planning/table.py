@@ -7,10 +7,13 @@ import numpy as np
 
 from jmlmc._indices import Index, shifted
 from jmlmc._moments import Summary
-from jmlmc.planning.ledger import Ledger, Prices
+from jmlmc.planning.ledger import Dropped, Ledger, Prices
+
+HEAVY_KURTOSIS = 9.0  # that of the exponential distribution
 
 # A sample that is this many times the kurtosis misses the rare values behind it once in 50 times.
 _TELLING = 4
+_RECENT = 6  # jumps with a random sign all agree once in 32 times
 
 
 def supported(ledger: Ledger) -> dict[Index, list[int]]:
@@ -45,7 +48,7 @@ class Table:
     mean: np.ndarray
     variance: np.ndarray
     kurtosis: np.ndarray
-    dropped: tuple[np.ndarray, np.ndarray] | None = None
+    dropped: Dropped | None = None
 
     @classmethod
     def of(cls, ledger: Ledger, prices: Prices) -> "Table":
@@ -77,22 +80,61 @@ class Table:
                 below = self.below[row, axes]
                 lower_variance, lower = variance[below].max(axis=0), kurtosis[below].min(axis=0)
             elif offsets == [1] and self.dropped is not None:
-                lower_variance, lower = self.dropped
+                lower_variance, lower, _ = self.dropped
             else:
                 continue
             # Those values are no larger than below, so beside a larger variance they count less.
-            lower = lower * (lower_variance / np.maximum(variance[row], lower_variance + 1e-300)) ** 2
+            lower = (
+                lower * (lower_variance / np.maximum(variance[row], lower_variance + 1e-300)) ** 2
+            )
             kurtosis[row] = np.maximum(kurtosis[row], lower * (self.n[row] < _TELLING * lower))
         return kurtosis
 
-    def left_below(self, base: Index) -> tuple[np.ndarray, np.ndarray]:
-        """What stays known of the difference at `base` once that is the coarsest level.
+    def _jumps(self, rows: slice) -> np.ndarray:
+        """The number of rare jumps in these differences and the dropped ones, and their net sign.
+
+        A jump is a value beyond the quantity's own spread. A row with rare ones has about
+        n / kurtosis of them, and m₃ / √(m₂ m₄) is the mean of their signs.
+        """
+        found = np.zeros((2, self.mean.shape[1])) if self.dropped is None else self.dropped.jumps
+        for difference, fine in self.summaries[rows]:
+            kurtosis = np.maximum(difference.kurtosis, 1)
+            rare = (kurtosis > HEAVY_KURTOSIS) & (
+                kurtosis * difference.variance > 2 * fine.variance
+            )
+            count = rare * difference.n / kurtosis
+            sign = difference.m3 / np.maximum(
+                np.sqrt(difference.m2) * np.sqrt(difference.m4), 1e-300
+            )
+            # Coarse levels are far from the limit, so the finer ones' jumps displace theirs.
+            kept = np.clip((_RECENT - count) / np.maximum(found[0], 1e-300), 0, 1)
+            found = kept * found + np.array([count, count * sign])
+        return found
+
+    @property
+    def is_thin(self) -> np.ndarray:
+        """Per row and component, whether it has too few samples to show its rare values."""
+        return self.n[:, None] < _TELLING * self.likely_kurtosis
+
+    @cached_property
+    def is_skewed(self) -> np.ndarray:
+        """Per component, whether rare jumps of one sign carry the differences.
+
+        That is so where a coarse path misses an exit or a barrier. Five in six of the latest must
+        have that sign: on fine levels, a digital payoff's jumps go both ways.
+        """
+        count, net = self._jumps(slice(1, None))
+        return (count > 1) & (abs(net) > 2 / 3 * count)
+
+    def left_below(self, base: Index) -> Dropped:
+        """What stays known of the differences up to `base` once that is the coarsest level.
 
         One that varies more than the quantity itself, as in a blow-up, says nothing of the next.
         """
         row = self.indices.index(base)
         telling = self.variance[row] <= self.summaries[row].fine.variance
-        return self.variance[row] * telling, self.likely_kurtosis[row] * telling
+        known = self.variance[row], self.likely_kurtosis[row], self._jumps(slice(1, row + 1))
+        return Dropped(*(part * telling for part in known))
 
     @property
     def axes(self) -> range:

@@ -12,6 +12,8 @@ from jmlmc.planning.table import Table
 # The rate model counts as this many units of `_information`: four normal samples, or two events.
 _MODEL_WEIGHT = 2.0
 _STEEPEST = 6.0
+# The rate at which the chance of a rare event falls with the step, if that is √step.
+_STEEPEST_SKEWED = 0.5
 
 
 class Variances(NamedTuple):
@@ -72,14 +74,14 @@ def estimate(table: Table, settings: Settings) -> Variances:
     known = settings.rates.beta
     ones = np.ones(table.mean.shape[1])
     beta = np.array([_fit_beta(table, a) if known is None else known[a] * ones for a in table.axes])
-    falls = 2.0 ** -np.clip(beta, 0, _STEEPEST)
+    falls = 2.0 ** -np.clip(beta, 0, np.where(table.is_skewed, _STEEPEST_SKEWED, _STEEPEST))
     blended = table.variance.copy()
     information = _information(table.n[:, None], table.likely_kurtosis)
     for row, offsets in enumerate(table.offsets.tolist()):
         if axes := [axis for axis, offset in enumerate(offsets) if offset > 1]:
             model = (blended[table.below[row, axes]] * falls[axes]).sum(axis=0) / len(axes)
         elif offsets == [1] and table.dropped is not None:
-            model = table.dropped[0] * falls[0]
+            model = table.dropped.variance * falls[0]
         else:
             continue
         sample, seen = table.variance[row], information[row]

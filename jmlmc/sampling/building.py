@@ -134,6 +134,7 @@ class Builder:
             return None
         compiled = self._compiled("over time", lambda: program, (arrays,), many=True, spread=False)
         return np.asarray(compiled.result()(arrays), np.float64)
+
     def hides_cost(self, piece: Piece) -> bool:
         """Whether `operations` is a guess. See `census` for this and the next two."""
         return self._cache.get(
