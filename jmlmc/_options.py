@@ -15,7 +15,7 @@ from jmlmc._indices import Index, Level, shifted
 from jmlmc._layout import Layout
 from jmlmc.planning import index_sets
 from jmlmc.planning.accuracy import Accuracy
-from jmlmc.planning.ledger import Rates, Settings
+from jmlmc.planning.settings import Rates, Settings
 from jmlmc.statistics.kinds import MEAN
 
 _MOST_AXES = 6

@@ -10,9 +10,10 @@ from jmlmc.collocation.coordinates import Chart
 from jmlmc.collocation.result import CollocationResult, Kept
 from jmlmc.collocation.solves import Stored
 from jmlmc.collocation.surrogate import Surrogate
-from jmlmc.engine.state import Exchange, Holdings, Standing, State
+from jmlmc.engine.state import Exchange, LevelSums, LoopState, State
 from jmlmc.planning.continuation import Round
-from jmlmc.planning.ledger import Checks, Dropped, Rates
+from jmlmc.planning.settings import Rates
+from jmlmc.planning.store import Checks, Dropped
 from jmlmc.points.rules import Halton, Lattice, Sobol
 from jmlmc.results.result import Panel, Plan, Record, Result, Row
 from jmlmc.storage import files
@@ -29,8 +30,8 @@ register("layout", Layout)
 register("warning", Message, lambda message: {"text": str(message), "code": message.code})
 
 register("state", State)
-register("standing", Standing)
-register("holdings", Holdings)
+register("standing", LoopState)
+register("holdings", LevelSums)
 register("round", Round)
 register("checks", Checks)
 register("dropped", Dropped)

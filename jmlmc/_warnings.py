@@ -22,7 +22,14 @@ VALUE_IS_WRONG = frozenset(
 LIMITS = frozenset({"max_level", "max_seconds", "max_work"})
 """The codes of warnings which say that a run met the keyword of that name."""
 
-FELL_SHORT = LIMITS | {"interrupted", "rounding", "too_long", "unresolved", "zero_mean"}
+FELL_SHORT = LIMITS | {
+    "interrupted",
+    "max_nodes",
+    "rounding",
+    "too_long",
+    "unresolved",
+    "zero_mean",
+}
 """The codes of warnings which say that a run ended before it reached its tolerance."""
 
 

@@ -7,7 +7,8 @@ import numpy as np
 from jmlmc._moments import Moments, Summary
 from jmlmc.engine.loop import Run
 from jmlmc.planning.accuracy import Accuracy
-from jmlmc.planning.ledger import Ledger, Settings
+from jmlmc.planning.settings import Settings
+from jmlmc.planning.store import SampleStore
 
 
 class Synthetic:
@@ -51,5 +52,5 @@ def run(source, tol, axes=1, confidence=0.95, rmse=False, **settings):
     accuracy = Accuracy(np.array([tol]), np.zeros(1), confidence, rmse)
     base = (0,) * axes
     settings = {"ceiling": (40,) * axes, "expensive": True, **settings}
-    finished = Run(source, Settings(accuracy, base, **settings), Ledger(base))
+    finished = Run(source, Settings(accuracy, base, **settings), SampleStore(base))
     return finished, *finished.finish()

@@ -6,7 +6,7 @@ import pytest
 
 import jmlmc
 from jmlmc.planning import spacing
-from jmlmc.planning.ledger import Rates
+from jmlmc.planning.settings import Rates
 from models import assert_reaches
 
 

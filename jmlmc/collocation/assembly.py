@@ -9,7 +9,7 @@ from jmlmc.collocation.expansion import Rows
 from jmlmc.collocation.result import CollocationResult, Kept
 from jmlmc.collocation.run import Run, State
 from jmlmc.collocation.surrogate import Surrogate
-from jmlmc.planning.ledger import Rates
+from jmlmc.planning.settings import Rates
 from jmlmc.planning.stopping import Reason
 from jmlmc.results.result import Plan, Record, Row
 

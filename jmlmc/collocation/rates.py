@@ -10,7 +10,7 @@ from jmlmc.collocation.expansion import Expansion
 from jmlmc.collocation.ranking import Rank
 from jmlmc.collocation.terms import Term
 from jmlmc.planning.index_sets import IndexSet
-from jmlmc.planning.ledger import Rates
+from jmlmc.planning.settings import Rates
 
 _SLOWEST_DECAY = 0.1
 _SLOWEST_ALPHA = 0.5

@@ -21,7 +21,7 @@ from jmlmc.collocation.solves import Limit, Solves
 from jmlmc.collocation.terms import Term
 from jmlmc.fields.truncation import ModelBias
 from jmlmc.planning.index_sets import IndexSet
-from jmlmc.planning.ledger import Settings
+from jmlmc.planning.settings import Settings
 from jmlmc.planning.stopping import FLAT_LEVELS, TOO_LONG_SECONDS, Reason
 
 _MOST_SHARE, _LEAST_SHARE = 0.75, 0.1  # of the predicted error, that one round goes for

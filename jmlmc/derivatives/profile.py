@@ -6,7 +6,7 @@ import numpy as np
 
 from jmlmc._warnings import Message
 from jmlmc.estimators.subruns import flat
-from jmlmc.planning.ledger import Rates
+from jmlmc.planning.settings import Rates
 from jmlmc.results.result import Result
 
 _DEPTH = 40

@@ -6,7 +6,7 @@ from jmlmc.engine.diagnostics import Review, finest_checked, single_level_work
 from jmlmc.engine.hidden_cost import hidden_cost
 from jmlmc.engine.loop import Run
 from jmlmc.planning.assessment import Assessment
-from jmlmc.planning.ledger import Rates
+from jmlmc.planning.settings import Rates
 from jmlmc.planning.stopping import Reason
 from jmlmc.results.result import Panel, Plan, Record, Result, Row
 from jmlmc.sampling.source import Source
@@ -48,7 +48,7 @@ def _scores(run: Run, state: Assessment) -> np.ndarray:
         [
             deviation(row, mean) / np.sqrt(table.variance[row, k] * (1 / n - 1 / total))
             for row, (index, total) in enumerate(zip(table.indices, table.n, strict=True))
-            for _, n, mean in run.blocks.get(run.ledger.stencil(index), [])
+            for _, n, mean in run.blocks.get(run.store.stencil(index), [])
             if n < total and table.variance[row, k]
         ]
     )
@@ -97,7 +97,7 @@ def assemble(run: Run, source: Source, state: Assessment, reason: Reason, second
         confidence=run.settings.accuracy.confidence,
         converged=reason is Reason.DONE and not unresolved.any(),
         levels=tuple(rows),
-        work=run.ledger.work,
+        work=run.store.work,
         seconds=seconds,
         rates=rates,
         warnings=(

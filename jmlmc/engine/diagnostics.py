@@ -12,8 +12,9 @@ from jmlmc._layout import Layout
 from jmlmc._remedies import FLOAT64, INSIST, cut_short, finer_level, precision
 from jmlmc._warnings import Message
 from jmlmc.engine.loop import Run
+from jmlmc.planning.allowance import WITH_CAUSE
 from jmlmc.planning.assessment import Assessment
-from jmlmc.planning.checks import RESOLVED, WITH_CAUSE
+from jmlmc.planning.checks import RESOLVED
 from jmlmc.planning.stability import blow_up
 from jmlmc.planning.stopping import CUT_SHORT, Reason, may_be_zero, stuck
 from jmlmc.planning.table import HEAVY_KURTOSIS, Table
@@ -57,8 +58,8 @@ def single_level_work(state: Assessment, source: Source) -> float:
 
 def finest_checked(run: Run) -> Index:
     """On each axis, the finest level that the estimate or the look-ahead has sampled."""
-    ledger = run.ledger
-    tops = [*ledger.summaries, *(s.top for a in range(len(ledger.base)) for s in ledger.beyond(a))]
+    store = run.store
+    tops = [*store.summaries, *(s.top for a in range(len(store.base)) for s in store.beyond(a))]
     # A run on one level has learnt that level's bias from a multilevel one.
     if earlier := run.notes.get("multilevel"):
         tops += [*earlier.summaries, *(stencil.top for stencil in earlier.checks.ahead)]
@@ -104,7 +105,7 @@ class Review:
         if run.settings.counts is None:
             reached += f" where {state.allowed[k]:.2g} was asked"
         needs = ""
-        if run.ledger.work < run.predicted_work < np.inf:
+        if run.store.work < run.predicted_work < np.inf:
             needs = (
                 f" The tolerance is predicted to take {run.predicted_work:.2g} work, or"
                 f" {duration(run.predicted_seconds)}."
@@ -169,9 +170,9 @@ class Review:
             # is merely a prefix of the next gives 0.6 times. Coupled levels give far less.
             fine = np.array([table.summaries[row].fine.variance for row in rows])
             shares = table.variance[rows] / np.maximum(fine, 1e-300)
-            doubt = np.sqrt(np.maximum(table.kurtosis[rows] - 1, 2) / table.n[rows, None])
-            loose = (shares * np.exp(-doubt) > 0.35).all(axis=0) & (fine > 0).all(axis=0)
-            loose &= shares[1] * np.exp(2 * doubt.sum(axis=0)) > 0.85 * shares[0]
+            relative_error = np.sqrt(np.maximum(table.kurtosis[rows] - 1, 2) / table.n[rows, None])
+            loose = (shares * np.exp(-relative_error) > 0.35).all(axis=0) & (fine > 0).all(axis=0)
+            loose &= shares[1] * np.exp(2 * relative_error.sum(axis=0)) > 0.85 * shares[0]
             loose &= table.variance.sum(axis=0) / np.maximum(self.state.allowed, 1e-150) ** 2 > 1
             if loose[self.state.worst]:
                 k, where = self.state.worst, self._where(np.arange(len(loose)) == self.state.worst)
@@ -193,8 +194,8 @@ class Review:
         z = -NormalDist().inv_cdf(_FALSE_ALARM / 2 / scores[1:].size)
         # With few samples or a heavy tail, a score is further from normal.
         kurtosis = np.array([summary.fine.kurtosis for summary in table.summaries])
-        doubt = np.maximum(kurtosis.max(axis=0) - 1, 2) / table.n[:, None]
-        excess = scores / (z * (1 + z * z / 8 * doubt))
+        relative_variance = np.maximum(kurtosis.max(axis=0) - 1, 2) / table.n[:, None]
+        excess = scores / (z * (1 + z * z / 8 * relative_variance))
         if excess.max() > 1:
             row = int(excess.max(axis=1).argmax())
             k, where = self._where(excess[row])
@@ -210,16 +211,16 @@ class Review:
 
     def _heavy_tail(self) -> Iterator[Message]:
         table = self.state.table
-        shaky, slack = self.state.shaky, self.state.slack
+        heavy_tailed, slack = self.state.heavy_tailed, self.state.slack
         if slack is not None:
-            shaky = shaky & ~slack.bounded
+            heavy_tailed = heavy_tailed & ~slack.bounded
         if self.run.settings.counts is None:
             # Rare jumps between the levels of a light-tailed quantity, such as a digital payoff,
             # are bounded by its range, and a run to a tolerance has left room for them.
             kurtosis = np.array([summary.fine.kurtosis for summary in table.summaries])
-            shaky = shaky & (kurtosis.max(axis=0) > HEAVY_KURTOSIS)
-        if shaky.any():
-            k, where = self._where(shaky)
+            heavy_tailed = heavy_tailed & (kurtosis.max(axis=0) > HEAVY_KURTOSIS)
+        if heavy_tailed.any():
+            k, where = self._where(heavy_tailed)
             parts = (table.variance[:, k] / table.n) ** 2 * table.kurtosis[:, k] / table.n
             row = int(parts.argmax())
             more = "a tighter tolerance" if self.run.settings.counts is None else "larger samples="
@@ -301,7 +302,7 @@ class Review:
 
     def _unchecked(self) -> Iterator[Message]:
         """Where the run had cause to look further, and could not."""
-        ledger, settings = self.run.ledger, self.run.settings
+        store, settings = self.run.store, self.run.settings
         last = self.source.to_level(finest_checked(self.run))
         needed = settings.hierarchy.first_to_see(RESOLVED / 2) if settings.hierarchy else 0
         if needed > max(finest_checked(self.run)):
@@ -326,7 +327,7 @@ class Review:
                 ' the bias falls, such as rates={"alpha": 0.5} for a missed exit.',
                 "unchecked",
             )
-        if (failed := ledger.checks.failed) is not None:
+        if (failed := store.checks.failed) is not None:
             yield Message(
                 f"The run could not check its value on level {self.source.to_level(failed)}, where"
                 " a sample gave a NaN or an infinity, so the bias is extrapolated from coarser"
@@ -334,7 +335,7 @@ class Review:
                 " model is not meant for it.",
                 "unchecked",
             )
-        if not ledger.checks.comparable:
+        if not store.checks.comparable:
             yield Message(
                 "The levels differ in a way that float32's rounding may cause, and the run could"
                 " not check that, since the model does not run in float64. Remove its float32"
@@ -349,7 +350,7 @@ class Review:
         if table.n[:3].min() < 16:
             return
         settings = self.run.settings
-        is_dear = settings.expensive or self.run.ledger.operations > 10 * WITH_CAUSE
+        is_dear = settings.expensive or self.run.store.operations > 10 * WITH_CAUSE
         if settings.counts is None and not is_dear:
             return  # the answer is sound, and there are no seconds to save
         if self.source.cost_is_traced and table.cost[-1] < 1.2 * table.cost[-2]:

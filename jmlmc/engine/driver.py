@@ -25,8 +25,8 @@ from jmlmc.engine.state import State
 from jmlmc.outside.scheduling import Unanswered
 from jmlmc.outside.source import OutsideSource, is_outside
 from jmlmc.planning.assessment import Assessment
-from jmlmc.planning.ledger import Checks, Ledger
 from jmlmc.planning.stopping import Reason
+from jmlmc.planning.store import Checks, SampleStore
 from jmlmc.results.result import Result
 from jmlmc.samplers.functions import as_sampler
 from jmlmc.samplers.protocol import Sampler
@@ -168,8 +168,8 @@ class Driver:
             source.measure(estimand)
         deadline = self._started + (options.max_seconds or math.inf)
         work = pilots.work + (self._float32_work or 0)
-        ledger = Ledger(first.base, work=work, checks=Checks(work=checked + first.work))
-        run = Run(source, settings, ledger, deadline, self._progress.report, estimand=estimand)
+        store = SampleStore(first.base, work=work, checks=Checks(work=checked + first.work))
+        run = Run(source, settings, store, deadline, self._progress.report, estimand=estimand)
         run.pause, run.agree = self._pause, source.team.first
         if earlier is not None and not is_known:
             earlier.require_samples(run)
@@ -241,9 +241,9 @@ class Driver:
         return result if self._outside is None else self._outside.with_skipped(result)
 
     def _so_far(self, least: int = 1) -> Result | None:
-        if not hasattr(self, "run") or self.run.ledger.base not in self.run.ledger.summaries:
+        if not hasattr(self, "run") or self.run.store.base not in self.run.store.summaries:
             return None
-        if min(map(self.run.ledger.count, self.run.ledger.summaries)) < least:
+        if min(map(self.run.store.count, self.run.store.summaries)) < least:
             return None
         return self._result(self.run.assess(), Reason.INTERRUPTED)
 
@@ -290,7 +290,7 @@ class Driver:
             with self._guarded():
                 result = self._result(*finish(self.run))
         except NeedsFloat64:
-            self._start_in_float64(self.run.ledger.work, None)
+            self._start_in_float64(self.run.store.work, None)
             with self._guarded():
                 result = self._result(*finish(self.run))
         self._progress.close(result.converged)

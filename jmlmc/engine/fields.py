@@ -9,7 +9,7 @@ from jmlmc._indices import Stencil
 from jmlmc.engine.state import State
 from jmlmc.fields import dropped, truncation
 from jmlmc.outside.source import is_outside
-from jmlmc.planning.ledger import Settings
+from jmlmc.planning.settings import Settings
 from jmlmc.results.result import Result
 from jmlmc.samplers.protocol import Sampler
 from jmlmc.sampling.pilot import Pilots

@@ -11,8 +11,10 @@ import numpy as np
 
 from jmlmc._errors import SampleError
 from jmlmc._indices import Index, Stencil
-from jmlmc.planning import checks
-from jmlmc.planning.ledger import Ledger, Prices, Settings
+from jmlmc.planning.allowance import LEAST, Allowance, last_rung
+from jmlmc.planning.checks import RESOLVED
+from jmlmc.planning.settings import CostModel, Settings
+from jmlmc.planning.store import SampleStore
 
 # A tail statistic's window is a few tenths of a standard deviation wide, and a shift of a quarter
 # of one moves a normal CDF by this much.
@@ -49,7 +51,7 @@ class FirstLevel:
 
     draw: Callable[[Index, int], np.ndarray]
     settings: Settings
-    prices: Prices
+    costs: CostModel
     base: Index
     work: float = 0.0
     _found: np.ndarray | None = None
@@ -64,7 +66,7 @@ class FirstLevel:
         return self._found
 
     def _sound(self, level: int, count: int) -> np.ndarray | None:
-        self.work += count * self.prices.cost(Stencil.at((level,), (level,)))
+        self.work += count * self.costs.cost(Stencil.at((level,), (level,)))
         try:
             return self.draw((level,), count)
         except SampleError:
@@ -73,11 +75,11 @@ class FirstLevel:
     def _search(self, count: int) -> np.ndarray | None:
         """Go down from a far level for as long as the levels resemble it."""
         settings, first = self.settings, self.base[0]
-        resolving = settings.hierarchy.first_to_see(checks.RESOLVED) if settings.hierarchy else 0
+        resolving = settings.hierarchy.first_to_see(RESOLVED) if settings.hierarchy else 0
         for cause in (False, True):
-            operations, work = checks.Allowance.of(Ledger(self.base), settings, cause)
-            allowance = checks.Allowance(operations / 4, work * checks.FEWEST / (2 * count))
-            far = checks.last_rung(self.base, 0, allowance, settings, self.prices)
+            operations, work = Allowance.of(SampleStore(self.base), settings, cause)
+            allowance = Allowance(operations / 4, work * LEAST / (2 * count))
+            far = last_rung(self.base, 0, allowance, settings, self.costs)
             if far < first + 2 or (far < resolving + 2 and not cause):
                 continue
             if (finest := self._sound(far, count)) is None:

@@ -11,13 +11,14 @@ import numpy as np
 from jmlmc._errors import SampleError
 from jmlmc._indices import Index, Stencil
 from jmlmc._moments import Summary
-from jmlmc.engine.state import Holdings, Standing
-from jmlmc.planning import checks, continuation, look_ahead, rounding
+from jmlmc.engine.state import LevelSums, LoopState
+from jmlmc.planning import continuation, look_ahead, rounding, stability
 from jmlmc.planning.assessment import Assessment, Slack, assess
 from jmlmc.planning.continuation import Round
-from jmlmc.planning.ledger import Checks, Ledger, Prices, Settings
 from jmlmc.planning.outlook import predicted_work
+from jmlmc.planning.settings import CostModel, Settings
 from jmlmc.planning.stopping import TOO_LONG_SECONDS, Reason
+from jmlmc.planning.store import Checks, SampleStore
 from jmlmc.planning.table import Table
 from jmlmc.sampling.reductions import Features
 from jmlmc.statistics.estimand import Estimand
@@ -27,7 +28,7 @@ _MOST_BLOCKS, _MOST_BLOCK_MEANS = 256, 2**18
 _LIKELY = 0.5  # the share of the predicted work that a run is all but sure to need
 
 
-class Draws(Prices, Protocol):
+class Draws(CostModel, Protocol):
     """Where samples come from. See `sampling.source.Source`."""
 
     sampling_seconds: float
@@ -47,7 +48,7 @@ class NeedsFloat64(Exception):
 class Run:
     """A run's state, which is whole between any two summaries, so it may end at any time.
 
-    With an `estimand`, the ledger holds the moments of its columns, and not those of the output.
+    With an `estimand`, the store holds the moments of its columns, and not those of the output.
 
     Attributes:
         report: Shows the work done and the work predicted.
@@ -65,7 +66,7 @@ class Run:
 
     source: Draws
     settings: Settings
-    ledger: Ledger
+    store: SampleStore
     deadline: float = math.inf
     report: Callable[[float, float], None] = lambda done, predicted: None
     history: list[tuple[float, np.ndarray, np.ndarray]] = field(default_factory=list)
@@ -82,27 +83,27 @@ class Run:
     in_float64: Callable[[dict[Stencil, int]], dict[Stencil, Summary] | None] | None = None
 
     def __post_init__(self) -> None:
-        self._pilot_work, self._seconds_left = self.ledger.work, math.inf
+        self._pilot_work, self._seconds_left = self.store.work, math.inf
         self._states = None if self.estimand is None else self.estimand.states
-        self._frozen: Standing | None = None
+        self._frozen: LoopState | None = None
 
-    def holdings(self) -> Holdings:
-        ledger = self.ledger
-        return Holdings(ledger.base, dict(ledger.summaries), self._states, ledger.checks)
+    def holdings(self) -> LevelSums:
+        store = self.store
+        return LevelSums(store.base, dict(store.summaries), self._states, store.checks)
 
-    def hold(self, holdings: Holdings, notes: dict[str, Any]) -> None:
-        """Take these samples in place of the ledger's, and the `notes` that go with them."""
-        ledger, summaries = self.ledger, dict(holdings.summaries)
+    def hold(self, holdings: LevelSums, notes: dict[str, Any]) -> None:
+        """Take these samples in place of the store's, and the `notes` that go with them."""
+        store, summaries = self.store, dict(holdings.summaries)
         # No call comes between these, so neither can Ctrl-C.
-        ledger.base, ledger.summaries, ledger.checks = holdings.base, summaries, holdings.checks
+        store.base, store.summaries, store.checks = holdings.base, summaries, holdings.checks
         self._states, self.notes = holdings.states, notes
         if self.estimand is not None and holdings.states is not None:
             self.estimand.states = holdings.states
             self.source.measure(self.estimand)
 
-    def standing(self) -> Standing:
+    def standing(self) -> LoopState:
         """A copy of the state, from which `restore` goes on."""
-        return self._frozen or Standing(
+        return self._frozen or LoopState(
             self.holdings(),
             self.step,
             self.targets,
@@ -112,7 +113,7 @@ class Run:
             dict(self.notes),
         )
 
-    def restore(self, standing: Standing) -> None:
+    def restore(self, standing: LoopState) -> None:
         self.hold(standing.holdings, dict(standing.notes))
         self.step, self.targets, self.drawn = standing.step, standing.targets, dict(standing.drawn)
         self.history = list(standing.history)
@@ -127,25 +128,25 @@ class Run:
     def _price(self) -> None:
         """Count the work afresh, since costs may be measured ones, or those of another call."""
         source, drawn = self.source, self.drawn.items()
-        self.ledger.work = self._pilot_work + math.fsum(n * source.cost(s) for s, n in drawn)
-        self.ledger.operations = math.fsum(n * source.operations(s) for s, n in drawn)
+        self.store.work = self._pilot_work + math.fsum(n * source.cost(s) for s, n in drawn)
+        self.store.operations = math.fsum(n * source.operations(s) for s, n in drawn)
 
-    def _read(self, ledger: Ledger) -> tuple[Table, Slack | None]:
+    def _read(self, store: SampleStore) -> tuple[Table, Slack | None]:
         if self.estimand is None:
-            return Table.of(ledger, self.source), None
-        return self.estimand.read(ledger, self.source, self.settings, self._can_start_again())
+            return Table.of(store, self.source), None
+        return self.estimand.read(store, self.source, self.settings, self._can_start_again())
 
     def assess(self) -> Assessment:
         self._price()
-        ledger, settings, ahead = self.ledger, self.settings, None
-        if settings.extrapolates and (extended := ledger.extended()).leaps:
-            ahead = look_ahead.read(self._read(extended)[0], ledger, settings)
-        table, slack = self._read(ledger)  # last, since a statistic keeps its latest reading
+        store, settings, ahead = self.store, self.settings, None
+        if settings.extrapolates and (extended := store.extended()).leaps:
+            ahead = look_ahead.read(self._read(extended)[0], store, settings)
+        table, slack = self._read(store)  # last, since a statistic keeps its latest reading
         return assess(table, settings, slack, ahead)
 
     @property
     def predicted_seconds(self) -> float:
-        return self.predicted_work * self.source.sampling_seconds / self.ledger.work
+        return self.predicted_work * self.source.sampling_seconds / self.store.work
 
     def finish(self) -> tuple[Assessment, Reason]:
         """Run rounds until the planner or a limit ends them."""
@@ -160,9 +161,9 @@ class Run:
             # A check that a limit cuts short is left out, and does not make the run fall short.
             late, whole = self._late(), whole or step.ahead is not None
             state = self.assess()
-            if self.history and self.history[-1][0] == self.ledger.work:
+            if self.history and self.history[-1][0] == self.store.work:
                 self.history.pop()
-            self.history.append((self.ledger.work, state.value, state.error))
+            self.history.append((self.store.work, state.value, state.error))
             if whole and self._start_again():
                 step = self._opening()
                 continue
@@ -179,25 +180,25 @@ class Run:
             elif isinstance(step, Round) and step.ahead is None and self._too_long():
                 step = Reason.TOO_LONG
             if self.foresee is not None and isinstance(step, Round):
-                self.foresee(self._likely(state) if step.base == self.ledger.base else {})
+                self.foresee(self._likely(state) if step.base == self.store.base else {})
         assert isinstance(step, Reason)
         return state, step
 
     def _plan(self, state: Assessment, may_check: bool) -> Round | Reason:
-        ledger = self.ledger
-        step = continuation.plan(state, ledger, self.settings, self.source, may_check)
+        store = self.store
+        step = continuation.plan(state, store, self.settings, self.source, may_check)
         if may_check and (isinstance(step, Reason) or step.ahead is None):
             self._rule_out_rounding(state)
-        if isinstance(step, Round) and step.base != ledger.base and len(step.base) == 1:
-            ledger.checks = ledger.checks._replace(dropped=state.table.left_below(step.base))
+        if isinstance(step, Round) and step.base != store.base and len(step.base) == 1:
+            store.checks = store.checks._replace(dropped=state.table.left_below(step.base))
         return step
 
     def _rule_out_rounding(self, state: Assessment) -> None:
         """Where the levels show its signs, draw the finest again in float64, and compare."""
-        ledger, settings = self.ledger, self.settings
+        store, settings = self.store, self.settings
         if self.in_float64 is None:
             return
-        if not (narrow := checks.to_compare(state, ledger, settings, self.source)):
+        if not (narrow := rounding.to_compare(state, store, settings, self.source)):
             return
         counts = {stencil: count for stencil, (count, _) in narrow.items()}
         if (wide := self.in_float64(counts)) is not None:
@@ -206,23 +207,23 @@ class Run:
             if any(rounding.differ(narrow[stencil][1], it) for stencil, it in wide.items()):
                 raise NeedsFloat64
         depth = max(sum(stencil.top) for stencil in counts)
-        ledger.checks = ledger.checks._replace(compared=depth, comparable=wide is not None)
+        store.checks = store.checks._replace(compared=depth, comparable=wide is not None)
 
     def _after_failure(self, error: SampleError, step: Round) -> Round:
         """The round that goes on without the level of a failed sample. Raises if there is none."""
-        ledger, stencil = self.ledger, error._stencil
+        store, stencil = self.store, error._stencil
         if stencil is None or error.sample is None:
             raise error
-        base, trials = checks.past_failure(
-            stencil, error.sample, ledger, self.settings, self.source
+        base, trials = stability.past_failure(
+            stencil, error.sample, store, self.settings, self.source
         )
         if any(self._is_sound(*trial) for trial in trials):
             self._drop_samples(base)
             return self._opening()
         if stencil not in (step.ahead or {}):
             raise error
-        ledger.checks = ledger.checks._replace(failed=stencil.top)
-        return Round(ledger.base, {}, {})
+        store.checks = store.checks._replace(failed=stencil.top)
+        return Round(store.base, {}, {})
 
     def _is_sound(self, stencil: Stencil, samples: range) -> bool:
         self._charge(stencil, len(samples), is_check=True)
@@ -235,11 +236,11 @@ class Run:
     def _drop_samples(self, base: Index) -> None:
         self.blocks.clear()
         states = None if self.estimand is None else self.estimand.states
-        spent = Checks(work=self.ledger.checks.work, operations=self.ledger.checks.operations)
-        self.hold(Holdings(base, {}, states, spent), self.notes)
+        spent = Checks(work=self.store.checks.work, operations=self.store.checks.operations)
+        self.hold(LevelSums(base, {}, states, spent), self.notes)
 
     def _opening(self) -> Round:
-        return continuation.opening(self.ledger.base, self.settings, self.source)
+        return continuation.opening(self.store.base, self.settings, self.source)
 
     def _likely(self, state: Assessment) -> dict[Stencil, int]:
         """Counts well short of those that the tolerance is predicted to take."""
@@ -248,27 +249,27 @@ class Run:
         if self.settings.groups > 1 or not 0 < work < math.inf or not 0 < shares.sum() < math.inf:
             return {}
         counts = np.minimum(shares * work / (shares @ table.cost), 2.0**60)
-        return dict(zip(map(self.ledger.stencil, table.indices), map(int, counts), strict=True))
+        return dict(zip(map(self.store.stencil, table.indices), map(int, counts), strict=True))
 
     def _can_start_again(self) -> bool:
         """Whether the limits leave room to draw twice the samples so far."""
         in_time = 2 * self.source.sampling_seconds < self._seconds_left
-        return in_time and 3 * self.ledger.work < self.settings.max_work
+        return in_time and 3 * self.store.work < self.settings.max_work
 
     def _start_again(self) -> bool:
         """Drop the samples if the statistic has found that it needs other columns."""
         if self.estimand is None or not self.estimand.refit():
             return False
-        self._drop_samples(self.ledger.base)
+        self._drop_samples(self.store.base)
         return True
 
     def _has_pilot(self) -> bool:
         return self._has(self._opening())
 
     def _has(self, step: Round) -> bool:
-        ledger = self.ledger
-        in_use = all(ledger.count(index) >= count for index, count in step.counts.items())
-        return in_use and all(ledger.count_ahead(s) >= n for s, n in (step.ahead or {}).items())
+        store = self.store
+        in_use = all(store.count(index) >= count for index, count in step.counts.items())
+        return in_use and all(store.count_ahead(s) >= n for s, n in (step.ahead or {}).items())
 
     def _read_clock(self) -> None:
         if self.deadline < math.inf:
@@ -276,7 +277,7 @@ class Run:
 
     def _late(self) -> bool:
         self._read_clock()
-        return self._seconds_left < 0 and self.ledger.base in self.ledger.summaries
+        return self._seconds_left < 0 and self.store.base in self.store.summaries
 
     def stop(self) -> bool:
         """Called while samples are drawn. It says whether time is up."""
@@ -289,66 +290,66 @@ class Run:
 
     def _draw(self, step: Round) -> bool:
         """Draw as much of a round as the limits allow, and say whether that was all."""
-        ledger, source = self.ledger, self.source
+        store, source = self.store, self.source
         if step is not self.step:
             self.step, self.targets = step, None
-        ledger.move_base(step.base)
+        store.move_base(step.base)
         for index in step.counts:
-            ledger.promote(index)
+            store.promote(index)
         missing = self._missing(step.counts)
         work = sum(count * source.cost(stencil) for stencil, count in missing.items())
         if self.targets is None:
-            if (budget := self.settings.max_work - ledger.work) < work:
+            if (budget := self.settings.max_work - store.work) < work:
                 missing = self._affordable(missing, budget)
-            self.targets = {s.top: ledger.count(s.top) + more for s, more in missing.items()}
+            self.targets = {s.top: store.count(s.top) + more for s, more in missing.items()}
         missing = self._missing(self.targets)
-        ranges = {s: range(n := ledger.count(s.top), n + more) for s, more in missing.items()}
+        ranges = {s: range(n := store.count(s.top), n + more) for s, more in missing.items()}
         ahead = step.ahead or {}
         ranges |= {
-            s: range(n, end) for s, end in ahead.items() if (n := ledger.count_ahead(s)) < end
+            s: range(n, end) for s, end in ahead.items() if (n := store.count_ahead(s)) < end
         }
-        goal = min(max(ledger.work + work, self.predicted_work), self.settings.max_work)
+        goal = min(max(store.work + work, self.predicted_work), self.settings.max_work)
         for stencil, summary in source.draw(ranges, self.stop):
             if stencil in ahead:
-                first = ledger.count_ahead(stencil)
-                ledger.add_ahead(stencil, summary)
+                first = store.count_ahead(stencil)
+                store.add_ahead(stencil, summary)
             else:
-                first = ledger.count(stencil.top)
-                ledger.add(stencil, summary)
+                first = store.count(stencil.top)
+                store.add(stencil, summary)
             n, mean, *_ = summary.difference
             self._charge(stencil, n, is_check=step.ahead is not None)
             most = min(_MOST_BLOCKS, _MOST_BLOCK_MEANS // mean.size)
             if len(blocks := self.blocks.setdefault(stencil, [])) < max(most, 1):
                 blocks.append((first, n, mean))
-            self.report(ledger.work, max(goal, ledger.work))
+            self.report(store.work, max(goal, store.work))
         if whole := self._has(step):
             self.step = self.targets = None
         return whole
 
     def _charge(self, stencil: Stencil, count: int, is_check: bool) -> None:
-        ledger, work = self.ledger, count * self.source.cost(stencil)
+        store, work = self.store, count * self.source.cost(stencil)
         self.drawn[stencil] = self.drawn.get(stencil, 0) + count
-        ledger.work += work
+        store.work += work
         if is_check:
-            so_far, operations = ledger.checks, count * self.source.operations(stencil)
-            ledger.checks = so_far._replace(
+            so_far, operations = store.checks, count * self.source.operations(stencil)
+            store.checks = so_far._replace(
                 work=so_far.work + work, operations=so_far.operations + operations
             )
 
     def _missing(self, counts: dict[Index, int]) -> dict[Stencil, int]:
-        ledger = self.ledger
+        store = self.store
         return {
-            ledger.stencil(i): n - ledger.count(i) for i, n in counts.items() if n > ledger.count(i)
+            store.stencil(i): n - store.count(i) for i, n in counts.items() if n > store.count(i)
         }
 
     def _affordable(self, missing: dict[Stencil, int], budget: float) -> dict[Stencil, int]:
         """The same round scaled down, less the finest new indices if they would get too few."""
-        ledger, missing = self.ledger, dict(missing)
+        store, missing = self.store, dict(missing)
         while missing:
             share = min(budget / sum(n * self.source.cost(s) for s, n in missing.items()), 1)
             counts = {stencil: int(n * share) for stencil, n in missing.items()}
-            thin = [s for s, n in counts.items() if n + ledger.count(s.top) < 2]
+            thin = [s for s, n in counts.items() if n + store.count(s.top) < 2]
             if not thin:
                 return {stencil: n for stencil, n in counts.items() if n}
             del missing[max(thin, key=lambda stencil: sum(stencil.top))]
-        return {} if ledger.summaries else {ledger.stencil(ledger.base): 1}
+        return {} if store.summaries else {store.stencil(store.base): 1}

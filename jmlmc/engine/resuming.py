@@ -10,10 +10,10 @@ from jmlmc._indices import Index
 from jmlmc._moments import Summary
 from jmlmc._options import Options
 from jmlmc.engine.loop import Run
-from jmlmc.engine.state import Standing, State
+from jmlmc.engine.state import LoopState, State
 from jmlmc.planning.continuation import Round
 from jmlmc.planning.growth import FEWEST
-from jmlmc.planning.ledger import Settings
+from jmlmc.planning.settings import Settings
 from jmlmc.results.result import Result
 from jmlmc.sampling import addresses, fingerprints
 from jmlmc.sampling.source import Source
@@ -124,7 +124,7 @@ class Earlier(NamedTuple):
         if not same:
             raise self.refusal(_OTHER_MODEL)
 
-    def standing(self, settings: Settings, goal: str, phased: bool) -> Standing | None:
+    def standing(self, settings: Settings, goal: str, phased: bool) -> LoopState | None:
         """Where a run with these `settings` starts. Raises if its levels are not among theirs."""
         if (standing := self.state.standing) is None:
             return None
@@ -133,7 +133,7 @@ class Earlier(NamedTuple):
             return standing if same_budget else standing._replace(targets=None)
         if "multilevel" in standing.notes:  # another tolerance may need another level
             notes, holdings = {"single": standing.holdings}, standing.notes["multilevel"]
-            standing = Standing(holdings, None, None, standing.drawn, [], {}, notes)
+            standing = LoopState(holdings, None, None, standing.drawn, [], {}, notes)
         base, summaries, _, checks = standing.holdings
         may_move = settings.choose_base and (phased or settings.counts is None)
         if base != settings.base and not may_move:
@@ -158,7 +158,7 @@ def _shown(index: Index) -> Any:
     return index[0] if len(index) == 1 else index
 
 
-def _rounded_off(standing: Standing) -> Round | None:
+def _rounded_off(standing: LoopState) -> Round | None:
     """The round under way, cut down to the next counts on which a plan can rest."""
     step, (base, summaries, *_) = standing.step, standing.holdings
     if step is None or step.base != base or step.ahead is not None:

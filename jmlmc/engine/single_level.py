@@ -13,7 +13,7 @@ from jmlmc._moments import Summary
 from jmlmc._options import Options
 from jmlmc.engine.driver import Driver, Ending
 from jmlmc.engine.loop import Run
-from jmlmc.engine.state import Holdings
+from jmlmc.engine.state import LevelSums
 from jmlmc.planning.accuracy import Accuracy
 from jmlmc.planning.assessment import Assessment
 from jmlmc.planning.stopping import Reason
@@ -39,7 +39,7 @@ def _choose(run: Run, state: Assessment) -> tuple[Index, np.ndarray]:
 
 def _tolerance(run: Run, samples: int, accuracy: Accuracy) -> np.ndarray:
     """The statistical error that `samples` leave, from a small pilot."""
-    settings, levels = run.settings, range(run.ledger.base[0], run.settings.ceiling[0] + 1)
+    settings, levels = run.settings, range(run.store.base[0], run.settings.ceiling[0] + 1)
     run.settings = replace(settings, counts={(level,): 64 for level in levels[:3]})
     state, reason = run.finish()
     if reason is not Reason.DONE:
@@ -69,7 +69,7 @@ def _find_level(run: Run, samples: int | None) -> Reason | None:
     multilevel = run.holdings()
     fine = multilevel.summaries[index].fine
     kept = {index: Summary(fine, fine)} if samples is None or gave_up else {}
-    single = Holdings(
+    single = LevelSums(
         index, kept, multilevel.states, multilevel.checks._replace(ahead={}, dropped=None)
     )
     # A call with a looser tolerance may have sampled this very level.

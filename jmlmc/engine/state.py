@@ -7,11 +7,11 @@ import numpy as np
 from jmlmc._indices import Index, Stencil
 from jmlmc._moments import Summary
 from jmlmc.planning.continuation import Round
-from jmlmc.planning.ledger import Checks
+from jmlmc.planning.store import Checks
 
 
-class Holdings(NamedTuple):
-    """A ledger's summaries, with the `states` of the statistics under which they were made."""
+class LevelSums(NamedTuple):
+    """A store's summaries, with the `states` of the statistics under which they were made."""
 
     base: Index
     summaries: dict[Index, Summary]
@@ -19,10 +19,10 @@ class Holdings(NamedTuple):
     checks: Checks = Checks()
 
 
-class Standing(NamedTuple):
+class LoopState(NamedTuple):
     """Where the loop stands. The fields are those of a `Run`."""
 
-    holdings: Holdings
+    holdings: LevelSums
     step: Round | None
     targets: dict[Index, int] | None
     drawn: dict[Stencil, int]
@@ -49,7 +49,7 @@ class State(NamedTuple):
     model: dict[str, Any]
     goal: str
     max_work: float
-    standing: Standing | None
+    standing: LoopState | None
     seconds: float
     sampling_seconds: float
     completed: bool = False

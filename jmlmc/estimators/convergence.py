@@ -15,8 +15,8 @@ from jmlmc.engine.diagnostics import inconsistency
 from jmlmc.engine.driver import Driver, Ending
 from jmlmc.engine.loop import Run
 from jmlmc.planning.assessment import assess
-from jmlmc.planning.ledger import Rates, Settings
 from jmlmc.planning.outlook import predicted_work
+from jmlmc.planning.settings import Rates, Settings
 from jmlmc.planning.table import Table
 from jmlmc.results.diagnosis import Diagnosis, DiagnosisRow, Prediction
 
@@ -52,7 +52,7 @@ def _sample(run: Run, samples: int | None) -> Ending:
     """Draw each level's samples in blocks. By default a level gets what a second or so allows."""
     settings, counts = run.settings, dict[Index, int]()
     for level in range(settings.base[0], settings.ceiling[0] + 1):
-        affordable = _OPERATIONS_PER_LEVEL / run.source.operations(run.ledger.stencil((level,)))
+        affordable = _OPERATIONS_PER_LEVEL / run.source.operations(run.store.stencil((level,)))
         most = 100 if settings.expensive else 100_000
         counts[level,] = samples or int(np.clip(affordable, 32, most))
     for block in range(1, _BLOCKS + 1):
@@ -102,12 +102,12 @@ def diagnose(
         Options(tol=tol).settings(1, None, layout, driver.source.to_level)
     if max_level is None:
         for level in range(first + 2, run.settings.ceiling[0]):
-            if run.source.operations(run.ledger.stencil((level,))) * 32 > _OPERATIONS_PER_LEVEL:
+            if run.source.operations(run.store.stencil((level,))) * 32 > _OPERATIONS_PER_LEVEL:
                 run.settings = replace(run.settings, ceiling=(level,))
                 break
 
     result = driver.result(partial(_sample, samples=samples))
-    table, tree = Table.of(run.ledger, run.source), layout.unflatten
+    table, tree = Table.of(run.store, run.source), layout.unflatten
     rows = [
         DiagnosisRow(*row, tree(fine.mean), tree(fine.variance), tree(score / 3))
         for row, (_, fine), score in zip(
@@ -116,7 +116,7 @@ def diagnose(
     ]
     if tol is None:
         tol = float(f"{result._record.pick(result.error) / 10:.0e}") or None
-    speed = run.source.sampling_seconds / run.ledger.work
+    speed = run.source.sampling_seconds / run.store.work
     return Diagnosis(
         result.value,
         result.error,

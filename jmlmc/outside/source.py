@@ -200,7 +200,7 @@ class OutsideSource:
             raise SampleError(message, level, sample) from None
 
     def _put_away(self, stencil: Stencil, block: range) -> None:
-        """Forget samples that are now in the ledger."""
+        """Forget samples that are now in the store."""
         shelf = self._scheduler.shelves[track := self._track(stencil)]
         rows = shelf.get(block)
         self._skipped[stencil] += int(rows[:, -1].sum())
@@ -231,7 +231,7 @@ class OutsideSource:
         return {"sampler": kind, "args": fingerprints.digest(self._args)}
 
     def memo(self, stencils: Iterable[Stencil]) -> dict[str, Any]:
-        """The witnesses, and all that the ledger lacks: samples in hand, times, skipped samples."""
+        """The witnesses, and all that the store lacks: samples in hand, times, skipped samples."""
         shelves = {tuple(track): shelf.runs() for track, shelf in self._scheduler.shelves.items()}
         return {
             "inputs": self._first_inputs(),

@@ -7,23 +7,23 @@ import numpy as np
 
 from jmlmc.planning import variances
 from jmlmc.planning.forecast import Forecast, extrapolate
-from jmlmc.planning.ledger import Settings
 from jmlmc.planning.look_ahead import LookAhead
+from jmlmc.planning.settings import Settings
 from jmlmc.planning.table import HEAVY_KURTOSIS, Table
 
 
 class Slack(NamedTuple):
     """What a statistic adds to the error of a mean, per component.
 
-    `bias` is the resolved error of interpolation, and `blur` is further error that shrinks with
-    the noise. The error is `unknown` while the statistic's range has not been found, and a
+    `bias` is the resolved error of interpolation, and `second_order` is further error that shrinks
+    with the noise. The error is `unknown` while the statistic's range has not been found, and a
     component is `abandoned` if its `bias` cannot be made small. A `bounded` one has no heavy tail.
     `scale` is the size of an unseen event, or NaN where it is to be read from the samples.
     """
 
     value: np.ndarray
     bias: np.ndarray
-    blur: np.ndarray
+    second_order: np.ndarray
     rounding: np.ndarray
     scale: np.ndarray
     unknown: np.ndarray
@@ -63,7 +63,7 @@ class Assessment:
         return self.bias + self.quantile * self.stderr
 
     @property
-    def shaky(self) -> np.ndarray:
+    def heavy_tailed(self) -> np.ndarray:
         """Whether a heavy tail leaves the variance resting on fewer than about 20 samples."""
         return self.tail > 0.05
 
@@ -86,7 +86,9 @@ def assess(
     accuracy = settings.accuracy
     if slack is not None and settings.scale is None:
         settings = replace(settings, scale=slack.scale)
-    blended, doubts, unseen, beta, scatter = estimated = variances.estimate(table, settings)
+    blended, relative_variances, unseen, beta, scatter = estimated = variances.estimate(
+        table, settings
+    )
     forecast = extrapolate(table, estimated, settings)
     extrapolated = forecast.bias
     if ahead is not None:
@@ -95,11 +97,11 @@ def assess(
     parts = variance / table.n[:, None]
     total = parts.sum(axis=0)
     weights = (parts / np.maximum(total, 1e-300)) ** 2 * (blended > unseen)
-    doubts = weights * doubts
+    relative_variances = weights * relative_variances
     heavy = 1 - HEAVY_KURTOSIS / np.maximum(table.likely_kurtosis, HEAVY_KURTOSIS)
-    tail = (doubts * heavy).sum(axis=0)
+    tail = (relative_variances * heavy).sum(axis=0)
 
-    margin = accuracy.margin(np.maximum(doubts, weights * scatter).sum(axis=0), tail)
+    margin = accuracy.margin(np.maximum(relative_variances, weights * scatter).sum(axis=0), tail)
     quantile = margin * accuracy.quantile(table.kurtosis[0], table.n[0])
     spread = margin if accuracy.rmse else quantile
     value, stderr = table.mean.sum(axis=0), np.sqrt(total)
@@ -107,10 +109,10 @@ def assess(
     if slack is not None:
         value, rounding, allowed = slack.value, slack.rounding, accuracy.allowed(slack.value)
         noisy = stderr > 0
-        bias = forecast.bias + slack.bias + slack.blur * ~noisy
+        bias = forecast.bias + slack.bias + slack.second_order * ~noisy
         share = np.minimum(forecast.bias, 1e300) / np.clip(bias, 1e-300, 1e300)
-        forecast = forecast._replace(bias=bias, doubt=forecast.doubt * share)
-        wider = slack.blur / np.where(noisy, stderr, np.inf)
+        forecast = forecast._replace(bias=bias, relative_std=forecast.relative_std * share)
+        wider = slack.second_order / np.where(noisy, stderr, np.inf)
         quantile, spread = quantile + wider, spread + wider
         # The other components are still worth their samples.
         allowed = np.where(slack.abandoned, allowed + 4 * (slack.bias + spread * stderr), allowed)
@@ -120,11 +122,12 @@ def assess(
         beta,
         variance,
         value,
-        accuracy.half_width(forecast.bias, forecast.doubt, quantile * stderr) - quantile * stderr,
+        accuracy.half_width(forecast.bias, forecast.relative_std, quantile * stderr)
+        - quantile * stderr,
         stderr,
         quantile,
         spread,
-        achieved=accuracy.combine(forecast.bias, forecast.doubt, spread * stderr),
+        achieved=accuracy.combine(forecast.bias, forecast.relative_std, spread * stderr),
         allowed=allowed - settings.reserved(allowed),
         tail=tail,
         rounding=rounding,

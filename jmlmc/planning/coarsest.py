@@ -4,13 +4,13 @@ import numpy as np
 
 from jmlmc._indices import Index, Stencil
 from jmlmc.planning.assessment import Assessment
-from jmlmc.planning.ledger import Prices, Settings
+from jmlmc.planning.settings import CostModel, Settings
 
 _WORTHWHILE = 0.85  # a move must bring the predicted work below this share
 _WORTHWHILE_QMC = 0.25  # QMC points gain most on the coarsest level, which that prediction omits
 
 
-def best_base(state: Assessment, settings: Settings, prices: Prices, charge: float) -> Index:
+def best_base(state: Assessment, settings: Settings, costs: CostModel, charge: float) -> Index:
     """The base, along one axis from the present one, that leaves the least work to do.
 
     Work is proportional to (Σ √(variance · cost))². A new base swaps its own term and those
@@ -38,7 +38,7 @@ def best_base(state: Assessment, settings: Settings, prices: Prices, charge: flo
                 np.sqrt(table.variance[0, k]) - np.sqrt(state.variance[line[:position], k]).sum()
             )
             variance = max(variance, max(least, 0) ** 2)
-            moved = np.sqrt(variance * prices.cost(Stencil.at(index, index)))
+            moved = np.sqrt(variance * costs.cost(Stencil.at(index, index)))
             moved += efforts[line[position:]].sum()
             moved += efforts[line[-1]] * sum(growth ** (j + 1) for j in range(missing))
             share = (moved / (efforts[0] + efforts[line].sum())) ** 2

@@ -16,12 +16,15 @@ from jmlmc.planning.assessment import Assessment
 from jmlmc.planning.coarsest import best_base
 from jmlmc.planning.forecast import REACH
 from jmlmc.planning.growth import FEWEST
-from jmlmc.planning.ledger import Ledger, Prices, Settings
+from jmlmc.planning.settings import CostModel, Settings
 from jmlmc.planning.stability import first_stable
-from jmlmc.planning.stopping import Reason, hopeless
+from jmlmc.planning.stopping import Reason, reason_to_stop
+from jmlmc.planning.store import SampleStore
 
 _AIM = 0.99  # just inside the target, or each round would fall short half of the time
-_SHAKY_CAUTION = 3.0  # a shaky variance is sampled until it firms up or is this far inside
+_HEAVY_TAIL_CAUTION = (
+    3.0  # a heavy_tailed variance is sampled until it firms up or is this far inside
+)
 _LEAST_ROOM = 0.1  # the smallest share of the target that the statistical error is left
 _WORTHWHILE = 0.97  # further indices must bring the predicted work below this share
 _MOST_CHARGED = 4  # times the work, for all compilation: it keeps the work near the least
@@ -49,18 +52,20 @@ class _Choice(NamedTuple):
     work: float = np.inf
 
 
-def least_samples(stencil: Stencil, base: Index, settings: Settings, prices: Prices) -> int:
+def least_samples(stencil: Stencil, base: Index, settings: Settings, costs: CostModel) -> int:
     """The fewest samples that an index gets. It is more where they are nearly free."""
     depth = sum(stencil.top) - sum(base)
     fewest = FEWEST * (4 if depth == 0 else 2 if depth <= 2 else 1)
     if settings.expensive:
         return fewest
-    count = int(np.clip(_FREE_OPERATIONS / prices.operations(stencil), fewest, 1024))
+    count = int(np.clip(_FREE_OPERATIONS / costs.operations(stencil), fewest, 1024))
     return count if settings.groups == 1 else 2 ** (count.bit_length() - 1)
 
 
-def _with_least(base: Index, counts: dict[Index, int], settings: Settings, prices: Prices) -> Round:
-    least = {i: least_samples(Stencil.at(i, base), base, settings, prices) for i in counts}
+def _with_least(
+    base: Index, counts: dict[Index, int], settings: Settings, costs: CostModel
+) -> Round:
+    least = {i: least_samples(Stencil.at(i, base), base, settings, costs) for i in counts}
     return Round(base, {index: max(count, least[index]) for index, count in counts.items()})
 
 
@@ -72,12 +77,12 @@ def _toward(counts: dict[Index, int], base: Index, drawn: int, settings: Setting
     return Round(base, counts)
 
 
-def opening(base: Index, settings: Settings, prices: Prices) -> Round:
+def opening(base: Index, settings: Settings, costs: CostModel) -> Round:
     """The first round: the given counts, or a pilot."""
     if settings.counts is not None:
         return _toward(settings.counts, base, 0, settings)
     return _with_least(
-        base, dict.fromkeys(growth.first_indices(base, settings), 0), settings, prices
+        base, dict.fromkeys(growth.first_indices(base, settings), 0), settings, costs
     )
 
 
@@ -108,13 +113,15 @@ def _sharpened(state: Assessment) -> Assessment:
     Planning with it gives those levels the samples that resolve the bias.
     """
     forecast = state.forecast
-    blur = forecast.blur.sum(axis=0)
-    square = np.maximum(forecast.bias**2 - blur, 1e-300)
-    doubt = np.sqrt(np.clip((forecast.bias * forecast.doubt) ** 2 - blur, 0, square) / square)
+    noise_variance = forecast.noise_variance.sum(axis=0)
+    square = np.maximum(forecast.bias**2 - noise_variance, 1e-300)
+    relative_std = np.sqrt(
+        np.clip((forecast.bias * forecast.relative_std) ** 2 - noise_variance, 0, square) / square
+    )
     return replace(
         state,
-        forecast=forecast._replace(bias=np.sqrt(square), doubt=doubt),
-        variance=state.variance + forecast.blur * state.table.n[:, None],
+        forecast=forecast._replace(bias=np.sqrt(square), relative_std=relative_std),
+        variance=state.variance + forecast.noise_variance * state.table.n[:, None],
     )
 
 
@@ -131,7 +138,7 @@ def _least_work(
     forecast = state.forecast
     for opened in options:
         bias = np.maximum(forecast.bias - forecast.size[opened].sum(axis=0), 0)
-        room = settings.accuracy.room(target, bias, forecast.doubt)
+        room = settings.accuracy.room(target, bias, forecast.relative_std)
         if (room >= _LEAST_ROOM * target).all():
             choice = _reach(state, settings, opened, room / spread)
             choice = choice._replace(work=choice.work + charge * len(opened))
@@ -165,7 +172,7 @@ def _fixed_split(
 def _at_ceiling(state: Assessment, settings: Settings, spread: np.ndarray) -> _Choice | None:
     """With no index left to open: sample until the noise is well below the bias, or fits it."""
     forecast, noise = state.forecast, spread * state.stderr
-    room = settings.accuracy.room(state.allowed, forecast.bias, forecast.doubt)
+    room = settings.accuracy.room(state.allowed, forecast.bias, forecast.relative_std)
     enough = np.where(room >= _LEAST_ROOM * state.allowed, room, state.bias / 4)
     enough = np.where(np.isfinite(state.bias), enough, state.allowed)
     if (noise <= enough).all() or not enough.all():
@@ -173,7 +180,7 @@ def _at_ceiling(state: Assessment, settings: Settings, spread: np.ndarray) -> _C
     return _reach(state, settings, _NO_ROWS, _AIM * _next_target(noise, enough) / spread)
 
 
-def _toward_finding(state: Assessment, ledger: Ledger, settings: Settings) -> dict[Index, int]:
+def _toward_finding(state: Assessment, store: SampleStore, settings: Settings) -> dict[Index, int]:
     """The next indices of each line beyond which the look-ahead has found too large a bias."""
     if (ahead := state.ahead) is None:
         return {}
@@ -183,39 +190,43 @@ def _toward_finding(state: Assessment, ledger: Ledger, settings: Settings) -> di
         index: 0
         for axis in np.flatnonzero(found).tolist()
         for steps in range(1, 1 + (REACH if ahead.leaps[axis] else 1))
-        if (index := shifted(ledger.top(axis), axis, steps))[axis] <= settings.ceiling[axis]
+        if (index := shifted(store.top(axis), axis, steps))[axis] <= settings.ceiling[axis]
     }
 
 
 def plan(
-    state: Assessment, ledger: Ledger, settings: Settings, prices: Prices, may_check: bool = True
+    state: Assessment,
+    store: SampleStore,
+    settings: Settings,
+    costs: CostModel,
+    may_check: bool = True,
 ) -> Round | Reason:
     """The next round, or the reason why there is none."""
     if (given := settings.counts) is not None:
-        if all(ledger.count(index) >= count for index, count in given.items()):
+        if all(store.count(index) >= count for index, count in given.items()):
             return Reason.DONE
-        return _toward(given, ledger.base, ledger.count(ledger.base), settings)
+        return _toward(given, store.base, store.count(store.base), settings)
     table, forecast, accuracy = state.table, state.forecast, settings.accuracy
-    if settings.choose_base and (base := first_stable(table, settings)) != ledger.base:
-        return opening(base, settings, prices)
-    if finer := _toward_finding(state, ledger, settings):
-        return _with_least(ledger.base, finer, settings, prices)
-    spread = state.spread * np.where(state.shaky, _SHAKY_CAUTION, 1)
-    achieved = accuracy.combine(forecast.bias, forecast.doubt, spread * state.stderr)
+    if settings.choose_base and (base := first_stable(table, settings)) != store.base:
+        return opening(base, settings, costs)
+    if finer := _toward_finding(state, store, settings):
+        return _with_least(store.base, finer, settings, costs)
+    spread = state.spread * np.where(state.heavy_tailed, _HEAVY_TAIL_CAUTION, 1)
+    achieved = accuracy.combine(forecast.bias, forecast.relative_std, spread * state.stderr)
     done = bool((achieved <= state.allowed).all())
-    reason = Reason.DONE if done else hopeless(state, ledger, settings)
-    if may_check and done and (counts := checks.thin_levels(state, ledger, settings, prices)):
-        return Round(ledger.base, counts, {})
-    due = may_check and (reason is not None or checks.is_due_early(state, ledger))
-    if due and (ahead := checks.levels_ahead(state, ledger, settings, prices)):
-        return Round(ledger.base, {}, ahead)
+    reason = Reason.DONE if done else reason_to_stop(state, store, settings)
+    if may_check and done and (counts := checks.thin_levels(state, store, settings, costs)):
+        return Round(store.base, counts, {})
+    due = may_check and (reason is not None or checks.is_due_early(state, store))
+    if due and (ahead := checks.levels_ahead(state, store, settings, costs)):
+        return Round(store.base, {}, ahead)
     if reason:
         return reason
-    charge = growth.compilation_charge(ledger, settings)
-    if settings.choose_base and (base := best_base(state, settings, prices, charge)) != ledger.base:
-        return opening(base, settings, prices)
+    charge = growth.compilation_charge(store, settings)
+    if settings.choose_base and (base := best_base(state, settings, costs, charge)) != store.base:
+        return opening(base, settings, costs)
 
-    charge = min(charge, _MOST_CHARGED * ledger.work / len(table.n))
+    charge = min(charge, _MOST_CHARGED * store.work / len(table.n))
     options, choice = growth.options(state, settings, charge), None
     target = _AIM * _next_target(achieved, state.allowed)
     if np.isfinite(target).all() and not settings.classical:
@@ -223,7 +234,7 @@ def plan(
     elif np.isfinite(target).all():
         # Until the value's size and variance have shown themselves, there is nothing to aim at.
         known = (accuracy.tol > 0) | (abs(state.value) > state.error)
-        known &= table.variance.any(axis=0) & ~state.shaky
+        known &= table.variance.any(axis=0) & ~state.heavy_tailed
         target = np.where(known, _AIM * state.allowed, target)
         choice = _fixed_split(state, settings, options, target, spread)
     if choice is None and len(options) > 1:
@@ -237,6 +248,6 @@ def plan(
     if not more.any():  # rounding has left the estimate a hair outside
         counts, more = counts * (1.01 if settings.groups == 1 else 2), ~more
     counts = np.where(more, allocation.rounded(counts), counts)
-    opened_indices = map(tuple, (forecast.offsets[choice.opened] + ledger.base).tolist())
+    opened_indices = map(tuple, (forecast.offsets[choice.opened] + store.base).tolist())
     wanted = dict(zip([*table.indices, *opened_indices], map(int, counts), strict=True))
-    return _with_least(ledger.base, wanted, settings, prices)
+    return _with_least(store.base, wanted, settings, costs)

@@ -6,7 +6,7 @@ A break forgets the rate. So a fast rate has to be earned by recent, well-resolv
 mean that is lost in noise is judged by its predecessors.
 
 The constants weigh coverage against work over geometric, two-term and sign-changing hierarchies.
-The coverage study in `bench/` is their check.
+`docs/planner.md` has the equations, and the studies in `bench/` are their check.
 """
 
 from typing import NamedTuple
@@ -35,14 +35,14 @@ _TINY = 1e-100
 class Decay(NamedTuple):
     """The tail, per component: its root mean square is `size * ratio / (1 - ratio)`.
 
-    `doubt` times that is its standard deviation, and `blur` times that is the part due to noise
-    in the last mean. `ratio` is cautious, and `alpha` is the best fit of the rate.
+    `relative_std` times that is its standard deviation, and `relative_noise` times that is the part
+    due to noise in the last mean. `ratio` is cautious, and `alpha` is the best fit of the rate.
     """
 
     size: np.ndarray
     ratio: np.ndarray
-    doubt: np.ndarray
-    blur: np.ndarray
+    relative_std: np.ndarray
+    relative_noise: np.ndarray
     alpha: np.ndarray
 
 
@@ -98,13 +98,13 @@ def fit(
     means: np.ndarray,
     errors: np.ndarray,
     known: float | None = None,
-    wary: bool = False,
+    conservative: bool = False,
     slow: np.ndarray | bool = False,
 ) -> Decay:
     """Filter `means` with standard `errors`, both of shape (levels, components).
 
-    If `wary`, a term may hide in the last mean's noise however small its predecessors look. A
-    `slow` component is expected to have a rate near ½.
+    If `conservative`, a term may hide in the last mean's noise however small its predecessors look.
+    A `slow` component is expected to have a rate near ½.
     """
     model = _Model(_RATES, np.where(slow, _SLOW_PRIOR, _PRIOR), _DRIFT)
     if known is not None:
@@ -128,16 +128,16 @@ def fit(
         growing = abs(data[-1]) - abs(data[-2]) > 3 * np.sqrt(noise[-1] + noise[-2])
         square = np.where(growing, (_GROWING * size) ** 2, square)
     factor = np.sqrt(square) / size
-    hidden = _HIDDEN**2 * np.minimum(noise[-1], np.inf if wary else envelope / 4)
+    hidden = _HIDDEN**2 * np.minimum(noise[-1], np.inf if conservative else envelope / 4)
     square += hidden + _CROSSING**2 * crossing + (_LATER_BREAK * size / max(count - 1, 1)) ** 2
 
     expected = (belief.weight * belief.mean * factors).sum(axis=0)
-    blur = (belief.weight * belief.variance * factors**2).sum(axis=0) + hidden
+    relative_noise = (belief.weight * belief.variance * factors**2).sum(axis=0) + hidden
     seen = unit > _TINY
     return Decay(
         size=np.sqrt(square) / factor * unit * seen,
         ratio=factor / (1 + factor),
-        doubt=np.sqrt(1 - expected**2 / square),
-        blur=np.sqrt(blur / square),
+        relative_std=np.sqrt(1 - expected**2 / square),
+        relative_noise=np.sqrt(relative_noise / square),
         alpha=(model.rates @ belief.weight) * seen,
     )

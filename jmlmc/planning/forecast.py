@@ -6,7 +6,7 @@ import numpy as np
 
 from jmlmc._indices import shifted
 from jmlmc.planning import decay
-from jmlmc.planning.ledger import Settings
+from jmlmc.planning.settings import Settings
 from jmlmc.planning.table import Table
 from jmlmc.planning.variances import Variances
 
@@ -17,15 +17,15 @@ REACH = 2
 class Forecast(NamedTuple):
     """The bias per component, and rows for the indices within `REACH`, coarsest first.
 
-    `bias` is a root mean square and `doubt` times it a standard deviation. `blur` has a row per
-    sampled index, for the variance that noise in its mean adds to the bias. `size` is the part of
-    the bias that a new row would remove. `ratio` and `alpha` have shape (axes, components), and
-    `gamma` has shape (axes,).
+    `bias` is a root mean square and `relative_std` times it a standard deviation. `noise_variance`
+    has a row per sampled index, for the variance that noise in its mean adds to the bias. `size` is
+    the part of the bias that a new row would remove. `ratio` and `alpha` have shape (axes,
+    components), and `gamma` has shape (axes,).
     """
 
     bias: np.ndarray
-    doubt: np.ndarray
-    blur: np.ndarray
+    relative_std: np.ndarray
+    noise_variance: np.ndarray
     offsets: np.ndarray
     size: np.ndarray
     variance: np.ndarray
@@ -48,9 +48,9 @@ def _fit_line(table: Table, errors: np.ndarray, settings: Settings, axis: int) -
         zero = np.zeros(table.mean.shape[1])
         return decay.Decay(zero, zero + 0.5, zero, zero, zero)
     # With QMC points the base adds little noise, so nothing else covers a bias that was missed.
-    wary = settings.groups > 1
+    conservative = settings.groups > 1
     rate = None if known is None else known[axis]
-    fitted = decay.fit(table.mean[line], errors[line], rate, wary, table.is_skewed)
+    fitted = decay.fit(table.mean[line], errors[line], rate, conservative, table.is_skewed)
     if settings.bias is None or settings.exact:
         return fitted
     top = table.indices[line[-1]]
@@ -99,13 +99,16 @@ def extrapolate(table: Table, variances: Variances, settings: Settings) -> Forec
 
     sizes = _sizes(table, errors, ratio) if len(lines) > 1 else abs(table.mean)
     # Noise in a line's last mean is cured by samples, not by further indices, so it is kept apart.
-    blur, tails, spreads = np.zeros_like(table.mean), 0.0, 0.0
+    noise_variance, tails, spreads = np.zeros_like(table.mean), 0.0, 0.0
     for axis, line in enumerate(lines):
         top, tail = table.line(axis)[-1:], line.size * line.ratio / (1 - line.ratio)
-        sharp = np.sqrt(np.maximum(1 - line.blur**2, 0))
-        sizes[top], blur[top] = line.size * sharp, (tail * line.blur) ** 2 * (not settings.exact)
+        sharp = np.sqrt(np.maximum(1 - line.relative_noise**2, 0))
+        sizes[top], noise_variance[top] = (
+            line.size * sharp,
+            (tail * line.relative_noise) ** 2 * (not settings.exact),
+        )
         tails += tail * sharp
-        spreads += tail * np.sqrt(np.maximum(line.doubt**2 - line.blur**2, 0))
+        spreads += tail * np.sqrt(np.maximum(line.relative_std**2 - line.relative_noise**2, 0))
     falls = 2.0 ** -np.clip(variances.beta, 0, 6)
     factors = np.hstack([ratio, falls, 2.0 ** np.maximum(gamma, 0)[:, None]])
 
@@ -120,10 +123,10 @@ def extrapolate(table: Table, variances: Variances, settings: Settings) -> Forec
     for axis in table.axes:  # the last layer stands for all that follow it
         np.moveaxis(size, axis, 0)[-1] /= 1 - ratio[axis]
     offsets = np.argwhere(~sampled)
-    beyond, noise = size[*offsets.T].sum(axis=0), np.sqrt(blur.sum(axis=0))
+    beyond, noise = size[*offsets.T].sum(axis=0), np.sqrt(noise_variance.sum(axis=0))
     bias = np.hypot(beyond, noise)
     uncertain = np.hypot(beyond * spreads / np.maximum(tails, 1e-300), noise)
-    doubt = np.minimum(uncertain / np.maximum(bias, 1e-300), 1)
+    relative_std = np.minimum(uncertain / np.maximum(bias, 1e-300), 1)
     if settings.exact:
         bias = np.zeros_like(bias)
     elif not extent.all():
@@ -134,8 +137,8 @@ def extrapolate(table: Table, variances: Variances, settings: Settings) -> Forec
     near = tuple(offsets.T)
     return Forecast(
         bias,
-        doubt,
-        blur,
+        relative_std,
+        noise_variance,
         offsets,
         size[near],
         variance[near],

@@ -7,7 +7,8 @@ import numpy as np
 from jmlmc._indices import Index, shifted
 from jmlmc.planning.assessment import Assessment
 from jmlmc.planning.forecast import REACH
-from jmlmc.planning.ledger import Ledger, Settings
+from jmlmc.planning.settings import Settings
+from jmlmc.planning.store import SampleStore
 
 FEWEST = 8
 """The samples that an index gets at least."""
@@ -44,14 +45,14 @@ def first_indices(base: Index, settings: Settings) -> list[Index]:
     return [tuple(index) for index in (offsets + base).tolist()]
 
 
-def compilation_charge(ledger: Ledger, settings: Settings) -> float:
+def compilation_charge(store: SampleStore, settings: Settings) -> float:
     """The work that compiling one more multi-index is worth.
 
     A set has dozens of indices, and sampling one can take far less time than compiling it.
     """
-    if len(ledger.base) == 1 or settings.expensive:
+    if len(store.base) == 1 or settings.expensive:
         return 0.0
-    return ledger.work * _COMPILE_OPERATIONS / ledger.operations
+    return store.work * _COMPILE_OPERATIONS / store.operations
 
 
 def _by_profit(state: Assessment, charge: float) -> np.ndarray:

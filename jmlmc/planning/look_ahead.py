@@ -12,7 +12,8 @@ import numpy as np
 
 from jmlmc.planning import decay, variances
 from jmlmc.planning.forecast import Forecast
-from jmlmc.planning.ledger import Ledger, Settings
+from jmlmc.planning.settings import Settings
+from jmlmc.planning.store import SampleStore
 from jmlmc.planning.table import Table
 
 FAR = 12
@@ -52,7 +53,7 @@ class LookAhead(NamedTuple):
                 size[row] += excess * shares[axis] * (1 - ratio) * ratio**steps
         bias = forecast.bias + excess
         kept = np.minimum(forecast.bias, 1e300) / np.clip(bias, 1e-300, 1e300)
-        return forecast._replace(bias=bias, doubt=forecast.doubt * kept, size=size)
+        return forecast._replace(bias=bias, relative_std=forecast.relative_std * kept, size=size)
 
 
 def _stretches(values: np.ndarray) -> np.ndarray:
@@ -60,13 +61,13 @@ def _stretches(values: np.ndarray) -> np.ndarray:
     return np.cumsum(values * np.tri(len(values)).T[..., None], axis=1)
 
 
-def read(table: Table, ledger: Ledger, settings: Settings) -> LookAhead:
-    """From the `table` of `ledger.extended()`."""
+def read(table: Table, store: SampleStore, settings: Settings) -> LookAhead:
+    """From the `table` of `store.extended()`."""
     errors = np.sqrt(variances.estimate(table, settings).blended / table.n[:, None])
     bias, suspected, tail = np.zeros((3, len(table.axes), table.mean.shape[1]))
     rows, leaps = [], []
     for axis in table.axes:
-        line, beyond = table.line(axis), ledger.beyond(axis)
+        line, beyond = table.line(axis), store.beyond(axis)
         rows.append(own := line[len(line) - len(beyond) :])
         leaps.append(any(stencil.is_leap for stencil in beyond))
         if not beyond:
@@ -77,7 +78,12 @@ def read(table: Table, ledger: Ledger, settings: Settings) -> LookAhead:
         suspected[axis] = (sums * (sums > _SUSPECT * noise)).max(axis=(0, 1))
         if not leaps[axis]:
             fitted = decay.fit(table.mean[line], errors[line], slow=table.is_skewed)
-            rest = fitted.size * fitted.ratio / (1 - fitted.ratio) * np.sqrt(1 - fitted.doubt**2)
+            rest = (
+                fitted.size
+                * fitted.ratio
+                / (1 - fitted.ratio)
+                * np.sqrt(1 - fitted.relative_std**2)
+            )
             tail[axis] = rest * clear[:, -1].any(axis=0)
             bias[axis] = np.maximum(bias[axis], sums[0, -1] * clear[0, -1] + tail[axis])
     return LookAhead(table, rows, leaps, bias, suspected, tail)

@@ -4,7 +4,7 @@ import numpy as np
 
 from jmlmc.planning.allocation import QMC_RATE
 from jmlmc.planning.assessment import Assessment
-from jmlmc.planning.ledger import Settings
+from jmlmc.planning.settings import Settings
 
 
 def predicted_work(state: Assessment, settings: Settings) -> float:
@@ -20,7 +20,7 @@ def predicted_work(state: Assessment, settings: Settings) -> float:
     further = np.arange(max(np.subtract(settings.ceiling, table.indices[-1])) + 1)
     effort = efforts.sum() + efforts[-1] * np.cumsum((further > 0) * growth**further)
     bias = forecast.bias[k] * ratio**further
-    room = settings.accuracy.room(state.allowed[k], bias, forecast.doubt[k])
+    room = settings.accuracy.room(state.allowed[k], bias, forecast.relative_std[k])
     if not room.any():  # the run will end at the finest level allowed
         return float(table.n @ table.cost)
     with np.errstate(over="ignore"):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from jmlmc._moments import Moments
-from jmlmc.planning.ledger import Settings
+from jmlmc.planning.settings import Settings
 
 _SELECTION = 4.0  # twice the relative variance of a sample variance, per degree of freedom
 _HIDDEN_KURTOSIS = 9.0  # that of an exponential law, which the excess over a high level tends to

@@ -6,9 +6,12 @@ of steps. In the end a step is too small to change the state, and the quantity s
 
 import numpy as np
 
+from jmlmc._indices import Stencil
 from jmlmc._moments import Moments, Summary
+from jmlmc.planning.allowance import LEAST, USUAL, Allowance
 from jmlmc.planning.assessment import Assessment
-from jmlmc.planning.ledger import Settings
+from jmlmc.planning.settings import CostModel, Settings
+from jmlmc.planning.store import SampleStore
 from jmlmc.planning.table import Table
 
 # Over N steps, rounding adds a noise of √(N / 12) spacings and a bias of up to N / 2. For some
@@ -56,7 +59,7 @@ def _stands_still(table: Table, axis: int, settings: Settings) -> bool:
     return bool((still & (variance.any(axis=0) | (settings.scale is None))).any())
 
 
-def is_suspected(state: Assessment, settings: Settings) -> bool:
+def _is_suspected(state: Assessment, settings: Settings) -> bool:
     """Whether the levels show one of the signs, or a bias that the extrapolation did not expect."""
     ahead, allowed = state.ahead, state.allowed
     table = state.table if ahead is None else ahead.table
@@ -89,3 +92,28 @@ def differ(narrow: Summary, wide: Summary) -> bool:
         if (_exceeds(one, other, 1.5) | _exceeds(other, one, 1.5)).any():
             return True
     return False
+
+
+def to_compare(
+    state: Assessment, store: SampleStore, settings: Settings, costs: CostModel
+) -> dict[Stencil, tuple[int, Summary]]:
+    """If rounding is suspected, the finest stencils, each with a count for float64 and its summary.
+
+    Rounding grows with the level, so levels below one that has passed need no comparison.
+    """
+    if (hierarchy := settings.hierarchy) is None or settings.counts is not None:
+        return {}
+    summaries = {}
+    for axis in state.table.axes:
+        beyond, top = store.beyond(axis) if state.ahead else [], store.top(axis)
+        summaries |= {stencil: store.checks.ahead[stencil] for stencil in beyond}
+        if hierarchy.fused or not beyond:
+            summaries[store.stencil(top)] = store.summaries[top]
+    depth = max(sum(stencil.top) for stencil in summaries)
+    if depth <= store.checks.compared or not _is_suspected(state, settings):
+        return {}
+    stencils, drawn = list(summaries), np.array([s.difference.n for s in summaries.values()])
+    wanted = np.minimum(drawn, [max(hierarchy.batch(stencil), USUAL) for stencil in stencils])
+    counts = Allowance.of(store, settings, True).fitted(wanted, 0 * drawn, stencils, costs)
+    pairs = zip(stencils, map(int, counts), strict=True)
+    return {stencil: (count, summaries[stencil]) for stencil, count in pairs if count >= LEAST}

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmlmc.planning.ledger import Rates
+from jmlmc.planning.settings import Rates
 
 _MOST_LEVELS = 16
 _LEAST_RATIO = 1.25

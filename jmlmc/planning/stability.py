@@ -1,12 +1,16 @@
 """Levels on which a scheme blows up, as an explicit one does while its step is too long."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from jmlmc._indices import Index
+from jmlmc._indices import Index, Stencil
 from jmlmc._moments import Moments
-from jmlmc.planning.ledger import Settings
+from jmlmc.planning.allowance import LEAST, Allowance, last_rung, leap_end
+from jmlmc.planning.look_ahead import FAR
+from jmlmc.planning.settings import CostModel, Settings
+from jmlmc.planning.store import SampleStore
 from jmlmc.planning.table import Table
 
 _BLOWN = 1e4  # a ratio of the quantity's sizes on two levels, which no converging model makes
@@ -59,3 +63,35 @@ def first_stable(table: Table, settings: Settings) -> Index:
     # The bias estimate needs two differences above the base.
     room = np.subtract(settings.ceiling, index)[table.offsets[found.after] > 0]
     return index if settings.exact or room.min() >= 2 else table.indices[0]
+
+
+def past_failure(
+    stencil: Stencil, sample: int, store: SampleStore, settings: Settings, costs: CostModel
+) -> tuple[Index, list[tuple[Stencil, range]]]:
+    """The base that leaves out a level on which `sample` failed, and trials on far finer levels.
+
+    The failure is one of coarse levels if a trial has none. One that is rare, and far above
+    the base, gets no trial: it would cost the run all that its coarse levels save.
+    """
+    hierarchy, base, (level, *_) = settings.hierarchy, store.base, stencil.top
+    if hierarchy is None or len(base) > 1 or not settings.choose_base or stencil.is_leap:
+        return base, []
+    if settings.counts is not None or (sample >= LEAST and level > base[0] + FAR // 2):
+        return base, []
+    base, ends = (max(level, base[0] + 1),), []
+    for cause in (False, True):
+        # The run is lost otherwise, so a dear model's trial is not held to a share of its work.
+        allowance = Allowance.of(store, replace(settings, expensive=False), cause)
+        if hierarchy.fused:
+            ends.append(last_rung(base, 0, allowance, settings, costs) + 1)
+        elif cause:
+            ends.append(leap_end(base, 0, allowance.work, settings, costs)[0])
+    trials = []
+    for end in sorted({min(end, settings.ceiling[0]) for end in ends}):
+        # The keys are those of the failed level, so that a separable model meets the same outcome.
+        trial = Stencil(stencil.top, ((level - end,),))
+        wanted = np.array([max(4 * (sample + 1), LEAST)])
+        (count,) = allowance.fitted(wanted, 0 * wanted, [trial], costs)
+        if count >= 1 and end >= base[0] + 2 * (not settings.exact):
+            trials.append((trial, range(sample, sample + int(count))))
+    return base, trials

@@ -5,8 +5,9 @@ from enum import Enum, auto
 import numpy as np
 
 from jmlmc.planning.assessment import Assessment
-from jmlmc.planning.ledger import Ledger, Settings
 from jmlmc.planning.look_ahead import FAR
+from jmlmc.planning.settings import Settings
+from jmlmc.planning.store import SampleStore
 from jmlmc.planning.table import Table
 
 # A run that cannot tell whether it will ever end gets this many operations: a few seconds.
@@ -70,7 +71,7 @@ def may_be_zero(state: Assessment, settings: Settings) -> bool:
     return bool((relative & (abs(state.value) < 1.5 * state.error)).any())
 
 
-def hopeless(state: Assessment, ledger: Ledger, settings: Settings) -> Reason | None:
+def reason_to_stop(state: Assessment, store: SampleStore, settings: Settings) -> Reason | None:
     """Why going on is unlikely to reach the tolerance, unless the user has set a budget."""
     if settings.patient:
         return None
@@ -81,7 +82,7 @@ def hopeless(state: Assessment, ledger: Ledger, settings: Settings) -> Reason | 
             deep &= table.indices[table.line(axis)[-1]][axis] >= settings.base[axis] + FAR
         if deep and (stuck(state, axis, 4) & (state.bias > state.allowed)).any():
             return Reason.NO_DECAY
-    if ledger.operations < _PATIENCE or table.n.sum() < _PATIENT_SAMPLES:
+    if store.operations < _PATIENCE or table.n.sum() < _PATIENT_SAMPLES:
         return None
     if state.slack is not None and state.slack.unknown.any():
         return Reason.UNRESOLVED
@@ -89,6 +90,6 @@ def hopeless(state: Assessment, ledger: Ledger, settings: Settings) -> Reason | 
         return Reason.ROUNDING
     if (short & ~table.variance.any(axis=0)).any():
         return Reason.NO_VARIATION
-    if (short & state.shaky).any() and table.n.sum() >= _PATIENT_TAIL_SAMPLES:
+    if (short & state.heavy_tailed).any() and table.n.sum() >= _PATIENT_TAIL_SAMPLES:
         return Reason.HEAVY_TAIL
     return Reason.ZERO_MEAN if may_be_zero(state, settings) else None

@@ -1,4 +1,4 @@
-"""The ledger as arrays, one row per index."""
+"""The store as arrays, one row per index."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,7 +7,8 @@ import numpy as np
 
 from jmlmc._indices import Index, shifted
 from jmlmc._moments import Summary
-from jmlmc.planning.ledger import Dropped, Ledger, Prices
+from jmlmc.planning.settings import CostModel
+from jmlmc.planning.store import Dropped, SampleStore
 
 HEAVY_KURTOSIS = 9.0  # that of the exponential distribution
 
@@ -16,14 +17,14 @@ _TELLING = 4
 _RECENT = 6  # jumps with a random sign all agree once in 32 times
 
 
-def supported(ledger: Ledger) -> dict[Index, list[int]]:
+def supported(store: SampleStore) -> dict[Index, list[int]]:
     """The sampled indices, coarsest first, less any that an unfinished draw has left without
     support. With each, the position of the index below it on every axis, or -1."""
     rows: dict[Index, int] = {}
     below = {}
-    for index in sorted(ledger.summaries, key=lambda index: (sum(index), index)):
+    for index in sorted(store.summaries, key=lambda index: (sum(index), index)):
         lower = [shifted(index, axis, -1) for axis in range(len(index))]
-        inside = [index[axis] > first for axis, first in enumerate(ledger.base)]
+        inside = [index[axis] > first for axis, first in enumerate(store.base)]
         if all(other in rows for other, needed in zip(lower, inside, strict=True) if needed):
             below[index] = [rows.get(other, -1) for other in lower]
             rows[index] = len(rows)
@@ -51,21 +52,21 @@ class Table:
     dropped: Dropped | None = None
 
     @classmethod
-    def of(cls, ledger: Ledger, prices: Prices) -> "Table":
-        rows = supported(ledger)
-        summaries = [ledger.summaries[index] for index in rows]
+    def of(cls, store: SampleStore, costs: CostModel) -> "Table":
+        rows = supported(store)
+        summaries = [store.summaries[index] for index in rows]
         moments = [summary.difference for summary in summaries]
         return cls(
             list(rows),
             summaries,
-            np.array(list(rows)) - ledger.base,
+            np.array(list(rows)) - store.base,
             np.array(list(rows.values())),
             np.array([m.n for m in moments], np.float64),
-            np.array([prices.cost(ledger.stencil(index)) for index in rows]),
+            np.array([costs.cost(store.stencil(index)) for index in rows]),
             np.array([m.mean for m in moments]),
             np.array([m.variance for m in moments]),
             np.array([m.kurtosis for m in moments]),
-            ledger.checks.dropped,
+            store.checks.dropped,
         )
 
     @cached_property

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmlmc.planning.ledger import Settings
 from jmlmc.planning.randomisations import variance_ratio
+from jmlmc.planning.settings import Settings
 from jmlmc.planning.table import Table
 
 # The rate model counts as this many units of `_information`: four normal samples, or two events.
@@ -25,7 +25,7 @@ class Variances(NamedTuple):
     """
 
     blended: np.ndarray
-    doubt: np.ndarray
+    relative_variance: np.ndarray
     unseen: np.ndarray
     beta: np.ndarray
     scatter: np.ndarray | float = 0.0

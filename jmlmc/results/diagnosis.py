@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jmlmc._warnings import Message
-from jmlmc.planning.ledger import Rates
+from jmlmc.planning.settings import Rates
 from jmlmc.results import text
 from jmlmc.results.result import Record
 

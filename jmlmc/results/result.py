@@ -9,7 +9,7 @@ import numpy as np
 
 from jmlmc._layout import Layout
 from jmlmc._warnings import Message, value_is_wrong
-from jmlmc.planning.ledger import Rates
+from jmlmc.planning.settings import Rates
 from jmlmc.results import text
 from jmlmc.storage import files
 

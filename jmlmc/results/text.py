@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 if TYPE_CHECKING:
-    from jmlmc.planning.ledger import Rates
+    from jmlmc.planning.settings import Rates
     from jmlmc.results.diagnosis import Diagnosis
     from jmlmc.results.result import Record, Result
 

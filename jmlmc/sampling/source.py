@@ -13,7 +13,7 @@ from jmlmc._errors import SampleError
 from jmlmc._indices import Index, Level, Stencil
 from jmlmc._moments import Summary
 from jmlmc._version import __version__
-from jmlmc.planning.ledger import Hierarchy
+from jmlmc.planning.settings import Hierarchy
 from jmlmc.samplers import scanning
 from jmlmc.samplers.protocol import Sampler
 from jmlmc.sampling import addresses, dispatch, fingerprints, workers

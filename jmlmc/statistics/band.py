@@ -192,13 +192,13 @@ def read(rows: Rows, goal: Goal, state: State, tau: np.ndarray, epsilon: np.ndar
 
     size = np.where(allowed > 0, allowed, state["scale"])
     if goal.progress is not None:
-        slopes, blur = allowed / radius.max(axis=0) * np.ones_like(radius), 0 * allowed
+        slopes, second_order = allowed / radius.max(axis=0) * np.ones_like(radius), 0 * allowed
     else:  # with rtol alone, an atom at zero is allowed no error, and has none once it is shown
         unit = np.where(shown, allowed, size)
         unit = unit * ~(stuck | on_step)
         slopes = unit * z / goal.z / margins
         # The planner's noise may be less than the band's, and must not end a test that is open.
-        blur = 2 * unit * (margins <= stderr).any(axis=0)
+        second_order = 2 * unit * (margins <= stderr).any(axis=0)
     order = np.argsort(-radius * slopes, axis=0, kind="stable")
     sides, slopes = (np.take_along_axis(x, order, 0) for x in (sides, slopes))
     terms, count = _linearised(rows, sides, slopes, tau), len(rows.differences)
@@ -208,7 +208,7 @@ def read(rows: Rows, goal: Goal, state: State, tau: np.ndarray, epsilon: np.ndar
     slack = slack_of(
         value,
         bias=np.where(stuck & np.isfinite(sure), sure, 0) + np.where(deeper, _BEYOND * size, 0),
-        blur=blur,
+        second_order=second_order,
         rounding=epsilon * abs(value),
         scale=slopes.max(axis=0),
         unknown=on_step | ~(np.isfinite(sure) | tested),

@@ -102,7 +102,7 @@ class Cumulative(_Curve):
         slack = slack_of(
             choice.value,
             bias=choice.bias,
-            blur=choice.blur,
+            second_order=choice.second_order,
             rounding=rounding,
             scale=1.0,
             bounded=True,
@@ -142,14 +142,16 @@ class Derivative(_Curve):
         *rungs, jump = np.eye(len(_SPACINGS) + 1)[..., None] * representable(1 / width)
         weights = np.array(rungs)
         bias = np.maximum(abs(rows.total(jump)) - (goal.z + 1) * rows.stderr(jump), 0) / 2
-        choice = ladder.choose(rows, goal, rows.total(weights), weights, bias=bias, wary=True)
+        choice = ladder.choose(
+            rows, goal, rows.total(weights), weights, bias=bias, conservative=True
+        )
         spacing = width * _SPACINGS[choice.rung]
         room = (narrowings < _MOST_NARROWINGS) & (width > 1e3 * self.epsilon * abs(points))
         narrow = choice.failed & room & goal.may_refit
         slack = slack_of(
             choice.value,
             bias=choice.bias,
-            blur=choice.blur,
+            second_order=choice.second_order,
             rounding=self.epsilon * abs(choice.value) * (1 + abs(points) / width),
             scale=1 / spacing,
             abandoned=choice.failed & ~narrow,

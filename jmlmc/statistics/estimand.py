@@ -18,7 +18,8 @@ from jmlmc._indices import Stencil
 from jmlmc._layout import Layout
 from jmlmc._moments import Groups, Moments, Summary
 from jmlmc.planning.assessment import Slack
-from jmlmc.planning.ledger import Ledger, Prices, Settings
+from jmlmc.planning.settings import CostModel, Settings
+from jmlmc.planning.store import SampleStore
 from jmlmc.planning.table import Table, supported
 from jmlmc.samplers.protocol import Sampler
 from jmlmc.statistics import curves, kinds, norms, parametric, powers, quantile, tails
@@ -141,14 +142,14 @@ class Estimand:
                 blocks.append(jnp.concatenate([first, second - first]))
         return blocks
 
-    def _goals(self, ledger: Ledger, settings: Settings, may_refit: bool) -> Iterator[Goal]:
+    def _goals(self, store: SampleStore, settings: Settings, may_refit: bool) -> Iterator[Goal]:
         accuracy, counts = settings.accuracy, settings.counts
         z = 1.0 if accuracy.rmse else accuracy.normal_quantile
-        progress = counts and min(ledger.count(ledger.base) / counts[ledger.base], 1)
-        samples = ledger.count(ledger.base)
-        spent = max(samples / _PATIENT_SAMPLES, ledger.operations / _PATIENT_OPERATIONS)
+        progress = counts and min(store.count(store.base) / counts[store.base], 1)
+        samples = store.count(store.base)
+        spent = max(samples / _PATIENT_SAMPLES, store.operations / _PATIENT_OPERATIONS)
         gives_up = spent >= 1 and not settings.patient and not counts
-        may_deepen = settings.ceiling not in ledger.summaries
+        may_deepen = settings.ceiling not in store.summaries
         tols, rtols = np.split(accuracy.tol, self._cuts), np.split(accuracy.rtol, self._cuts)
         for meter, tol, rtol in zip(self._meters, tols, rtols, strict=True):
             if self._norms:
@@ -173,18 +174,18 @@ class Estimand:
         return _side_by_side(parts)
 
     def read(
-        self, ledger: Ledger, prices: Prices, settings: Settings, may_refit: bool
+        self, store: SampleStore, costs: CostModel, settings: Settings, may_refit: bool
     ) -> tuple[Table, Slack]:
         """The statistics by row. `refit`, `final`, `deviation` and `panels` refer to this."""
-        indices, epsilon = list(supported(ledger)), float(jnp.finfo(jnp.result_type(float)).eps)
-        stencils = [ledger.stencil(index) for index in indices]
-        cost = np.array([prices.cost(stencil) for stencil in stencils])
+        indices, epsilon = list(supported(store)), float(jnp.finfo(jnp.result_type(float)).eps)
+        stencils = [store.stencil(index) for index in indices]
+        cost = np.array([costs.cost(stencil) for stencil in stencils])
         differences, fine = (
-            [Block.all_of(ledger.summaries[index][side], epsilon) for index in indices]
+            [Block.all_of(store.summaries[index][side], epsilon) for index in indices]
             for side in (0, 1)
         )
         stride, self._blocks = len(fine[0]) // len(self._meters), differences
-        self._cross = [ledger.summaries[index].difference.cross for index in indices]
+        self._cross = [store.summaries[index].difference.cross for index in indices]
         self._readings = [
             meter.read(
                 Rows(stencils, cost, [b[k] for b in differences], [b[k] for b in fine]), goal
@@ -192,7 +193,7 @@ class Estimand:
             for k, meter, goal in zip(
                 range(0, len(fine[0]), stride),
                 self._meters,
-                self._goals(ledger, settings, may_refit),
+                self._goals(store, settings, may_refit),
                 strict=True,
             )
         ]
@@ -207,7 +208,7 @@ class Estimand:
         if self._norms:
             slacks = list(map(_in_norm, slacks, self._norms))
         slack = Slack(*map(np.concatenate, zip(*slacks, strict=True)))
-        return Table.of(replace(ledger, summaries=summaries), prices), slack
+        return Table.of(replace(store, summaries=summaries), costs), slack
 
     def refit(self) -> bool:
         """Take any better states, and say whether there were some."""
@@ -261,7 +262,9 @@ class Estimand:
 
 
 def _in_norm(slack: Slack, norm: norms.Norm) -> Slack:
-    """A node whose statistic is unknown only adds to the blur: its noise is in the norm already."""
+    """A node whose statistic is unknown only adds to `second_order`: the norm has its noise."""
     return slack_of(
-        norm.of(slack.value), blur=norm.of(slack.blur), rounding=norm.of(slack.rounding)
+        norm.of(slack.value),
+        second_order=norm.of(slack.second_order),
+        rounding=norm.of(slack.rounding),
     )

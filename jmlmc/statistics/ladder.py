@@ -22,7 +22,7 @@ class Choice(NamedTuple):
     rung: np.ndarray
     value: np.ndarray
     bias: np.ndarray
-    blur: np.ndarray
+    second_order: np.ndarray
     stderr: np.ndarray
     allowed: np.ndarray
     failed: np.ndarray
@@ -35,7 +35,7 @@ def _errors(
     valid: np.ndarray,
     z: float,
     exact: bool,
-    wary: bool,
+    conservative: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each rung's error of interpolation, and the part of it that cannot be noise."""
     gaps = abs(values[:, None] - values) * (valid[:, None] & valid)
@@ -47,7 +47,7 @@ def _errors(
     # The formulas have order 4, but are credited with 2, and with 1 unless the steps show more.
     factor = np.where(earlier > 4 * step, 1 / 3, 1)
     fall: np.ndarray | float = 16.0
-    if wary:  # a step that is lost in noise has fallen no faster than the wider steps did
+    if conservative:  # a step that is lost in noise has fallen no faster than the wider steps did
         factor = np.ones_like(factor)
         fall = np.clip(earlier[last] / np.maximum(earlier + earlier_noise, 1e-300), 2, 16)
     bound = factor * np.maximum(step + step_noise / 2, earlier / fall)
@@ -69,35 +69,35 @@ def choose(
     *,
     valid: np.ndarray | bool = True,
     bias: np.ndarray | float = 0.0,
-    blur: np.ndarray | float = 0.0,
+    second_order: np.ndarray | float = 0.0,
     exact: bool = False,
-    wary: bool = False,
+    conservative: bool = False,
 ) -> Choice:
     """The rung that reaches the tolerance for the least work.
 
-    `bias` and `blur` add to the error of each rung. If `exact`, the last one interpolates nothing.
-    `wary` is for a derivative whose steps between rungs are about as noisy as its values.
+    `bias` and `second_order` add to each rung's error. If `exact`, the last interpolates nothing.
+    `conservative` is for a derivative whose steps between rungs are about as noisy as its values.
     """
     valid = np.broadcast_to(valid, values.shape)
-    bound, sure = _errors(rows, values, weights, valid, goal.z, exact, wary)
-    bias, blur, stderr = sure + bias, bound - sure + blur, rows.stderr(weights)
+    bound, sure = _errors(rows, values, weights, valid, goal.z, exact, conservative)
+    bias, second_order, stderr = sure + bias, bound - sure + second_order, rows.stderr(weights)
     allowed = goal.allowed(values, stderr)
     usable = valid & np.roll(valid, 1, axis=0)
     usable[0] = False
     if goal.progress is None:
         effort = np.tensordot(np.sqrt(rows.cost), np.sqrt(_guarded(rows, weights)), 1)
-        effort *= 1 + blur / np.maximum(goal.z * stderr, 1e-150)
+        effort *= 1 + second_order / np.maximum(goal.z * stderr, 1e-150)
         price = effort / np.maximum(1 - bias / np.maximum(allowed, bias), 1e-3)
     else:
-        price = bias + blur * np.sqrt(goal.progress) + allowed
+        price = bias + second_order * np.sqrt(goal.progress) + allowed
     if exact:
         alone = len(rows.cost) == 1 and rows.differences[0].groups is None
         price[-1] = -1 if alone else price[-1] * _EXACT_HANDICAP
     fits = usable & (bias <= goal.most_interpolation * allowed)
     failed = ~fits.any(axis=0)
-    fallback = np.where(usable, bias + blur + goal.z * stderr, np.inf)
+    fallback = np.where(usable, bias + second_order + goal.z * stderr, np.inf)
     rung = np.where(failed, fallback, np.where(fits, price, np.inf)).argmin(axis=0)
-    chosen = (x[rung, np.arange(len(rung))] for x in (values, bias, blur, stderr, allowed))
+    chosen = (x[rung, np.arange(len(rung))] for x in (values, bias, second_order, stderr, allowed))
     return Choice(rung, *chosen, failed)  # type: ignore[call-arg]
 
 

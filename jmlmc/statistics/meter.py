@@ -79,7 +79,7 @@ class Reading(NamedTuple):
 
 def slack_of(value: np.ndarray, **given: Any) -> Slack:
     """A `Slack` that adds nothing, but for the `given` fields."""
-    none = {"bias": 0.0, "blur": 0.0, "rounding": 0.0, "scale": np.nan}
+    none = {"bias": 0.0, "second_order": 0.0, "rounding": 0.0, "scale": np.nan}
     fields = none | dict.fromkeys(("unknown", "abandoned", "bounded"), False) | given
     return Slack(value, **{name: np.broadcast_to(x, value.shape) for name, x in fields.items()})
 

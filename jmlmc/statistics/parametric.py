@@ -87,7 +87,7 @@ class Splines(Meter):
         slack = slack_of(
             choice.value,
             bias=choice.bias,
-            blur=choice.blur,
+            second_order=choice.second_order,
             rounding=self.epsilon * abs(choice.value),
             abandoned=choice.failed & (not refine),
         )

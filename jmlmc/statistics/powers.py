@@ -153,16 +153,19 @@ class Powers(Meter):
         fading = min(_REFUTING * usual / rows.differences[0].n, 1) ** 2
         terms[0] = terms[0]._replace(kurtosis=max(usual * fading, 1))
         fine = [combined(b, [self._term(p, b, 1) for p in self.orders], offset) for b in rows.fine]
-        blur, unknown = 0 * value, np.full(value.shape, rows.differences[0].n < self.least_samples)
+        second_order, unknown = (
+            0 * value,
+            np.full(value.shape, rows.differences[0].n < self.least_samples),
+        )
         if self.curvature():
             first = np.sqrt(sum(block.noise(terms[0].weights) for block, terms in pairs))
             noise = np.sqrt(sum(b.noise(t.weights) for (b, _), t in zip(pairs, terms, strict=True)))
-            doubt = np.minimum(goal.z * first / np.maximum(totals[0], 1e-300), 4)
-            blur = goal.z * noise * self.curvature() * doubt
+            relative_error = np.minimum(goal.z * first / np.maximum(totals[0], 1e-300), 4)
+            second_order = goal.z * noise * self.curvature() * relative_error
             unknown |= (totals[0] <= 0) & (first > 0)
-            blur = np.where(unknown, 4 * goal.allowed(value, noise), blur)
+            second_order = np.where(unknown, 4 * goal.allowed(value, noise), second_order)
         rounding = self.epsilon * abs(value) + (abs(gradient) * self._rounding(rows)).sum(axis=0)
-        slack = slack_of(value, blur=blur, rounding=rounding, unknown=unknown)
+        slack = slack_of(value, second_order=second_order, rounding=rounding, unknown=unknown)
         return Reading(terms, fine, slack, self._recentred(rows) if goal.may_refit else None)
 
     def _location(self, block: Block) -> tuple[np.ndarray, np.ndarray]:

@@ -167,7 +167,7 @@ class QuantileEstimator(Window):
             weights,
             valid=valid,
             bias=spacing * np.clip(4 * growth / density - 1, 0, 1),
-            blur=goal.z * rows.stderr(weights) * density_noise / density,
+            second_order=goal.z * rows.stderr(weights) * density_noise / density,
         )
 
         known = (valid[1:] & valid[:-1]).any(axis=0)
@@ -191,7 +191,9 @@ class QuantileEstimator(Window):
         slack = slack_of(
             centre + root * width,
             bias=choice.bias * known,
-            blur=np.where(known, choice.blur, np.where(search.found, bracket, 4 * choice.allowed)),
+            second_order=np.where(
+                known, choice.second_order, np.where(search.found, bracket, 4 * choice.allowed)
+            ),
             rounding=self.epsilon * abs(centre),
             scale=1 / pick(density, choice.rung),
             unknown=~search.found,

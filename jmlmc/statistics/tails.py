@@ -100,7 +100,7 @@ class CVaREstimator(Window):
         slack = slack_of(
             value,
             bias=sure,
-            blur=np.where(found, gap - sure + beyond, 4 * allowed),
+            second_order=np.where(found, gap - sure + beyond, 4 * allowed),
             rounding=self.epsilon * abs(value),
             scale=2 * self.state["scale"] / (1 - self.tau),
             unknown=~found,

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jmlmc
-from jmlmc.planning.ledger import Rates
+from jmlmc.planning.settings import Rates
 from jmlmc.samplers.protocol import Sampler
 from models import assert_reaches, geometric
 

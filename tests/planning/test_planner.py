@@ -32,7 +32,7 @@ def hierarchy(alpha, beta, gamma, seed=0):
 )
 def test_work_follows_the_complexity_theorem(beta, low, high):
     def work(tol):
-        return np.median([run(hierarchy(1, beta, 1, s), tol)[0].ledger.work for s in range(5)])
+        return np.median([run(hierarchy(1, beta, 1, s), tol)[0].store.work for s in range(5)])
 
     assert low < np.log10(work(1e-5) / work(1e-3)) / 2 < high
 
@@ -67,8 +67,8 @@ def test_continuation_takes_less_work_than_the_classical_split_and_discards_noth
     (ours, state, _), (classical, *_) = (
         run(hierarchy(1, 2, 1), 1e-3, classical=c) for c in (False, True)
     )
-    assert ours.ledger.work < classical.ledger.work / 2
-    assert ours.ledger.work == state.table.n @ state.table.cost
+    assert ours.store.work < classical.store.work / 2
+    assert ours.store.work == state.table.n @ state.table.cost
     errors = [error[0] for _, _, error in ours.history]
     assert len(errors) > 4
     assert errors[:5] == sorted(errors[:5], reverse=True)
@@ -126,7 +126,7 @@ def test_a_fitted_set_goes_further_along_the_slower_axis_and_beats_the_box(index
     assert abs(state.value[0] - 1.1 * 1.3) < 2 * 0.003
     np.testing.assert_allclose(state.beta[:, 0], (4, 2), atol=0.4)
     box = run(hierarchy(*ANISOTROPIC), 0.003, 2, index_set=FullTensor())[0]
-    assert finished.ledger.work < box.ledger.work
+    assert finished.store.work < box.store.work
 
 
 @pytest.mark.parametrize("hole", [(1, 0), (2, 0), (1, 1), (2, 1)])
