@@ -51,6 +51,7 @@ class Driver:
     """
 
     run: Run
+    source: Source
 
     def __init__(
         self,
@@ -81,7 +82,7 @@ class Driver:
             self._outside = OutsideSource(sampler, to_level, base, options, self._pause)
             return cast(Source, self._outside)
 
-        def start_in_float64(work: float, earlier: Earlier | None) -> None:
+        def start_in_float64(problem: dict[str, Any], work: float, earlier: Earlier | None) -> None:
             self.source.close()
             self._float32_work, self._start = work, None
             vars(self).pop("run", None)
@@ -90,15 +91,16 @@ class Driver:
                 self.source = bind(wide.args)
                 self._set_up(problem, earlier, sampler, wide, base, bind, phased)
 
-        self.source, self._start_in_float64 = bind(options.args), start_in_float64
+        self.source = bind(options.args)
         with self._guarded():
             title = name + ' with level="auto"' * phased
             problem = resuming.problem_of(title, options, self.source, axes)
             earlier = self._earlier(options.resume, problem)
             if (work := earlier and earlier.state.float32_work) is None:
                 self._set_up(problem, earlier, sampler, options, base, bind, phased)
+        self._start_in_float64 = partial(start_in_float64, problem)
         if work is not None:
-            start_in_float64(work, earlier)
+            self._start_in_float64(work, earlier)
 
     def _set_up(
         self,

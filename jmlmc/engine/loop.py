@@ -139,7 +139,7 @@ class Run:
     def assess(self) -> Assessment:
         self._price()
         store, settings, ahead = self.store, self.settings, None
-        if settings.extrapolates and (extended := store.extended()).leaps:
+        if settings.extrapolates and (extended := store.extended()).stand_ins:
             ahead = look_ahead.read(self._read(extended)[0], store, settings)
         table, slack = self._read(store)  # last, since a statistic keeps its latest reading
         return assess(table, settings, slack, ahead)

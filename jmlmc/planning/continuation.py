@@ -215,8 +215,8 @@ def plan(
     achieved = accuracy.combine(forecast.bias, forecast.relative_std, spread * state.stderr)
     done = bool((achieved <= state.allowed).all())
     reason = Reason.DONE if done else reason_to_stop(state, store, settings)
-    if may_check and done and (counts := checks.thin_levels(state, store, settings, costs)):
-        return Round(store.base, counts, {})
+    if may_check and done and (raised := checks.thin_levels(state, store, settings, costs)):
+        return Round(store.base, raised, {})
     due = may_check and (reason is not None or checks.is_due_early(state, store))
     if due and (ahead := checks.levels_ahead(state, store, settings, costs)):
         return Round(store.base, {}, ahead)

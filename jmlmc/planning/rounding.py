@@ -103,7 +103,7 @@ def to_compare(
     """
     if (hierarchy := settings.hierarchy) is None or settings.counts is not None:
         return {}
-    summaries = {}
+    summaries: dict[Stencil, Summary] = {}
     for axis in state.table.axes:
         beyond, top = store.beyond(axis) if state.ahead else [], store.top(axis)
         summaries |= {stencil: store.checks.ahead[stencil] for stencil in beyond}

@@ -43,7 +43,7 @@ class Checks(NamedTuple):
 class SampleStore:
     """The summaries in use. `work` and `operations` count the discarded ones and the checks too.
 
-    `leaps` holds the stencils of any indices that only stand for the far end of a leap.
+    In an `extended` store, `stand_ins` holds the true stencil of each index that was added.
     """
 
     base: Index
@@ -51,10 +51,10 @@ class SampleStore:
     work: float = 0.0
     operations: float = 0.0
     checks: Checks = field(default_factory=Checks)
-    leaps: dict[Index, Stencil] = field(default_factory=dict)
+    stand_ins: dict[Index, Stencil] = field(default_factory=dict)
 
     def stencil(self, index: Index) -> Stencil:
-        return self.leaps.get(index) or Stencil.at(index, self.base)
+        return self.stand_ins.get(index) or Stencil.at(index, self.base)
 
     def count(self, index: Index) -> int:
         return self.summaries[index].difference.n if index in self.summaries else 0
@@ -101,12 +101,12 @@ class SampleStore:
 
     def extended(self) -> "SampleStore":
         """With the differences `beyond` each line as its next indices."""
-        summaries, leaps = dict(self.summaries), {}
+        summaries, stand_ins = dict(self.summaries), {}
         for axis in range(len(self.base)):
             for steps, stencil in enumerate(self.beyond(axis), start=1):
                 index = shifted(self.top(axis), axis, steps)
-                summaries[index], leaps[index] = self.checks.ahead[stencil], stencil
-        return replace(self, summaries=summaries, leaps=leaps)
+                summaries[index], stand_ins[index] = self.checks.ahead[stencil], stencil
+        return replace(self, summaries=summaries, stand_ins=stand_ins)
 
     def move_base(self, base: Index) -> None:
         """Start the hierarchy at `base`, whose fine values become its samples."""

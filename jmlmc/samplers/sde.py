@@ -215,7 +215,7 @@ class SDE(Sampler):
 
     def over_time(self, args: tuple[Any, ...]) -> Array | None:
         setting, knots = self._start(args)
-        functions = [
+        functions: list[Callable[[Array, Array], Any]] = [
             lambda t, x: self.drift(t, x, *args),
             lambda t, x: self.diffusion(t, x, *args),
             *(
