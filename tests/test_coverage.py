@@ -17,5 +17,5 @@ def test_the_interval_holds_at_the_loose_tolerance(case):
 def test_the_study_can_fail():
     sound = Cell("case", 0.1, True, False, 0.95, 2000, 2000, 1900, 0, 1.2)
     assert faults([sound] * 30) == []
-    for wrong in ({"covered": 1850}, {"converged": 1950}, {"work": 1.6}):
+    for wrong in ({"covered": 1850}, {"converged": 1950}, {"work": 1.35}):
         assert len(faults([sound] * 29 + [sound._replace(**wrong)])) == 1

@@ -68,6 +68,13 @@ class Assessment:
         return self.tail > 0.05
 
     @property
+    def jump(self) -> np.ndarray:
+        """Per row and component, the size √(m₄ / m₂) of the values that carry the variance, over
+        the allowed error."""
+        variance = np.maximum(self.variance, self.table.variance)
+        return np.sqrt(variance * self.table.likely_kurtosis) / np.maximum(self.allowed, 1e-140)
+
+    @property
     def excess(self) -> np.ndarray:
         """The achieved error over the allowed one."""
         with np.errstate(over="ignore"):

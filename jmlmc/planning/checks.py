@@ -16,6 +16,7 @@ RESOLVED = 0.9
 """A grid that sees this share of the coefficients' variation in time has resolved them."""
 
 _CARRIERS = 32  # samples that carry a variance, which is then known to a sixth
+_DILUTED = 200  # one of them then moves the mean by half a percent of the allowed error
 _SHARPNESS = 12  # the allowed error over the look-ahead's noise, so that it sees a quarter of it
 
 
@@ -30,14 +31,15 @@ def thin_levels(
     """Higher counts for the levels whose variance rests on a few rare samples.
 
     About n / kurtosis samples carry a level's variance, and with it the skewed part of its mean.
+    A level has enough once they are many, or once each of them hardly moves the mean.
     """
     if settings.expensive:  # a share of its work would buy too few, so its interval is widened
         return {}
     table = state.table
-    kurtosis = table.likely_kurtosis.copy()
+    wanted = np.minimum(_CARRIERS * (table.likely_kurtosis - HEAVY_KURTOSIS), _DILUTED * state.jump)
     # A difference that has not varied yet may be carried by events as rare as another one's.
-    kurtosis[1:] = np.where(kurtosis[1:], kurtosis[1:], kurtosis[1:].max(axis=0, initial=0))
-    wanted = _CARRIERS * (kurtosis.max(axis=1) - HEAVY_KURTOSIS)
+    wanted[1:] = np.where(table.variance[1:], wanted[1:], wanted[1:].max(axis=0, initial=0))
+    wanted = wanted.max(axis=1)
     if not (thin := np.flatnonzero(wanted > table.n)).size:
         return {}
     indices, drawn = [table.indices[row] for row in thin], table.n[thin]

@@ -20,14 +20,11 @@ _NOTICEABLE = 0.005
 _CLEAR = 3.0  # standard errors. A false alarm only costs the time to compile in float64.
 
 
-def _log_error(moments: Moments) -> np.ndarray:
-    """The standard error of the logarithm of the variance."""
-    return np.sqrt(np.maximum(moments.kurtosis - 1, 2) / moments.n)
-
-
 def _exceeds(one: Moments, other: Moments, factor: float) -> np.ndarray:
     """Where the first variance is clearly above `factor` times the second."""
-    error = np.hypot(_log_error(one), _log_error(other))
+    # The standard error of the ratio's logarithm. Either sample may have missed its rare values.
+    kurtosis = np.maximum(np.maximum(one.kurtosis, other.kurtosis), 3)
+    error = np.sqrt((kurtosis - 1) * (1 / one.n + 1 / other.n))
     # A variance that rests on a few rare samples says nothing against a variance of 0.
     return (one.variance > factor * np.exp(_CLEAR * error) * other.variance) & (error < 0.6)
 
@@ -70,7 +67,7 @@ def _is_suspected(state: Assessment, settings: Settings) -> bool:
             return True
         if ahead is None:
             continue
-        if (ahead.bias[axis] > np.maximum(2 * state.extrapolated, allowed / 4)).any():
+        if (ahead.bias[axis] > np.maximum(2 * state.extrapolated, allowed)).any():
             return True
         if ahead.is_ladder(axis) and _rises(table, axis, allowed):
             return True

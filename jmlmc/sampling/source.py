@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import jax
@@ -111,7 +112,7 @@ class Source:
         return Hierarchy(
             sampler.fused,
             sampler.separable,
-            lambda stencil: builder.cpu_lanes(builder.pieces(stencil)),
+            cache(lambda stencil: builder.cpu_lanes(builder.pieces(stencil))),
             lambda index: builder.size([self.to_level(index)]),
             np.zeros(0) if series is None else scanning.variation_seen(series, self._steps),
         )
