@@ -29,6 +29,7 @@ nav:
       - storage.md
   - Background:
       - mathematics.md
+      - planner.md
       - migrating.md
       - benchmarks.md
       - gpu.md

@@ -287,7 +287,7 @@ class Review:
             yield Message(
                 f"The samples do not pin the statistic down{self._where(slack.unknown)[1]}, so its"
                 " error is unknown. Either too few of them reach it, or the distribution has a gap"
-                " at that quantile. Draw more samples, or ask for another tau.",
+                " or its CDF a step at that tau. Draw more samples, or ask for another tau.",
                 "unresolved",
             )
         if (abandoned := slack.abandoned & ~slack.unknown).any():

@@ -116,6 +116,8 @@ def diagnose(
     ]
     if tol is None:
         tol = float(f"{result._record.pick(result.error) / 10:.0e}") or None
+    # A diagnosis outlives the run, so it keeps nothing that refers to the sampler.
+    settings = replace(run.settings, hierarchy=None, reserved=np.zeros_like)
     speed = run.source.sampling_seconds / run.store.work
     return Diagnosis(
         result.value,
@@ -126,5 +128,5 @@ def diagnose(
         tol,
         result.warnings,
         result._record,
-        partial(_predict, table, run.settings, layout, speed),
+        partial(_predict, table, settings, layout, speed),
     )

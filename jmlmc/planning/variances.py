@@ -85,7 +85,7 @@ def estimate(table: Table, settings: Settings) -> Variances:
         else:
             continue
         sample, seen = table.variance[row], information[row]
-        shortfall = np.maximum(1 - sample / np.maximum(model, 1e-300), 0)
+        shortfall = np.maximum(model - sample, 0) / np.maximum(model, 1e-300)
         # A model that the samples refute, such as one from an unstable coarse level, fades out.
         plausible = np.minimum(20 * np.exp(-seen * shortfall**2), 1)
         share = _MODEL_WEIGHT / (_MODEL_WEIGHT + seen)

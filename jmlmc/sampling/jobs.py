@@ -15,6 +15,8 @@ from jmlmc.sampling.reductions import Reduction, partners
 
 Scales = list[np.ndarray]
 
+_LARGEST = 1e76  # a value whose fourth power overflows float64 is as good as infinite
+
 
 class Failure(Exception):
     """Sample number `sample` of `stencil` is not finite."""
@@ -54,8 +56,12 @@ def _rescaled(rows: np.ndarray, scales: np.ndarray) -> np.ndarray:
     return np.where(unsafe, scales * size, scales).astype(scales.dtype)
 
 
-def _is_sound(sums: dict[range, list[np.ndarray]]) -> bool:
-    return all(np.isfinite(rows[:, 5]).all() for blocks in sums.values() for rows in blocks)
+def _is_sound(sums: dict[range, list[np.ndarray]], scales: Scales) -> bool:
+    return all(
+        (abs(rows[:, 0]) < _LARGEST).all() and (rows[:, 5] < _LARGEST / np.maximum(scale, 1.0, dtype=float)).all()
+        for blocks in sums.values()
+        for rows, scale in zip(blocks, scales, strict=True)
+    )
 
 
 @dataclass
@@ -100,7 +106,7 @@ class Job:
         self, samples: range, scales: Scales
     ) -> tuple[dict[range, list[np.ndarray]], Scales]:
         sums = self._sums(samples, scales)
-        if not _is_sound(sums):
+        if not _is_sound(sums, scales):
             raise Failure(self._first_failure(samples, scales))
         # A quantity in unusual units takes another run, once: later calls start from its scale.
         for _ in range(2):
@@ -113,6 +119,6 @@ class Job:
     def _first_failure(self, samples: range, scales: Scales) -> int:
         # Bisection after the fact, so that sound samples pay nothing for it.
         while half := len(samples) // 2:
-            is_later = _is_sound(self._sums(samples[:half], scales))
+            is_later = _is_sound(self._sums(samples[:half], scales), scales)
             samples = samples[half:] if is_later else samples[:half]
         return samples.start

@@ -12,12 +12,9 @@ import pytest
 from scipy.stats import binom, norm
 
 import jmlmc
+from bench.common import work_in_use
 from jmlmc._warnings import codes
 from models import CALL, assert_reaches, doubling, geometric, quietly
-
-
-def in_use(result):
-    return sum(row.n * row.cost for row in result.levels)
 
 
 def assert_covers(runs, truth):
@@ -168,6 +165,12 @@ def test_they_are_left_out_under_a_statistic_and_in_float64(either_precision):
     assert_reaches(jmlmc.mlmc(WELL, tol=0.02), well_moment(2), 0.02)
 
 
+@pytest.mark.slow
+def test_levels_that_blow_up_in_float64_without_overflowing(float64):
+    stiff = jmlmc.sde(lambda t, x: -300 * x, lambda t, x: 1.0, 1.0, 1.0, lambda x: 600 * x**2)
+    assert_reaches(jmlmc.mlmc(stiff, tol=0.05), 1, 0.05)
+
+
 def test_a_given_coarsest_level_is_not_left_out():
     with pytest.raises(jmlmc.SampleError):
         jmlmc.mlmc(WELL, tol=0.02, min_level=0)
@@ -281,13 +284,13 @@ def test_a_model_that_insists_on_float32_says_that_rounding_is_unchecked():
 def test_checks_count_in_the_work_and_stay_out_of_the_estimate():
     result = jmlmc.mlmc(CALL.sampler, tol=0.3, min_level=0)
     assert result.levels[-1].index < 8
-    assert result.work > 2 * in_use(result)
+    assert result.work > 2 * work_in_use(result)
     assert "checked up to level 11" in str(result)
 
 
 @pytest.mark.parametrize("room", [1.001, 1.2, 3, 100])
 def test_checks_take_a_tenth_of_max_work_and_never_meet_it(room):
-    needed = in_use(jmlmc.mlmc(CALL.sampler, tol=0.1, min_level=0))
+    needed = work_in_use(jmlmc.mlmc(CALL.sampler, tol=0.1, min_level=0))
     result = jmlmc.mlmc(CALL.sampler, tol=0.1, min_level=0, max_work=room * needed)
     assert result.converged
     assert result.work <= min(room * needed, needed + 0.1 * room * needed)
@@ -295,4 +298,4 @@ def test_checks_take_a_tenth_of_max_work_and_never_meet_it(room):
 
 def test_a_dear_model_spends_a_tenth_of_its_work_on_checks():
     result = jmlmc.mlmc(CALL.sampler, tol=0.03, min_level=0, cost=doubling)
-    assert in_use(result) < result.work <= 1.1 * in_use(result)
+    assert work_in_use(result) < result.work <= 1.1 * work_in_use(result)

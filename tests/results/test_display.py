@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jmlmc
+from bench.common import work_in_use
 from jmlmc.results.text import with_error
 from models import CALL, doubling, geometric, quietly
 
@@ -79,7 +80,7 @@ def test_diagnose_reports_levels_rates_and_complexity(diagnosis):
 
 def test_diagnose_predicts_the_work_of_a_run(diagnosis):
     work, seconds = diagnosis.predict(0.02)
-    assert 0.6 < work / jmlmc.mlmc(CALL.sampler, tol=0.02).work < 1.4
+    assert 0.6 < work / work_in_use(jmlmc.mlmc(CALL.sampler, tol=0.02)) < 1.4
     assert 0 < seconds < diagnosis.predict(0.002).seconds / 100
 
 

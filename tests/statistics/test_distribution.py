@@ -20,6 +20,7 @@ POINTS = np.linspace(0, 300, 21)
 NORMAL = stats.norm()
 
 
+@pytest.mark.slow
 def test_the_distribution_of_a_share_price_comes_from_one_run():
     statistics = {
         "cdf": jmlmc.CDF(POINTS),

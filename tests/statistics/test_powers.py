@@ -55,6 +55,7 @@ def test_the_estimator_is_unbiased_at_five_samples_a_level():
     assert (abs(errors) < 4 * stats.sem(values)).all()
 
 
+@pytest.mark.slow
 def test_the_moments_of_a_share_price_come_from_one_run():
     statistics = (*MOMENTS, jmlmc.StandardDeviation(), jmlmc.Skewness(), jmlmc.Mean())
     truth = (451.02880782, 5884.143218, 748278.8615, PRICE.std(), PRICE.stats("s"), 105.12710964)
