@@ -340,8 +340,8 @@ class Review:
         if not store.checks.comparable:
             yield Message(
                 "The levels differ in a way that float32's rounding may cause, and the run could"
-                " not check that, since the model does not run in float64. Remove its float32"
-                f" types and arrays, and use {FLOAT64}.",
+                " not check that, since it could not trace the model again in float64. Remove any"
+                f" float32 types from it, and start Python afresh in {FLOAT64}.",
                 "unchecked",
             )
 
