@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import jmlmc
+from bench.common import work_in_use
 from jmlmc._indices import Stencil
 from jmlmc.points.randomised import Randomised
 from jmlmc.sampling import addresses, tracing
@@ -110,7 +111,7 @@ def test_the_asian_call_takes_a_twentieth_of_the_work_in_two_programs(compilatio
     assert len(compilations) == 2
     assert_reaches(result, call.value, 2e-3)
     assert all(row.n.bit_count() == 1 for row in result.levels)
-    assert 20 * result.work < jmlmc.mlmc(call.sampler, tol=2e-3).work
+    assert 20 * work_in_use(result) < work_in_use(jmlmc.mlmc(call.sampler, tol=2e-3))
     assert len(result.plot().axes) >= 4
 
 

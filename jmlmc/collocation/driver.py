@@ -119,7 +119,7 @@ def collocate(
     started: float,
     head_start: int = 0,
     extent: Sequence[float] | None = None,
-    doubts: Sequence[str] = (),
+    doubts: Sequence[Message] = (),
     model_bias: ModelBias | None = None,
     pilot_work: float = 0.0,
 ) -> CollocationResult:
@@ -163,11 +163,10 @@ def collocate(
             checkpoint.write(lambda: result or kept_of(run, identity))
 
     solves.pause = keep
-    given_doubts = [Message(text, getattr(text, "code", "gradient_jump")) for text in doubts]
 
     def report(reason: Reason) -> CollocationResult:
         result = assemble(run, reason, identity, time.monotonic() - started)
-        messages = (*given_doubts, *_messages(result))
+        messages = (*doubts, *_messages(result))
         converged = result.converged and not _warnings.value_is_wrong(messages)
         return replace(
             result, warnings=messages, converged=converged, work=result.work + pilot_work

@@ -329,7 +329,9 @@ class Review:
                 ' the bias falls, such as rates={"alpha": 0.5} for a missed exit.',
                 "unchecked",
             )
-        if (failed := store.checks.failed) is not None:
+        # A function may not be meant for far levels, and it is enough that a nearer one has passed.
+        has_leapt = self.state.ahead is not None and any(self.state.ahead.leaps)
+        if (failed := store.checks.failed) is not None and not has_leapt and settings.extrapolates:
             yield Message(
                 f"The run could not check its value on level {self.source.to_level(failed)}, where"
                 " a sample gave a NaN or an infinity, so the bias is extrapolated from coarser"

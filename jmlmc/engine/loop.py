@@ -86,6 +86,7 @@ class Run:
         self._pilot_work, self._seconds_left = self.store.work, math.inf
         self._states = None if self.estimand is None else self.estimand.states
         self._frozen: LoopState | None = None
+        self._first_failure: SampleError | None = None
 
     def holdings(self) -> LevelSums:
         store = self.store
@@ -218,10 +219,11 @@ class Run:
             stencil, error.sample, store, self.settings, self.source
         )
         if any(self._is_sound(*trial) for trial in trials):
+            self._first_failure = self._first_failure or error
             self._drop_samples(base)
             return self._opening()
         if stencil not in (step.ahead or {}):
-            raise error
+            raise self._first_failure or error  # the coarsest is the quickest to look into
         store.checks = store.checks._replace(failed=stencil.top)
         return Round(store.base, {}, {})
 

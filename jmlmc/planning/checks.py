@@ -1,6 +1,7 @@
 """The samples that a run draws to check its estimate. `docs/planner.md` has the equations."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,7 +17,9 @@ RESOLVED = 0.9
 """A grid that sees this share of the coefficients' variation in time has resolved them."""
 
 _CARRIERS = 32  # samples that carry a variance, which is then known to a sixth
-_DILUTED = 200  # one of them then moves the mean by half a percent of the allowed error
+# One of them may move the mean by a tenth of the allowed error. If it is a jump beyond the
+# quantity's own spread, then by far less, since the rate of the bias is read from counting those.
+_DILUTED, _DILUTED_JUMP = 10, 200
 _SHARPNESS = 12  # the allowed error over the look-ahead's noise, so that it sees a quarter of it
 
 
@@ -36,7 +39,10 @@ def thin_levels(
     if settings.expensive:  # a share of its work would buy too few, so its interval is widened
         return {}
     table = state.table
-    wanted = np.minimum(_CARRIERS * (table.likely_kurtosis - HEAVY_KURTOSIS), _DILUTED * state.jump)
+    variance = np.array([summary.fine.variance for summary in table.summaries]).max(axis=0)
+    jumps = (state.jump * state.allowed) ** 2 > 2 * variance
+    diluted = np.where(jumps, _DILUTED_JUMP, _DILUTED) * state.jump
+    wanted = np.minimum(_CARRIERS * (table.likely_kurtosis - HEAVY_KURTOSIS), diluted)
     # A difference that has not varied yet may be carried by events as rare as another one's.
     wanted[1:] = np.where(table.variance[1:], wanted[1:], wanted[1:].max(axis=0, initial=0))
     wanted = wanted.max(axis=1)
@@ -76,7 +82,10 @@ def _ladder(
         for cause in (False, True)
     )
     steps = range(max(routine, min(needed + 2, most)) - top[axis])
-    return [Stencil.between(shifted(top, axis, k + 1), shifted(top, axis, k)) for k in steps]
+    rungs = [Stencil.between(shifted(top, axis, k + 1), shifted(top, axis, k)) for k in steps]
+    # A narrower batch is another program, which is not worth compiling without a finding.
+    batch = settings.hierarchy.batch
+    return [s for s in rungs if needed > top[axis] or batch(s) == batch(store.stencil(top))]
 
 
 def _stencils(
@@ -88,6 +97,10 @@ def _stencils(
     if beyond := store.beyond(axis):
         return beyond
     top, work = store.top(axis), Allowance.of(store, settings, False).work
+    if (failed := store.checks.failed) is not None:
+        # The model may not be meant for so fine a level, so the next leap is half as long.
+        middle = shifted(top, axis, max(max(failed) - top[axis], 0) // 2)
+        settings = replace(settings, ceiling=tuple(map(min, middle, settings.ceiling)))
     if settings.expensive or (end := leap_end(top, axis, work, settings, costs)) == top:
         return []
     return [Stencil.between(end, top)]
@@ -126,7 +139,9 @@ def levels_ahead(
 ) -> dict[Stencil, int]:
     """The counts of differences beyond the estimate's levels, where they have too few samples."""
     hierarchy, axes = settings.hierarchy, state.table.axes
-    if hierarchy is None or not settings.extrapolates or store.checks.failed is not None:
+    if hierarchy is None or not settings.extrapolates:
+        return {}
+    if hierarchy.fused and store.checks.failed is not None:
         return {}
     for axis in axes:
         if not len(state.table.line(axis)):

@@ -90,7 +90,7 @@ def past_failure(
     for end in sorted({min(end, settings.ceiling[0]) for end in ends}):
         # The keys are those of the failed level, so that a separable model meets the same outcome.
         trial = Stencil(stencil.top, ((level - end,),))
-        wanted = np.array([max(4 * (sample + 1), LEAST)])
+        wanted = np.array([max(4 * (sample + 1), LEAST, hierarchy.batch(trial))])
         (count,) = allowance.fitted(wanted, 0 * wanted, [trial], costs)
         if count >= 1 and end >= base[0] + 2 * (not settings.exact):
             trials.append((trial, range(sample, sample + int(count))))

@@ -24,7 +24,7 @@ class Checks(NamedTuple):
     Attributes:
         ahead: The summaries of differences beyond the estimate's levels.
         work, operations: Those of all checks so far.
-        failed: The index on which a check met a failed sample, which ends the look-ahead.
+        failed: The latest index on which a check met a failed sample.
         compared: The depth to which float32 was compared with float64, as a sum over the axes.
         comparable: False if that was called for, and the model could not be run in float64.
         dropped: What is known of the levels below the base, if that has moved.

@@ -76,7 +76,10 @@ def _while(params: dict[str, Any], inputs: list[Any]) -> Counted:
 
 
 def _scan(params: dict[str, Any], inputs: list[Any]) -> Counted:
-    fixed, carried = params["num_consts"], params["num_carry"]
+    if "ft_in" in params:  # from JAX 0.11 on, one tree holds the three kinds of input
+        fixed, carried, _ = (len(list(part)) for part in params["ft_in"].update(inputs).unpack())
+    else:
+        fixed, carried = params["num_consts"], params["num_carry"]
 
     def trip(state: Counted, sliced: list[Any]) -> tuple[Counted, list[Any]]:
         outputs, operations = run(params["jaxpr"], inputs[:fixed] + state[0] + sliced)

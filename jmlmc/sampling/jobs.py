@@ -58,7 +58,8 @@ def _rescaled(rows: np.ndarray, scales: np.ndarray) -> np.ndarray:
 
 def _is_sound(sums: dict[range, list[np.ndarray]], scales: Scales) -> bool:
     return all(
-        (abs(rows[:, 0]) < _LARGEST).all() and (rows[:, 5] < _LARGEST / np.maximum(scale, 1.0, dtype=float)).all()
+        (abs(rows[:, 0]) < _LARGEST).all()
+        and (rows[:, 5] < _LARGEST / np.maximum(scale, 1.0, dtype=float)).all()
         for blocks in sums.values()
         for rows, scale in zip(blocks, scales, strict=True)
     )

@@ -115,13 +115,15 @@ def test_a_function_without_far_levels_is_checked_as_far_as_it_goes():
     assert "checked up to level 7" in str(result)
 
 
-def test_a_far_level_that_fails_is_named_and_ends_nothing():
+@pytest.mark.slow_except("9")
+@pytest.mark.parametrize("last", [9, 3])
+def test_a_far_level_that_fails_gives_way_to_a_nearer_one_or_is_named(last):
     def model(key, level):
-        return geometric(key, level) * (np.nan if level > 9 else 1)
+        return geometric(key, level + 3) * (np.nan if level > last else 1)
 
     result = quietly(jmlmc.mlmc, model, tol=0.2)
     assert_reaches(result, 1, 0.2)
-    assert codes(result.warnings) == {"unchecked"}
+    assert codes(result.warnings) == ({"unchecked"} if last == 3 else set())
 
 
 @pytest.mark.slow

@@ -54,9 +54,8 @@ def test_darcy_flow_on_a_line_has_the_known_mean_resistance(kind):
         source=0,
         boundary={(0, "low"): jmlmc.Dirichlet(1)},
     )
-    variance = 0.25 * getattr(field, "captured", 1)
     result = jmlmc.mlmc(flow, tol=2e-3)
-    assert result.value == pytest.approx(np.exp(variance / 2), abs=4e-3)
+    assert result.value == pytest.approx(np.exp(0.25 / 2), abs=4e-3)
     assert result.rates.beta > 3
 
 
