@@ -3,7 +3,7 @@
 import numpy as np
 
 import jmlmc
-from bench.common import command_line, machine, plot_work, slope, verdict
+from bench.common import command_line, machine, plot_work, slope, verdict, work_in_use
 from bench.coverage.oracle import measured
 
 TOLERANCES = np.geomspace(0.2, 0.002, 5)
@@ -25,13 +25,13 @@ def main() -> None:
     for tol in tolerances:
         runs = [jmlmc.mlmc(call.sampler, tol=tol, key=key) for key in range(KEYS)]
         error = np.sqrt(np.mean([(run.value - call.value) ** 2 for run in runs]))
-        multilevel.append(np.median([run.work for run in runs]))
+        multilevel.append(np.median(list(map(work_in_use, runs))))
         fits = bias < tol
         plain.append((variance * cost * (1.96 / (tol - bias)) ** 2)[fits].min())
         ran = " | "
         if plain[-1] < MOST_PLAIN_WORK:
             single = jmlmc.mc(call.sampler, tol=tol)
-            ran = f"{single.work:.2e} | {single.value - call.value:+.1e}"
+            ran = f"{work_in_use(single):.2e} | {single.value - call.value:+.1e}"
         print(f"| {tol:.2g} | {multilevel[-1]:.2e} | {error:.1e} | {plain[-1]:.2e} | {ran} |")
     print()
     plot_work("complexity", {"mlmc": (tolerances, multilevel), "mc": (tolerances, plain)})

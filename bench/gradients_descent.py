@@ -13,7 +13,7 @@ import numpy as np
 import optax
 
 import jmlmc
-from bench.common import command_line, machine, verdict
+from bench.common import command_line, machine, verdict, work_in_use
 
 VOLATILITY, TARGET = np.array([0.2, 0.4]), np.array([1.5, 2.0])
 OPTIMUM = np.log(TARGET) - VOLATILITY**2  # E S = exp(μ), and E S² = exp(2μ + σ²)
@@ -27,12 +27,18 @@ MODEL = jmlmc.sde(
 )
 
 
+def multilevel(sampler: Any, **options: Any) -> jmlmc.Result:
+    """A multilevel estimate, without the work of its checks, which a single level does not make."""
+    result = jmlmc.mlmc(sampler, **options)
+    return replace(result, work=work_in_use(result))
+
+
 def single_level(sampler: Any, *, tol: Any, **options: Any) -> jmlmc.Result:
     """A single-level estimate. The multilevel run only sets its terms, and is not charged."""
     model = jmlmc.mlmc(sampler, tol=tol, **options)
     rmse = [{**tol[0], "gradient": model.stderr[0]["gradient"]}]
     result = jmlmc.mc(sampler, level=model.plan.indices[-1], rmse=rmse, **options)
-    return replace(result, error=model.error)
+    return replace(result, error=model.error, work=work_in_use(result))
 
 
 def work_to(distance: float, best: jmlmc.Optimum) -> float:
@@ -48,7 +54,7 @@ def savings(tol: float, distances: list[float], keys: int) -> float:
             jmlmc.minimise(MODEL, np.zeros(2), optax.sgd(0.1), tol=tol, key=key, estimator=each)
             for key in range(keys)
         ]
-        for each in (jmlmc.mlmc, single_level)
+        for each in (multilevel, single_level)
     ]
     print("| distance | multilevel | single-level | ratio |")
     print("| ---: " * 4 + "|")

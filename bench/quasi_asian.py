@@ -6,7 +6,7 @@ Work is counted in time steps, so it is the same on any machine: `python -m benc
 import numpy as np
 
 import jmlmc
-from bench.common import command_line, machine, verdict
+from bench.common import command_line, machine, verdict, work_in_use
 
 TOLERANCES, KEYS = (1e-2, 1e-3), 5
 LEAST_GAIN = 20  # at the tightest tolerance, with the default points
@@ -30,7 +30,7 @@ def main() -> None:
                 estimator(call.sampler, tol=tol, key=key, progress=False, **options)
                 for key in range(KEYS)
             ]
-            works[name] = np.median([result.work for result in results])
+            works[name] = np.median(list(map(work_in_use, results)))
             error = max(abs(result.value - call.value) for result in results)
             gain = works["mlmc"] / works[name]
             print(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import jmlmc
-from bench.common import best_time, command_line, machine, plot_work, slope, verdict
+from bench.common import best_time, command_line, machine, plot_work, slope, verdict, work_in_use
 from bench.coverage.statistics import PRICE, SHARE, truth
 
 TIGHTEST = {jmlmc.CentralMoment(2): 0.25, jmlmc.CVaR(0.95): 0.03}
@@ -40,7 +40,7 @@ def main() -> None:
             [jmlmc.mlmc(SHARE, statistic=statistic, tol=tol, key=key) for key in range(KEYS)]
             for tol in tolerances
         ]
-        works = np.mean([[run.work for run in row] for row in runs], axis=1)
+        works = np.mean([list(map(work_in_use, row)) for row in runs], axis=1)
         plain = [plain_work(runs[-1][0], variance_of(statistic), tol) for tol in tolerances]
         print(f"{statistic}\n\n| tol | mlmc work | RMS error | mc work, predicted |")
         print("|" + " ---: |" * 4)

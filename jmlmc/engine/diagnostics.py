@@ -314,8 +314,9 @@ class Review:
                 "unchecked",
             )
         table = self.state.table
-        # A few missed jumps must be able to move a mean by a tenth of the allowed error.
-        felt = self.state.jump / table.n[:, None] > 1 / 40
+        # A few missed jumps must be able to move a mean by a tenth of the allowed error. Where the
+        # levels were topped up, it takes one that the allowance has left short.
+        felt = self.state.jump / table.n[:, None] > (1 / 40 if settings.expensive else 1 / 5)
         thin = table.is_skewed & (table.is_thin & felt)[1:].any(axis=0)
         learnt = settings.extrapolates and settings.rates.alpha is None
         if thin.any() and learnt and settings.counts is None:
