@@ -20,6 +20,7 @@ _CARRIERS = 32  # samples that carry a variance, which is then known to a sixth
 # One of them may move the mean by a tenth of the allowed error. If it is a jump beyond the
 # quantity's own spread, then by far less, since the rate of the bias is read from counting those.
 _DILUTED, _DILUTED_JUMP = 10, 200
+_DILUTED_MISSED = 30  # shows a jump whose chance makes a mean of a tenth of the allowed error
 _SHARPNESS = 12  # the allowed error over the look-ahead's noise, so that it sees a quarter of it
 
 
@@ -40,9 +41,14 @@ def thin_levels(
         return {}
     table = state.table
     variance = np.array([summary.fine.variance for summary in table.summaries]).max(axis=0)
-    jumps = (state.jump * state.allowed) ** 2 > 2 * variance
-    diluted = np.where(jumps, _DILUTED_JUMP, _DILUTED) * state.jump
-    wanted = np.minimum(_CARRIERS * (table.likely_kurtosis - HEAVY_KURTOSIS), diluted)
+    kurtosis, size = table.likely_kurtosis.copy(), state.jump
+    jumps = (size * state.allowed) ** 2 > 2 * variance
+    # In a skewed hierarchy, a difference that shows no jump has merely missed them so far.
+    missed = table.is_skewed & ~jumps & table.offsets.any(axis=1)[:, None]
+    kurtosis = np.where(missed, np.maximum(kurtosis, table.n[:, None] + HEAVY_KURTOSIS), kurtosis)
+    size = np.where(missed, np.sqrt(2 * variance) / np.maximum(state.allowed, 1e-140), size)
+    diluted = size * np.where(jumps, _DILUTED_JUMP, np.where(missed, _DILUTED_MISSED, _DILUTED))
+    wanted = np.minimum(_CARRIERS * (kurtosis - HEAVY_KURTOSIS), np.maximum(diluted, USUAL))
     # A difference that has not varied yet may be carried by events as rare as another one's.
     wanted[1:] = np.where(table.variance[1:], wanted[1:], wanted[1:].max(axis=0, initial=0))
     wanted = wanted.max(axis=1)
@@ -84,8 +90,8 @@ def _ladder(
     steps = range(max(routine, min(needed + 2, most)) - top[axis])
     rungs = [Stencil.between(shifted(top, axis, k + 1), shifted(top, axis, k)) for k in steps]
     # A narrower batch is another program, which is not worth compiling without a finding.
-    batch = settings.hierarchy.batch
-    return [s for s in rungs if needed > top[axis] or batch(s) == batch(store.stencil(top))]
+    batch, found = settings.hierarchy.batch, needed > top[axis] or state.table.is_skewed.any()
+    return [s for s in rungs if found or batch(s) == batch(store.stencil(top))]
 
 
 def _stencils(

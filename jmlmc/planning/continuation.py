@@ -224,6 +224,9 @@ def plan(
         return reason
     charge = growth.compilation_charge(store, settings)
     if settings.choose_base and (base := best_base(state, settings, costs, charge)) != store.base:
+        # Thin levels look better than they are, and a move of the base cannot be undone.
+        if may_check and (raised := checks.thin_levels(state, store, settings, costs)):
+            return Round(store.base, raised, {})
         return opening(base, settings, costs)
 
     charge = min(charge, _MOST_CHARGED * store.work / len(table.n))
