@@ -55,6 +55,17 @@ def test_the_estimator_is_unbiased_at_five_samples_a_level():
     assert (abs(errors) < 4 * stats.sem(values)).all()
 
 
+def test_the_shape_of_a_lognormal_law_on_one_level():
+    statistics = (jmlmc.StandardDeviation(), jmlmc.Skewness(), jmlmc.CDF([105.0]))
+    truth, tol = (PRICE.std(), PRICE.stats("s"), PRICE.cdf([105.0])), (0.1, 0.012, 0.002)
+    result = jmlmc.mc(
+        lambda key: 100 * jnp.exp(0.03 + 0.2 * jmlmc.normal(key)), statistic=statistics, tol=tol
+    )
+    assert result.converged
+    for value, expected, allowed in zip(result.value, truth, tol, strict=True):
+        assert abs(value - expected) < 2 * allowed
+
+
 @pytest.mark.slow
 def test_the_moments_of_a_share_price_come_from_one_run():
     statistics = (*MOMENTS, jmlmc.StandardDeviation(), jmlmc.Skewness(), jmlmc.Mean())
