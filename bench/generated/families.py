@@ -16,7 +16,7 @@ FIRST_FINAL_SEED = 1_000_000
 
 class Family(NamedTuple):
     """`causes` are the codes of the warnings that name what is hard about the family, and `seeds`
-    is its share of a full count. If it is `beyond` float32 or the method, any run may warn."""
+    is its share of a full count. If it is `beyond` the method, any run may warn."""
 
     draw: Callable[[np.random.Generator], Model]
     causes: frozenset[str]
@@ -39,8 +39,8 @@ FAMILIES = {
     "exit": Family(boundaries.exit_time, _BIAS),
     "barrier": Family(boundaries.barrier, _BIAS),
     "nested": Family(nested.nested, _BIAS),
-    "float32_sde": Family(offsets.float32_sde, _ROUNDING, 100, "float32"),
-    "float32_sum": Family(offsets.float32_sum, _ROUNDING, 100, "float32"),
+    "float32_sde": Family(offsets.float32_sde, _ROUNDING, 100),
+    "float32_sum": Family(offsets.float32_sum, _ROUNDING, 100),
     "discrete": Family(discrete.discrete, frozenset({"unresolved"})),
     "field": Family(fields.field, frozenset({"truncation"}), 100),
     "misc": Family(collocation.misc, frozenset({"not_smooth", "unresolved"}), 100, "the method"),

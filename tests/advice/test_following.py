@@ -286,9 +286,12 @@ def test_a_failed_path_of_an_sde():
     def root(diffusion):
         return jmlmc.sde(lambda t, x: 1 - x, diffusion, 1.0, 1.0, lambda x: x, steps=4)
 
+    # Under Feller's condition only coarse paths go below 0, and their levels are left out.
+    assert_reaches(jmlmc.mlmc(root(lambda t, x: jnp.sqrt(x)), tol=0.02), 1, 0.02)
     with pytest.raises(jmlmc.SampleError, match=r"truncating with jnp.maximum\(x, 0\)"):
-        jmlmc.mlmc(root(lambda t, x: jnp.sqrt(x)), tol=0.02)
-    assert_reaches(jmlmc.mlmc(root(lambda t, x: jnp.sqrt(jnp.maximum(x, 0))), tol=0.02), 1, 0.02)
+        jmlmc.mlmc(root(lambda t, x: 2 * jnp.sqrt(x)), tol=0.02)
+    truncated = root(lambda t, x: 2 * jnp.sqrt(jnp.maximum(x, 0)))
+    assert_reaches(jmlmc.mlmc(truncated, tol=0.02), 1, 0.02)
 
 
 def test_skipping_is_offered_only_where_it_is_possible():
