@@ -44,7 +44,7 @@ def thin_levels(
     kurtosis, size = table.likely_kurtosis.copy(), state.jump
     jumps = (size * state.allowed) ** 2 > 2 * variance
     # In a skewed hierarchy, a difference that shows no jump has merely missed them so far.
-    missed = table.is_skewed & ~jumps & table.offsets.any(axis=1)[:, None]
+    missed = table.is_skewed & ~jumps & table.offsets.any(axis=1, keepdims=True)
     kurtosis = np.where(missed, np.maximum(kurtosis, table.n[:, None] + HEAVY_KURTOSIS), kurtosis)
     size = np.where(missed, np.sqrt(2 * variance) / np.maximum(state.allowed, 1e-140), size)
     diluted = size * np.where(jumps, _DILUTED_JUMP, np.where(missed, _DILUTED_MISSED, _DILUTED))
