@@ -40,7 +40,9 @@ def blow_up(table: Table, k: int) -> BlowUp | None:
         sizes = np.array([_size(table.summaries[row].fine)[k] for row in rows])
         peak = int(sizes.argmax())
         if peak == len(rows) - 1:
-            if peak and sizes[peak] > _BLOWN * sizes[:peak].max() > 0:
+            last = table.summaries[rows[peak]].fine
+            lone = 2 * last.kurtosis[k] > last.n  # one sample has hit a peak
+            if peak and not lone and sizes[peak] > _BLOWN * sizes[:peak].max() > 0:
                 return BlowUp(rows, sizes, None)
             continue
         paired = _size(table.summaries[rows[peak + 1]].difference)[k] > sizes[peak] / 4

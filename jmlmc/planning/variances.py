@@ -12,6 +12,7 @@ from jmlmc.planning.table import Table
 # The rate model counts as this many units of `_information`: four normal samples, or two events.
 _MODEL_WEIGHT = 2.0
 _STEEPEST = 6.0
+_PEAK = 1e4  # a ratio of the variances of two levels, which only missed samples explain
 # The rate at which the chance of a rare event falls with the step, if that is √step.
 _STEEPEST_SKEWED = 0.5
 
@@ -69,6 +70,16 @@ def _unseen(table: Table, settings: Settings) -> np.ndarray:
     return silent * events * event_size(table, settings) ** 2 / table.n[:, None]
 
 
+def _missed_by_base(table: Table) -> np.ndarray:
+    """The variance of a narrow peak that a finer level has hit once, and the base not at all.
+
+    The base has that peak too, and is the cheapest place to look for it.
+    """
+    fine = [summary.fine for summary in table.summaries]
+    variance = np.array([each.variance * (2 * each.kurtosis > each.n) for each in fine]).max(axis=0)
+    return variance * (variance > _PEAK * fine[0].variance) * (fine[0].variance > 0)
+
+
 def estimate(table: Table, settings: Settings) -> Variances:
     """Raise each sample variance toward what the rate model predicts from the levels below."""
     known = settings.rates.beta
@@ -77,6 +88,8 @@ def estimate(table: Table, settings: Settings) -> Variances:
     falls = 2.0 ** -np.clip(beta, 0, np.where(table.is_skewed, _STEEPEST_SKEWED, _STEEPEST))
     blended = table.variance.copy()
     information = _information(table.n[:, None], table.likely_kurtosis)
+    if settings.hierarchy is None:  # elsewhere such a value is tried as a blow-up
+        blended[0] = np.maximum(blended[0], _missed_by_base(table))
     for row, offsets in enumerate(table.offsets.tolist()):
         if axes := [axis for axis, offset in enumerate(offsets) if offset > 1]:
             model = (blended[table.below[row, axes]] * falls[axes]).sum(axis=0) / len(axes)
