@@ -89,7 +89,9 @@ def rates(quick: bool) -> None:
                 sampler = field.sampler(lambda u: u.values.max())
             else:
                 sampler = jmlmc.problems.matern_norm(k, 4, nested=nested).sampler
-            rows = jmlmc.diagnose(sampler, samples=1024, max_level=sampler.last_level).levels[1:]
+            rows = jmlmc.diagnose(
+                sampler, samples=1024, max_level=sampler.traits.last_level
+            ).levels[1:]
             fitted.append([rate([getattr(r, name) for r in rows]) for name in ("mean", "variance")])
             print(f"k={k}, nested={nested}: alpha {fitted[-1][0]:.2f}, beta {fitted[-1][1]:.2f}")
             for row in rows:

@@ -33,7 +33,7 @@ def cost(level: int) -> float:
 
 def main() -> None:
     import jmlmc  # here, so that the workers do without JAX
-    from jmlmc.storage.checkpoints import Checkpoint
+    from jmlmc.run.checkpoints import Checkpoint
 
     quick = command_line(__doc__).parse_args().quick
     machine()
@@ -73,10 +73,11 @@ def main() -> None:
 
     writing, write = [], Checkpoint.write
 
-    def clocked(checkpoint: Checkpoint, content: Any) -> None:
+    def clocked(checkpoint: Checkpoint, content: Any) -> bool:
         started = time.perf_counter()
-        write(checkpoint, content)
+        is_written = write(checkpoint, content)
         writing.append(time.perf_counter() - started)
+        return is_written
 
     Checkpoint.write = clocked  # type: ignore[method-assign]
     call = partial(jmlmc.mlmc, jmlmc.problems.european_call().sampler, tol=0.1 if quick else 0.002)

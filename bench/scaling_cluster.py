@@ -15,9 +15,9 @@ from scipy.special import ndtri
 
 import jmlmc
 from bench.common import command_line, verdict
-from jmlmc.outside.pools import Pool
-from jmlmc.outside.sampler import External
-from jmlmc.outside.scheduling import Scheduler
+from jmlmc.execution.executors.scheduling import Scheduler
+from jmlmc.models.external.pools import Pool
+from jmlmc.models.external.sampler import External
 from jmlmc_kernels.calls import Batch, Chunk, Outcome
 
 _SPREAD, _DELAY_SECONDS = 0.5, 0.005
@@ -90,8 +90,8 @@ def simulate(case: Case, workers: int, ahead: bool = True) -> Simulated:
 
     class OnCluster(External):
         def scheduler(self, *given: Any) -> Scheduler:  # type: ignore[override]
-            scheduler = super().scheduler(*given)
-            scheduler.finished, want = cluster, scheduler.want
+            scheduler = Scheduler(*given)
+            scheduler.pending.finished, want = cluster, scheduler.want
             if not ahead:
                 scheduler.want = lambda ranges, *_: want(ranges)  # type: ignore[method-assign]
             return scheduler

@@ -18,7 +18,7 @@ import numpy as np
 
 import jmlmc
 from bench.common import command_line, verdict
-from jmlmc.storage import checkpoints
+from jmlmc.run import checkpoints
 
 
 def _solver(seed: int, level: int) -> float:
@@ -40,9 +40,9 @@ def _child(case: str, tol: float, path: str, most_bytes: int) -> None:
         sys.exit("could not be written" not in run(case, tol, checkpoint=path).warnings[-1])
     write = checkpoints.Checkpoint.write
 
-    def announced(checkpoint: checkpoints.Checkpoint, content: Any) -> None:
+    def announced(checkpoint: checkpoints.Checkpoint, content: Any) -> bool:
         print(flush=True)
-        write(checkpoint, content)
+        return write(checkpoint, content)
 
     checkpoints.Checkpoint.write = announced  # type: ignore[method-assign]
     run(case, tol, checkpoint=path)

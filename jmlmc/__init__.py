@@ -4,49 +4,48 @@ Write a sampler and name a tolerance: `jmlmc.mlmc(sampler, tol=0.01)`. The names
 in `jmlmc.problems` are the whole public interface.
 """
 
-from jmlmc import problems
+from jmlmc import _moved, problems
 from jmlmc._errors import ConvergenceWarning, Interrupted, SampleError
 from jmlmc._records import load
 from jmlmc._version import __version__ as __version__
-from jmlmc.collocation.estimator import misc
-from jmlmc.derivatives.budgets import plan_for_work, randomised_plan
-from jmlmc.derivatives.expectation import expectation
-from jmlmc.derivatives.formulas import MeanPlusStd
-from jmlmc.derivatives.pathwise import grad, value_and_grad
-from jmlmc.derivatives.unbiased import unbiased
-from jmlmc.estimators.asking import AskTell
-from jmlmc.estimators.convergence import diagnose
-from jmlmc.estimators.hierarchy import optimal_hierarchy
-from jmlmc.estimators.monte_carlo import mc, mimc, mlmc
-from jmlmc.estimators.quasi import miqmc, mlqmc, qmc
-from jmlmc.fields.circulant import CirculantEmbedding
-from jmlmc.fields.covariances import Exponential, Matern
-from jmlmc.fields.karhunen_loeve import KarhunenLoeve
-from jmlmc.meshes.matern import MaternSPDE
-from jmlmc.meshes.mesh import Mesh
-from jmlmc.meshes.noise import WhiteNoise
-from jmlmc.meshes.sampler import finite_elements
-from jmlmc.optimisation.descent import minimise
-from jmlmc.optimisation.evolution import minimise_cma
-from jmlmc.optimisation.journal import Optimum
-from jmlmc.optimisation.problem import Constraint
-from jmlmc.outside.bridge import umbridge
-from jmlmc.outside.sampler import external
+from jmlmc.methods.collocation.estimator import misc
+from jmlmc.methods.expectation.budgets import plan_for_work, randomised_plan
+from jmlmc.methods.expectation.estimator import expectation
+from jmlmc.methods.monte_carlo.asking import AskTell
+from jmlmc.methods.monte_carlo.convergence import diagnose
+from jmlmc.methods.monte_carlo.estimators import mc, mimc, mlmc
+from jmlmc.methods.monte_carlo.hierarchy import optimal_hierarchy
+from jmlmc.methods.monte_carlo.quasi import miqmc, mlqmc, qmc
+from jmlmc.methods.optimisation.descent import minimise
+from jmlmc.methods.optimisation.evolution import minimise_cma
+from jmlmc.methods.optimisation.journal import Optimum
+from jmlmc.methods.optimisation.problem import Constraint
+from jmlmc.methods.unbiased import unbiased
+from jmlmc.models.antithetic import antithetic
+from jmlmc.models.controls import control_variates
+from jmlmc.models.distributions import CorrelatedNormal, InverseCDF, Joint, LogNormal
+from jmlmc.models.elliptic import elliptic
+from jmlmc.models.external.bridge import umbridge
+from jmlmc.models.external.sampler import external
+from jmlmc.models.fields.circulant import CirculantEmbedding
+from jmlmc.models.fields.covariances import Exponential, Matern
+from jmlmc.models.fields.karhunen_loeve import KarhunenLoeve
+from jmlmc.models.functions import coupled, from_inputs
+from jmlmc.models.gradients.pathwise import grad, value_and_grad
+from jmlmc.models.importance import importance_sampling
+from jmlmc.models.inputs import Normal, Uniform
+from jmlmc.models.meshes.matern import MaternSPDE
+from jmlmc.models.meshes.mesh import Mesh
+from jmlmc.models.meshes.noise import WhiteNoise
+from jmlmc.models.meshes.sampler import finite_elements
+from jmlmc.models.noise import brownian, normal
+from jmlmc.models.points.discrepancy import star_discrepancy
+from jmlmc.models.points.rules import Halton, Lattice, Sobol
+from jmlmc.models.sde import sde
+from jmlmc.models.tracking import AtDates, Barrier, Maximum, Minimum, Running, TimeAverage
 from jmlmc.planning.index_sets import FullTensor, HyperbolicCross, TotalDegree
-from jmlmc.points.discrepancy import star_discrepancy
-from jmlmc.points.rules import Halton, Lattice, Sobol
-from jmlmc.reduction.antithetic import antithetic
-from jmlmc.reduction.controls import control_variates
-from jmlmc.reduction.importance import importance_sampling
 from jmlmc.results.diagnosis import Diagnosis
 from jmlmc.results.result import Plan, Result
-from jmlmc.samplers.distributions import CorrelatedNormal, InverseCDF, Joint, LogNormal
-from jmlmc.samplers.elliptic import elliptic
-from jmlmc.samplers.functions import coupled, from_inputs
-from jmlmc.samplers.inputs import Normal, Uniform
-from jmlmc.samplers.noise import brownian, normal
-from jmlmc.samplers.sde import sde
-from jmlmc.samplers.tracking import AtDates, Barrier, Maximum, Minimum, Running, TimeAverage
 from jmlmc.statistics.kinds import (
     CDF,
     CentralMoment,
@@ -54,12 +53,15 @@ from jmlmc.statistics.kinds import (
     CVaR,
     Density,
     Mean,
+    MeanPlusStd,
     Parametric,
     Quantile,
     Skewness,
     StandardDeviation,
 )
 from jmlmc_kernels.poisson import Dirichlet, Neumann
+
+_moved.install()
 
 __all__ = [
     "CDF",

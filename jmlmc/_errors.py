@@ -14,12 +14,12 @@ class ConvergenceWarning(UserWarning):
 
 
 class SampleError(RuntimeError):
-    """A sample gave a NaN or an infinity, its solve failed, or an outside function raised.
+    """A sample gave a NaN or an infinity, its solve failed, or an external function raised.
 
     Attributes:
         level: The level or multi-index whose difference was being sampled.
         sample: The sample's number on that level.
-        key: The JAX key that the sampler got, or the seed or the inputs of an outside function.
+        key: The JAX key that the sampler got, or the seed or the inputs of an external function.
         result: The `Result` of the samples drawn before, or None if there were none.
     """
 
@@ -48,6 +48,11 @@ class SampleError(RuntimeError):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SampleError, (str(self), self.level, self.sample)
+
+
+def replay_of(corners: Callable[[], list[Any]]) -> Callable[[], Any]:
+    """The `replay` of a `SampleError`, from a function that gives the outputs on its corners."""
+    return lambda: found[0] if len(found := corners()) == 1 else tuple(found)
 
 
 class Interrupted(KeyboardInterrupt):

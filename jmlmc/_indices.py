@@ -16,6 +16,11 @@ def first_entry(index: Index) -> Level:
     return index[0]
 
 
+def shown(index: Index) -> Level:
+    """An index as a message names it."""
+    return index[0] if len(index) == 1 else index
+
+
 def shifted(index: Index, axis: int, by: int) -> Index:
     """`index` moved along one axis."""
     return (*index[:axis], index[axis] + by, *index[axis + 1 :])

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Groups(NamedTuple):
-    """The counts and the sums, shaped (groups, components), of independent groups of samples."""
+class Replicates(NamedTuple):
+    """The counts and the sums, shaped (replicates, components), of independent QMC replicates."""
 
     n: np.ndarray
     sums: np.ndarray
 
-    def merge(self, other: "Groups") -> "Groups":
-        return Groups(self.n + other.n, self.sums + other.sums)
+    def merge(self, other: "Replicates") -> "Replicates":
+        return Replicates(self.n + other.n, self.sums + other.sums)
 
 
 def _cut(flat: np.ndarray, shapes: Sequence[Sequence[int]]) -> list[np.ndarray]:
@@ -47,7 +47,7 @@ class Cross(NamedTuple):
 class Moments(NamedTuple):
     """The count, the mean and the sums of centred powers, for each component of an output.
 
-    Samples that depend on each other, as quasi-Monte Carlo points do, also have `groups`. The
+    Samples that depend on each other, as quasi-Monte Carlo points do, also have `replicates`. The
     columns that make up a statistic also have `cross`.
     """
 
@@ -56,7 +56,7 @@ class Moments(NamedTuple):
     m2: np.ndarray
     m3: np.ndarray
     m4: np.ndarray
-    groups: Groups | None = None
+    replicates: Replicates | None = None
     cross: Cross | None = None
 
     @classmethod
@@ -82,15 +82,17 @@ class Moments(NamedTuple):
         fields = zip(*((b.mean, b.m2, b.m3, b.m4) for b in blocks), strict=True)
         mean, m2, m3, m4 = (np.concatenate(field, axis=None) for field in fields)
         cross = Cross(*map(np.concatenate, zip(*(b.cross for b in blocks if b.cross), strict=True)))
-        if groups := blocks[0].groups:
-            sums = [b.groups.sums.reshape(len(groups.n), -1) for b in blocks if b.groups]
-            groups = Groups(groups.n, np.hstack(sums))
-        return cls(blocks[0].n, mean, m2, m3, m4, groups, cross)
+        if replicates := blocks[0].replicates:
+            sums = [
+                b.replicates.sums.reshape(len(replicates.n), -1) for b in blocks if b.replicates
+            ]
+            replicates = Replicates(replicates.n, np.hstack(sums))
+        return cls(blocks[0].n, mean, m2, m3, m4, replicates, cross)
 
     def series(self, k: int) -> "Moments":
         """One row of a block."""
-        groups = self.groups and Groups(self.groups.n, self.groups.sums[:, k])
-        return Moments(self.n, self.mean[k], self.m2[k], self.m3[k], self.m4[k], groups)
+        replicates = self.replicates and Replicates(self.replicates.n, self.replicates.sums[:, k])
+        return Moments(self.n, self.mean[k], self.m2[k], self.m3[k], self.m4[k], replicates)
 
     def merge(self, other: "Moments") -> "Moments":
         """The moments of both sets of samples together."""
@@ -101,9 +103,13 @@ class Moments(NamedTuple):
         m3 = self.m3 + other.m3 + d * (between * (p - q) + 3 * (p * other.m2 - q * self.m2))
         m4 = self.m4 + other.m4 + 4 * d * (p * other.m3 - q * self.m3)
         m4 += d * d * (between * (1 - 3 * p * q) + 6 * (p * p * other.m2 + q * q * self.m2))
-        groups = self.groups and other.groups and self.groups.merge(other.groups)
+        replicates = (
+            self.replicates and other.replicates and self.replicates.merge(other.replicates)
+        )
         cross = self.cross and other.cross and self.cross.merge(other.cross, d, n * p * q)
-        return Moments(n, self.mean + q * d, self.m2 + other.m2 + between, m3, m4, groups, cross)
+        return Moments(
+            n, self.mean + q * d, self.m2 + other.m2 + between, m3, m4, replicates, cross
+        )
 
     @property
     def variance(self) -> np.ndarray:

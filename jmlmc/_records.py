@@ -1,61 +1,69 @@
-"""The records of the file format, and `load`. A new kind of result needs its lines here."""
+"""The table between stored names and those of the code, and `load`.
 
+A stored name never changes. When an attribute is renamed, its entry becomes "stored=attribute".
+"""
+
+from functools import partial
 from typing import Any
 
 from jmlmc._indices import Stencil
 from jmlmc._layout import Layout
-from jmlmc._moments import Cross, Groups, Moments, Summary
+from jmlmc._moments import Cross, Moments, Replicates, Summary
 from jmlmc._warnings import Message
-from jmlmc.collocation.coordinates import Chart
-from jmlmc.collocation.result import CollocationResult, Kept
-from jmlmc.collocation.solves import Stored
-from jmlmc.collocation.surrogate import Surrogate
-from jmlmc.engine.state import Exchange, LevelSums, LoopState, State
+from jmlmc.methods.collocation.coordinates import Chart
+from jmlmc.methods.collocation.result import CollocationResult, Kept
+from jmlmc.methods.collocation.solves import Stored
+from jmlmc.methods.collocation.surrogate import Surrogate
+from jmlmc.methods.monte_carlo.state import Exchange, LevelSums, LoopState, State
+from jmlmc.methods.unbiased import Rounds
+from jmlmc.models.points.rules import Halton, Lattice, Sobol
 from jmlmc.planning.continuation import Round
 from jmlmc.planning.settings import Rates
 from jmlmc.planning.store import Checks, Dropped
-from jmlmc.points.rules import Halton, Lattice, Sobol
 from jmlmc.results.result import Panel, Plan, Record, Result, Row
 from jmlmc.storage import files
 from jmlmc.storage.migration import with_codes
 from jmlmc.storage.trees import register
 
-register("result", Result, migrate=with_codes)
-register("row", Row)
-register("rates", Rates)
-register("plan", Plan)
-register("record", Record)
-register("panel", Panel)
-register("layout", Layout)
-register("warning", Message, lambda message: {"text": str(message), "code": message.code})
+_RESULT = (
+    "value error bias stderr confidence converged levels work seconds rates warnings plan _record"
+    " effective_samples skipped _state"
+)
+register("result", Result, _RESULT, partial(with_codes, Result))
+register("row", Row, "index n mean variance kurtosis cost")
+register("rates", Rates, "alpha beta gamma")
+register("plan", Plan, "indices coarsest samples takes_level points")
+_RECORD = "layout component history scores single_level_work values norm panels"
+register("record", Record, f"{_RECORD} checked restarted_in_float64")
+register("panel", Panel, "kind label at value error")
+register("layout", Layout, "structure shapes epsilons")
+register("warning", Message, "text code")
 
-register("state", State)
-register("standing", LoopState)
-register("holdings", LevelSums)
-register("round", Round)
-register("checks", Checks)
-register("dropped", Dropped)
-register("stencil", Stencil)
-register("summary", Summary)
-register("moments", Moments)
-register("groups", Groups)
-register("cross", Cross)
-register("exchange", Exchange)
+_STATE = "problem fitted model goal max_work standing=loop seconds sampling_seconds"
+register("state", State, f"{_STATE} completed float32_work functions")
+register("standing", LoopState, "holdings=sums step targets drawn history blocks notes")
+register("holdings", LevelSums, "base summaries states checks")
+register("round", Round, "base counts ahead")
+register("checks", Checks, "ahead work operations failed compared comparable dropped")
+register("dropped", Dropped, "variance kurtosis jumps")
+register("stencil", Stencil, "top offsets")
+register("summary", Summary, "difference fine")
+register("moments", Moments, "n mean m2 m3 m4 groups=replicates cross")
+register("groups", Replicates, "n sums")
+register("cross", Cross, "shapes sums")
+register("exchange", Exchange, "kept ids values")
+register("rounds", Rounds, "runs")
 
-register("collocation", CollocationResult, migrate=with_codes)
-register("surrogate", Surrogate)
-register("chart", Chart)
-register("kept", Kept)
-register("solves", Stored)
+_COLLOCATION = f"{_RESULT} surrogate solves model_seconds _kept"
+register("collocation", CollocationResult, _COLLOCATION, partial(with_codes, CollocationResult))
+register("surrogate", Surrogate, "_layout _charts _inputs _degrees _coefficients _distance")
+register("chart", Chart, "kind normal shift scale")
+register("kept", Kept, "fingerprint identity meshes terms solves refuted memo")
+register("solves", Stored, "blocks singles points values work")
 
-
-def _attributes(*names: str) -> Any:
-    return lambda rule: {name: getattr(rule, name) for name in (*names, "randomisations")}
-
-
-register("lattice", Lattice, _attributes("vector", "size", "tent"))
-register("sobol", Sobol, _attributes())
-register("halton", Halton, lambda rule: {"bases": rule._table, **_attributes()(rule)})
+register("lattice", Lattice, "vector size tent randomisations")
+register("sobol", Sobol, "randomisations")
+register("halton", Halton, "bases randomisations")
 
 
 def load(path: Any) -> Result:

@@ -1,10 +1,15 @@
 """Warnings as strings with a code. `docs/warnings.md` lists the codes."""
 
+import inspect
+import os
 import warnings
 from collections.abc import Iterable
 from typing import Self
 
 from jmlmc._errors import ConvergenceWarning
+
+PACKAGE = os.path.dirname(__file__) + os.sep
+FLOAT64 = 'float64: jax.config.update("jax_enable_x64", True)'
 
 VALUE_IS_WRONG = frozenset(
     {
@@ -43,8 +48,12 @@ class Message(str):
         message.code = code
         return message
 
+    @property
+    def text(self) -> str:
+        return str(self)
+
     def __getnewargs__(self) -> tuple[str, str]:  # type: ignore[override]
-        return str(self), self.code
+        return self.text, self.code
 
 
 def codes(messages: Iterable[str]) -> set[str]:
@@ -57,7 +66,10 @@ def value_is_wrong(messages: Iterable[str]) -> bool:
     return not VALUE_IS_WRONG.isdisjoint(codes(messages))
 
 
-def warn(messages: Iterable[Message], stacklevel: int) -> None:
-    """Raise each as a `ConvergenceWarning`. `stacklevel` counts from the caller, as Python's."""
+def warn(messages: Iterable[str]) -> None:
+    """Raise each as a `ConvergenceWarning`, at the line that called the library."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(PACKAGE):
+        frame, level = frame.f_back, level + 1
     for message in messages:
-        warnings.warn(ConvergenceWarning(message), stacklevel=stacklevel + 1)
+        warnings.warn(ConvergenceWarning(message), stacklevel=level)

@@ -6,7 +6,7 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
-from jmlmc.sampling import workers
+from jmlmc.execution import cache, workers
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
@@ -72,11 +72,12 @@ def float64():
 
 @pytest.fixture
 def compilations():
-    """A list that gains an entry for each program that XLA compiles."""
+    """A list that gains an entry for each program that XLA compiles, from an empty cache."""
     # An earlier run that was cut short may still be compiling. Wait until every worker is free.
     together = threading.Barrier(workers.cores())
     for task in [workers.submit(together.wait, 120) for _ in range(together.parties)]:
         task.result()
+    cache.clear()
     seen = []
 
     def listen(event, duration, **details):
@@ -86,3 +87,20 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def lowered_for(monkeypatch):
+    """Given platforms, a list that gains the text for those of each program that a run uses."""
+    modules, compiled = [], cache.compiled
+
+    def start(*platforms):
+        def exporting(name, traces, program, examples, **how):
+            exported = jax.export.export(jax.jit(program()), platforms=platforms)(*examples)
+            modules.append(exported.mlir_module())
+            return compiled(name, traces, program, examples, **how)
+
+        monkeypatch.setattr(cache, "compiled", exporting)
+        return modules
+
+    return start

@@ -7,6 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import jmlmc
+from jmlmc.execution.device_source import DeviceSource
+from jmlmc.models.functions import as_sampler
+from jmlmc.run.options import Options
+from jmlmc.run.supervisor import Supervisor
 
 CALL = jmlmc.problems.european_call()
 
@@ -54,3 +58,12 @@ def quietly(estimator, *args, **options):
 
 def cdf(x):
     return math.erfc(-x / math.sqrt(2)) / 2
+
+
+def supervisor(**keywords):
+    return Supervisor("mlmc", Options(tol=1, **keywords))
+
+
+def source_of(sampler, to_level=lambda index: index[0], **keywords):
+    """The source of a run of `sampler` with the key 0."""
+    return DeviceSource(as_sampler(sampler), to_level, (0,), 0, (), supervisor(**keywords))

@@ -1,57 +1,34 @@
 """Collocation on a NumPy function, which needs no compilation and shows every call."""
 
-import time
-from concurrent.futures import Future
+from collections import deque
 
-import jax
 import numpy as np
 
 import jmlmc
-from jmlmc._layout import Layout
-from jmlmc._options import Options
-from jmlmc.collocation.driver import collocate
-from jmlmc.samplers.inputs import inputs_at
 
 
 class NumpyModel:
     """`f(y, *mesh)`, with a row of `y` for each input, and of the output for each component."""
 
-    setup = 0.0
-    fingerprint = ("numpy", "")
-
     def __init__(self, f, inputs, axes=0, size=None):
-        self.f, self.declared, self.axes, self.calls = f, inputs, axes, []
-        shape = () if size is None else (size,)
-        self.layout = Layout(jax.tree.structure(0), (shape,), (np.finfo(float).eps,))
+        self.f, self.inputs, self.axes = f, inputs, axes
+        self.calls = deque()  # a list would count among the numbers that tell the model
+        self.shape = () if size is None else (size,)
 
-    def inputs(self, level):
-        return inputs_at(self.declared, level)
+    def __call__(self, rows, mesh=None):
+        self.calls.append((mesh, rows))
+        return np.broadcast_to(self.f(rows.T, *mesh or ()), (*self.shape, len(rows))).T
 
     def cost(self, level):
         return 2.0 ** sum(level or ())
-
-    def prepare(self, level):
-        pass
-
-    def submit(self, level, rows):
-        self.calls.append((level, rows))
-        values = np.broadcast_to(self.f(rows.T, *level or ()), (self.layout.size, len(rows)))
-        future = Future()
-        future.set_result(values.T)
-        return [future]
-
-    def failure(self, level, number, y):
-        return jmlmc.SampleError("failed", level, number)
 
     @property
     def solved(self):
         return [(level, *row) for level, rows in self.calls for row in rows.tolist()]
 
-    def run(self, index_set="adaptive", decay=None, resume=None, **keywords):
-        to_level = tuple if self.axes else lambda mesh: None
-        options = Options(**keywords) if self.axes else Options(**keywords, finest=0)
-        own = {"index_set": index_set, "decay": decay, "resume": resume}
-        return collocate(self, to_level, self.axes, None, options, started=time.monotonic(), **own)
+    def run(self, **keywords):
+        sampler = jmlmc.external(self.__call__, inputs=self.inputs, vectorised=True)
+        return jmlmc.misc(sampler, axes=self.axes or None, **keywords)
 
 
 def box(n):

@@ -12,7 +12,7 @@ from jmlmc import Mesh
 PLATE = Path(__file__).parent.parent / "docs" / "plate.msh"
 
 
-def hasty(f):
+def fast(f):
     """`jax.jit` for a small program that runs once, and so is not worth optimising."""
     return jax.jit(f, compiler_options={"xla_backend_optimization_level": 0})
 

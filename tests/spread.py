@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import jmlmc
-from jmlmc.sampling.jobs import Job
+from jmlmc.execution.devices import Devices
+from jmlmc.execution.jobs import Summing
 from models import CALL, doubling, geometric_of, quietly
 
 DECLARED = jmlmc.from_inputs(geometric_of, jmlmc.Normal(n=2))
@@ -25,7 +26,7 @@ def figures(result):
 
 
 def results():
-    """One of each kind of program: fused, with groups, and corners apart with a statistic."""
+    """One of each kind of program: fused, with replicates, and corners apart with a statistic."""
     with pytest.raises(jmlmc.SampleError) as caught:
         jmlmc.mc(rooted, samples=10**6, args=(4.0,))
     deviation = jmlmc.StandardDeviation()
@@ -40,9 +41,15 @@ def results():
     return {"failed": caught.value.sample, **{name: figures(r) for name, r in runs.items()}}
 
 
+def collocated():
+    smooth = jmlmc.from_inputs(lambda y: jnp.exp(y.mean()), jmlmc.Normal(n=3))
+    result = jmlmc.misc(smooth, tol=1e-4, batch_size=4)
+    return {"samples": [result.solves], "numbers": [result.value]}
+
+
 def counting():
     """From now on, count the samples that each device of this process draws."""
-    drawn, sums = [0] * jax.local_device_count(), Job._sums
+    drawn, sums = [0] * jax.local_device_count(), Summing._sums
 
     def counted(job, samples, scales):
         found = sums(job, samples, scales)
@@ -50,15 +57,17 @@ def counting():
             drawn[k] += len(share)
         return found
 
-    Job._sums = counted
+    Summing._sums = counted
     return drawn
 
 
 def on_devices(count):
     jax.config.update("jax_platforms", "cpu")  # only a CPU can pose as several devices
     jax.config.update("jax_num_cpu_devices", count)
-    drawn = counting()
-    return {"results": results(), "drawn": drawn}
+    drawn, spread, solved_on = counting(), Devices.spread, []
+    found = {"results": results(), "drawn": drawn}
+    Devices.spread = lambda self, *given: solved_on.append(self.count) or spread(self, *given)
+    return {**found, "collocated": collocated(), "solved on": solved_on}
 
 
 def as_process(rank, port, folder):

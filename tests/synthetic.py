@@ -5,10 +5,12 @@ from itertools import product
 import numpy as np
 
 from jmlmc._moments import Moments, Summary
-from jmlmc.engine.loop import Run
+from jmlmc.methods.monte_carlo.loop import Run
 from jmlmc.planning.accuracy import Accuracy
 from jmlmc.planning.settings import Settings
 from jmlmc.planning.store import SampleStore
+from jmlmc.run.options import Options
+from jmlmc.run.supervisor import Supervisor
 
 
 class Synthetic:
@@ -25,6 +27,9 @@ class Synthetic:
 
     def operations(self, stencil):
         return 1.0
+
+    def foresee(self, counts):
+        pass
 
     def _moments(self, n, mean, variance):
         if n <= 40:
@@ -52,5 +57,6 @@ def run(source, tol, axes=1, confidence=0.95, rmse=False, **settings):
     accuracy = Accuracy(np.array([tol]), np.zeros(1), confidence, rmse)
     base = (0,) * axes
     settings = {"ceiling": (40,) * axes, "expensive": True, **settings}
-    finished = Run(source, Settings(accuracy, base, **settings), SampleStore(base))
+    supervisor = Supervisor("mlmc", Options(tol=tol, progress=False))
+    finished = Run(source, Settings(accuracy, base, **settings), SampleStore(base), supervisor)
     return finished, *finished.finish()

@@ -51,7 +51,7 @@ def order(package):
 
 def test_no_two_parts_import_each_other():
     parts = order(ROOT / "jmlmc")
-    assert parts.index("planning") < parts.index("engine") < parts.index("estimators")
+    assert parts.index("planning") < parts.index("execution") < parts.index("methods")
 
 
 def test_a_cycle_would_be_found(tmp_path):

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jmlmc
-from models import CALL, assert_reaches, doubling, geometric, geometric_of
+from models import CALL, assert_reaches, doubling, geometric, geometric_of, quietly
 
 ESTIMATORS = {
     "mc": partial(jmlmc.mc, level="auto"),
@@ -150,6 +150,20 @@ def test_max_work(estimate, budget):
     assert not result.converged
     assert 0.5 * budget <= result.work <= budget
     assert abs(result.value - 1) < 2 * result.error
+
+
+@pytest.mark.parametrize("limit", [{"max_work": 50}, {"max_seconds": 1e-9}], ids=str)
+@pytest.mark.parametrize("name", ["mlmc", "misc", "unbiased"])
+def test_every_method_ends_at_a_limit_and_goes_on_from_its_checkpoint(name, limit, tmp_path):
+    estimator = {**ALL, "unbiased": partial(jmlmc.unbiased, max_level=12)}[name]
+    call, path = partial(estimator, DECLARED, cost=doubling, tol=0.02), tmp_path / "run"
+    with pytest.warns(jmlmc.ConvergenceWarning) as caught:
+        short = call(checkpoint=path, **limit)
+    assert caught[-1].filename == __file__
+    assert (short.converged, short.warnings[-1].code) == (False, *limit)
+    assert jmlmc.load(path).value == short.value
+    assert_reaches(later := quietly(call, checkpoint=path), 1, 0.02)
+    assert quietly(call, resume=short).value == later.value
 
 
 @pytest.mark.parametrize("seconds", [1e-9, 0.5])

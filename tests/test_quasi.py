@@ -10,11 +10,10 @@ from scipy import stats
 
 import jmlmc
 from bench.common import work_in_use
+from jmlmc import _addresses
 from jmlmc._indices import Stencil
-from jmlmc.points.randomised import Randomised
-from jmlmc.sampling import addresses, tracing
-from jmlmc.sampling.source import Source
-from models import CALL, assert_reaches, doubling, quietly
+from jmlmc.models.points.randomised import Randomised
+from models import CALL, assert_reaches, doubling, quietly, source_of
 
 RULES = ("lattice", "sobol", "halton")
 GROWTH = jmlmc.from_inputs(lambda y: jnp.exp(y.mean()), jmlmc.Uniform(n=3))
@@ -24,8 +23,8 @@ COORDINATES = jmlmc.from_inputs(lambda y: y, jmlmc.Uniform(n=2))
 
 def samples(sampler, count, key=0):
     """The first samples of a run without levels, one by one."""
-    first = addresses.address(addresses.root(key), (0,), 0, aligned=True)
-    keys = addresses.keys_after(jnp.asarray(first), jnp.arange(count))
+    first = _addresses.address(_addresses.root(key), (0,), 0, aligned=True)
+    keys = _addresses.keys_after(jnp.asarray(first), jnp.arange(count))
     return np.asarray(jax.jit(jax.vmap(sampler))(keys), float)
 
 
@@ -42,7 +41,7 @@ def test_each_rule_is_far_ahead_of_monte_carlo_on_a_smooth_integrand(points):
 @pytest.mark.parametrize("batch_size", [None, 1, 7, 100])
 @pytest.mark.parametrize("count", [2048, 1000])
 def test_the_standard_error_comes_from_the_randomisations_whatever_the_batch(batch_size, count):
-    values = samples(Randomised("qmc", GROWTH, "lattice"), count)
+    values = samples(Randomised.of("qmc", GROWTH, "lattice"), count)
     sums = np.bincount(np.arange(count) % 32, values - values.mean())
     result = jmlmc.qmc(GROWTH, samples=count, scale=0, batch_size=batch_size)
     assert result.value == pytest.approx(values.mean(), rel=1e-6)
@@ -50,17 +49,19 @@ def test_the_standard_error_comes_from_the_randomisations_whatever_the_batch(bat
     assert result.stderr == pytest.approx(stderr * np.sqrt(1 + 4 / 31), rel=2e-3)
 
 
-def test_draws_that_start_in_the_middle_of_a_point_keep_their_groups():
-    source = Source(Randomised("qmc", GROWTH, "lattice"), lambda _: None, (0,), 0, (), None, None)
+def test_draws_that_start_in_the_middle_of_a_point_keep_their_replicates():
+    source = source_of(Randomised.of("qmc", GROWTH, "lattice"), lambda _: None)
     stencil, values = Stencil.at((0,), (0,)), samples(source.sampler, 300)
     first, second = (
         summary
         for part in (range(45), range(45, 300))
         for _, summary in source.draw({stencil: part}, lambda: False)
     )
-    groups = first.merge(second).difference.groups
-    np.testing.assert_array_equal(groups.n, np.bincount(np.arange(300) % 32))
-    np.testing.assert_allclose(groups.sums[:, 0], np.bincount(np.arange(300) % 32, values), 1e-6)
+    replicates = first.merge(second).difference.replicates
+    np.testing.assert_array_equal(replicates.n, np.bincount(np.arange(300) % 32))
+    np.testing.assert_allclose(
+        replicates.sums[:, 0], np.bincount(np.arange(300) % 32, values), 1e-6
+    )
 
 
 @pytest.mark.parametrize("randomisations", [16, 32, 256])
@@ -72,9 +73,9 @@ def test_the_quantile_is_at_least_students(randomisations, confidence):
 
 
 @pytest.mark.slow
-def test_past_the_rules_points_each_group_takes_new_randomisations():
+def test_past_the_rules_points_each_replicate_takes_new_randomisations():
     rule = jmlmc.Lattice([1, 3], 8, tent=False, randomisations=16)
-    points = samples(Randomised("qmc", COORDINATES, rule), 16 * 8 * 5).reshape(5, 8, 16, 2)
+    points = samples(Randomised.of("qmc", COORDINATES, rule), 16 * 8 * 5).reshape(5, 8, 16, 2)
     shifts = points[:, :1]
     lattice = np.asarray(rule.points(8, 2))[:, None]
     np.testing.assert_allclose((points - shifts - lattice + 0.5) % 1, 0.5, atol=1e-6)
@@ -203,13 +204,9 @@ def test_wrong_points_are_refused_by_name(points):
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize("points", RULES)
 @pytest.mark.parametrize("problem", ["lookback_call", "predator_prey"])
-def test_device_programs_lower_for_accelerators(problem, points, platform):
+def test_device_programs_lower_for_accelerators(problem, points, platform, lowered_for):
     sampler = jmlmc.antithetic(getattr(jmlmc.problems, problem)().sampler)
-    source = Source(Randomised("mlqmc", sampler, points), max, (0,), 0, (), None, 1000)
-    levels = tracing.level_array(source.sampler, [1, 0])
-    program = jax.jit(source.builder.fused_program(Stencil.at((1,), (0,))))
-    exported = jax.export.export(program, platforms=[platform])(
-        np.zeros(2, np.uint32), np.int32(1), levels, ([jnp.ones((2, 1))], ()), []
-    )
-    assert exported.out_avals[0].shape == (2, 6 + 32, 1)
-    assert "callback" not in exported.mlir_module()
+    modules = lowered_for(platform)
+    quietly(jmlmc.mlqmc, sampler, samples=[32, 32], points=points, batch_size=1000)
+    assert len(modules) >= 2
+    assert not any("callback" in module for module in modules)

@@ -14,7 +14,7 @@ from bench.coverage.multi_index import INDEX_SETS
 from bench.coverage.study import CHEAP, COSTLY, Case, Instance
 from jmlmc import problems
 from jmlmc._indices import Level
-from jmlmc.samplers.protocol import Point, Sampler
+from jmlmc.models.protocol import Point, Sampler, Traits
 
 _NORMAL = NormalDist()
 _DRIFT, _VOLATILITY = 0.03, 0.2
@@ -42,7 +42,7 @@ class _TwoAxes(Sampler):
     Its index is traced. A plain function would spend the study's time on a program per index.
     """
 
-    axes, separable, fused, takes_points = 2, False, True, True
+    traits = Traits(axes=2, separable=False, fused=True, takes_points=True)
 
     def declared(self, level: Level, args: tuple[Any, ...]) -> jmlmc.Normal:
         return jmlmc.Normal(n=3)

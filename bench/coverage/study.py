@@ -13,12 +13,13 @@ import jmlmc
 from bench.common import work_in_use
 from bench.coverage.holm import rejected
 from bench.coverage.oracle import Profile, least_work
+from jmlmc._arguments import flat
 from jmlmc._indices import Stencil
-from jmlmc._options import Options
-from jmlmc.estimators.subruns import flat
+from jmlmc.execution.device_source import DeviceSource
+from jmlmc.models.functions import as_sampler
 from jmlmc.planning.continuation import least_samples
-from jmlmc.samplers.functions import as_sampler
-from jmlmc.sampling.source import Source
+from jmlmc.run.options import Options
+from jmlmc.run.supervisor import Supervisor
 
 CHEAP, COSTLY = 2000, 100
 MOST_UNCONVERGED = 0.02
@@ -72,8 +73,10 @@ def _oracle(case: Case, instance: Instance, tolerance: float, confidence: float)
     assert instance.profile is not None
     profile, cost = instance.profile(), {**case.options, **instance.options}.get("cost")
     to_level = (lambda index: index[0]) if len(profile.cost) > 1 else lambda index: None
-    source = Source(as_sampler(case.sampler), to_level, (0,), 0, instance.args, cost, None)
-    settings = Options(tol=1, cost=cost).settings(1, None, source.layout, to_level)
+    options = Options(tol=1, cost=cost)
+    given = as_sampler(case.sampler), to_level, (0,), 0, instance.args
+    source = DeviceSource(*given, Supervisor("oracle", options))
+    settings = options.settings(1, None, source.layout, to_level)
 
     @cache
     def least(level: int, base: int) -> int:
@@ -88,14 +91,16 @@ def run_cell(case: Case, tolerance: float, confidence: float, keys: int) -> Cell
     first = crc32(f"{case.name} {tolerance} {confidence}".encode()) << 16
     converged = covered = warned = 0
     ratios, oracle = [], None
+    # As parts of one call, the runs share their traces, which would take half of the study's time.
+    sampler, study = as_sampler(case.sampler), Supervisor("study", Options(tol=1, progress=False))
     for key in range(first, first + keys):
         fixed = isinstance(case.instance, Instance)
         instance = case.instance if fixed else case.instance(np.random.default_rng(key))
         options = {case.accuracy: tolerance, **case.options, **instance.options}
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), study.nested():
             warnings.simplefilter("ignore", jmlmc.ConvergenceWarning)
             result = case.estimator(
-                case.sampler,
+                sampler,
                 key=key,
                 confidence=confidence,
                 args=instance.args,

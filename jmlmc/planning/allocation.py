@@ -1,8 +1,12 @@
-"""The sample counts that reach a variance for the least work."""
+"""The one allocation: sample counts for a given variance, or for a given work."""
 
 from bisect import bisect_left
 
 import numpy as np
+
+from jmlmc._indices import Stencil
+from jmlmc.planning.settings import CostModel
+from jmlmc.planning.store import SampleStore
 
 _SIGNIFICANT_BITS = 7
 _MOST_DOUBLINGS = 24
@@ -12,14 +16,18 @@ QMC_RATE = 1.75
 Carlo's 1 and a smooth integrand's 2. A wrong guess costs a round, and never enters an error bar."""
 
 
+def proportions(variance: np.ndarray, cost: np.ndarray) -> np.ndarray:
+    """The best counts up to a factor. With several components, by each row's largest variance."""
+    return np.sqrt(variance.reshape(len(cost), -1).max(axis=1) / cost)
+
+
 def optimal(variance: np.ndarray, cost: np.ndarray, least: np.ndarray) -> np.ndarray:
     """Minimise Σ n·cost subject to Σ variance / n ≤ 1 in every component, and n ≥ `least`.
 
     `variance` has shape (rows, components). Without the bounds, n ∝ √(variance / cost). Rows
-    that already have more than that stay as they are, and leave more room to the others. With
-    several components the proportions follow each row's largest variance.
+    that already have more than that stay as they are, and leave more room to the others.
     """
-    shares = np.sqrt(variance.max(axis=1) / cost)
+    shares = proportions(variance, cost)
     free = shares > 0
     while free.any():
         room = 1 - (variance[~free] / least[~free, None]).sum(axis=0)
@@ -31,13 +39,42 @@ def optimal(variance: np.ndarray, cost: np.ndarray, least: np.ndarray) -> np.nda
     return least
 
 
-def doubled(variance: np.ndarray, cost: np.ndarray, least: np.ndarray, groups: int) -> np.ndarray:
+def spending(shares: np.ndarray, cost: np.ndarray, work: float, least: float = 0) -> np.ndarray:
+    """Counts in proportion to `shares` that take this `work`, except that none is below `least`."""
+    counts, free = np.full(len(cost), float(least)), shares > 0
+    while free.any():
+        counts[free] = shares[free] * (work - least * cost[~free].sum()) / (shares @ (cost * free))
+        if (counts >= least).all():
+            break
+        free &= counts >= least
+        counts[~free] = least
+    return counts
+
+
+def within(
+    missing: dict[Stencil, int], work: float, store: SampleStore, costs: CostModel
+) -> dict[Stencil, int]:
+    """A round's `missing` samples scaled down to this `work`, less the finest new indices if they
+    would get too few. The first round keeps one sample."""
+    missing = dict(missing)
+    while missing:
+        share = min(work / sum(n * costs.cost(stencil) for stencil, n in missing.items()), 1)
+        counts = {stencil: int(n * share) for stencil, n in missing.items()}
+        if not (thin := [s for s, n in counts.items() if n + store.count(s.top) < 2]):
+            return {stencil: n for stencil, n in counts.items() if n}
+        del missing[max(thin, key=lambda stencil: sum(stencil.top))]
+    return {} if store.summaries else {store.stencil(store.base): 1}
+
+
+def doubled(
+    variance: np.ndarray, cost: np.ndarray, least: np.ndarray, replicates: int
+) -> np.ndarray:
     """As `optimal`, for QMC points: from `least` on, double where variance per cost is greatest.
 
-    Up to one point in each of the `groups`, samples are independent.
+    Up to one point in each of the `replicates`, samples are independent.
     """
     counts = least[:, None] * 2.0 ** np.arange(_MOST_DOUBLINGS + 1)
-    shares = np.maximum(counts, groups) ** (1 - QMC_RATE) / counts
+    shares = np.maximum(counts, replicates) ** (1 - QMC_RATE) / counts
     shares /= shares[:, :1] * least[:, None]
     profit = -np.diff(shares) / np.diff(counts) * (variance.max(axis=1) / cost)[:, None]
     order = np.argsort(-profit, axis=None, kind="stable") // _MOST_DOUBLINGS

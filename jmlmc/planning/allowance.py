@@ -52,7 +52,7 @@ class Allowance(NamedTuple):
         return drawn + more * np.clip(self.work / max(more @ cost, 1e-300), 0, 1)
 
 
-def last_rung(
+def last_affordable(
     top: Index, axis: int, allowance: Allowance, settings: Settings, costs: CostModel
 ) -> int:
     """The finest level up to which each difference above `top` can have a batch of samples."""

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from jmlmc._indices import Index, Stencil, shifted
-from jmlmc.planning import rounding, variances
-from jmlmc.planning.allowance import LEAST, USUAL, WITH_CAUSE, Allowance, last_rung, leap_end
+from jmlmc.planning import allocation, rounding, variances
+from jmlmc.planning.allowance import LEAST, USUAL, WITH_CAUSE, Allowance, last_affordable, leap_end
 from jmlmc.planning.assessment import Assessment
 from jmlmc.planning.settings import CostModel, Hierarchy, Settings
 from jmlmc.planning.store import SampleStore
@@ -55,10 +55,10 @@ def thin_levels(
     if not (thin := np.flatnonzero(wanted > table.n)).size:
         return {}
     indices, drawn = [table.indices[row] for row in thin], table.n[thin]
-    wanted = _power_of_two(2 * wanted[thin]) if settings.groups > 1 else 1.5 * wanted[thin]
+    wanted = _power_of_two(2 * wanted[thin]) if settings.replicates > 1 else 1.5 * wanted[thin]
     stencils = list(map(store.stencil, indices))
     counts = Allowance.of(store, settings, True).fitted(wanted, drawn, stencils, costs)
-    counts = _power_of_two(counts) if settings.groups > 1 else counts
+    counts = _power_of_two(counts) if settings.replicates > 1 else counts
     return {i: int(n) for i, n, old in zip(indices, counts, drawn, strict=True) if n >= 1.5 * old}
 
 
@@ -70,7 +70,7 @@ def is_due_early(state: Assessment, store: SampleStore) -> bool:
     return store.operations - store.checks.operations > WITH_CAUSE or bool(odd)
 
 
-def _ladder(
+def _consecutive(
     state: Assessment, store: SampleStore, axis: int, settings: Settings, costs: CostModel
 ) -> list[Stencil]:
     """Every difference from the line's last level to as far as the routine allowance goes.
@@ -84,14 +84,14 @@ def _ladder(
     if ahead is not None and beyond and (ahead.tail[axis] > state.allowed / 4).any():
         needed = max(needed, beyond[-1].top[axis])
     routine, most = (
-        last_rung(top, axis, Allowance.of(store, settings, cause), settings, costs)
+        last_affordable(top, axis, Allowance.of(store, settings, cause), settings, costs)
         for cause in (False, True)
     )
     steps = range(max(routine, min(needed + 2, most)) - top[axis])
-    rungs = [Stencil.between(shifted(top, axis, k + 1), shifted(top, axis, k)) for k in steps]
+    stencils = [Stencil.between(shifted(top, axis, k + 1), shifted(top, axis, k)) for k in steps]
     # A narrower batch is another program, which is not worth compiling without a finding.
     batch, found = settings.hierarchy.batch, needed > top[axis] or state.table.is_skewed.any()
-    return [s for s in rungs if found or batch(s) == batch(store.stencil(top))]
+    return [s for s in stencils if found or batch(s) == batch(store.stencil(top))]
 
 
 def _stencils(
@@ -99,7 +99,7 @@ def _stencils(
 ) -> list[Stencil]:
     assert settings.hierarchy is not None
     if settings.hierarchy.fused:
-        return _ladder(state, store, axis, settings, costs)
+        return _consecutive(state, store, axis, settings, costs)
     if beyond := store.beyond(axis):
         return beyond
     top, work = store.top(axis), Allowance.of(store, settings, False).work
@@ -125,7 +125,7 @@ def _wanted(
         variance[: len(known)] = np.maximum(variance[: len(known)], ahead.table.variance[known])
     scaled = (variance * (_SHARPNESS / allowed) ** 2).max(axis=1)
     cost = np.array([costs.cost(stencil) for stencil in stencils])
-    sharp = np.sqrt(scaled / cost) * np.sqrt(scaled * cost).sum()
+    sharp = allocation.optimal(scaled[:, None], cost, np.full(len(cost), 1e-9))
     # A bias as large as the allowed error may come of rare events, of which some must be seen.
     rare = -2 * math.log(accuracy.risk) * (variances.event_size(table, settings) / allowed).max()
     return np.minimum(np.maximum(sharp, rare), 2.0**40)

@@ -17,7 +17,7 @@ def best_base(state: Assessment, settings: Settings, costs: CostModel, charge: f
     below it for one term of its fine values. Each index of the new pilot costs `charge` to compile.
     """
     table, k = state.table, state.worst
-    worthwhile = _WORTHWHILE if settings.groups == 1 else _WORTHWHILE_QMC
+    worthwhile = _WORTHWHILE if settings.replicates == 1 else _WORTHWHILE_QMC
     efforts = np.sqrt(np.maximum(state.variance, table.variance)[:, k] * table.cost)
     if not efforts.any() or not state.allowed[k]:
         return table.indices[0]

@@ -59,7 +59,7 @@ def least_samples(stencil: Stencil, base: Index, settings: Settings, costs: Cost
     if settings.expensive:
         return fewest
     count = int(np.clip(_FREE_OPERATIONS / costs.operations(stencil), fewest, 1024))
-    return count if settings.groups == 1 else 2 ** (count.bit_length() - 1)
+    return count if settings.replicates == 1 else 2 ** (count.bit_length() - 1)
 
 
 def _with_least(
@@ -100,10 +100,10 @@ def _reach(
     cost = np.append(table.cost, forecast.cost[opened])
     least = np.append(table.n, np.full(len(opened), FEWEST))
     variance = variance / np.maximum(stderr, 1e-140) ** 2
-    if settings.groups == 1:
+    if settings.replicates == 1:
         counts = allocation.optimal(variance, cost, least)
     else:
-        counts = allocation.doubled(variance, cost, least, settings.groups)
+        counts = allocation.doubled(variance, cost, least, settings.replicates)
     return _Choice(opened, counts, float(counts @ cost))
 
 
@@ -249,7 +249,7 @@ def plan(
     counts = choice.counts
     more = counts > np.append(table.n, np.zeros(len(choice.opened)))
     if not more.any():  # rounding has left the estimate a hair outside
-        counts, more = counts * (1.01 if settings.groups == 1 else 2), ~more
+        counts, more = counts * (1.01 if settings.replicates == 1 else 2), ~more
     counts = np.where(more, allocation.rounded(counts), counts)
     opened_indices = map(tuple, (forecast.offsets[choice.opened] + store.base).tolist())
     wanted = dict(zip([*table.indices, *opened_indices], map(int, counts), strict=True))

@@ -48,7 +48,7 @@ def _fit_line(table: Table, errors: np.ndarray, settings: Settings, axis: int) -
         zero = np.zeros(table.mean.shape[1])
         return decay.Decay(zero, zero + 0.5, zero, zero, zero)
     # With QMC points the base adds little noise, so nothing else covers a bias that was missed.
-    conservative = settings.groups > 1
+    conservative = settings.replicates > 1
     rate = None if known is None else known[axis]
     fitted = decay.fit(table.mean[line], errors[line], rate, conservative, table.is_skewed)
     if settings.bias is None or settings.exact:

@@ -27,7 +27,7 @@ _CLEAR, _SUSPECT = 3.0, 2.0
 class LookAhead(NamedTuple):
     """`table` has the estimate's rows, and on each axis the `rows` beyond them.
 
-    They are either a ladder of neighbouring levels, or one difference that `leaps` over several.
+    They are either of consecutive levels, or one difference that `leaps` over several.
     `bias`, `suspected` and `tail` have shape (axes, components). `suspected` is a bias that may be
     noise, and `tail` the part of `bias` that lies beyond even these rows.
     """
@@ -39,7 +39,7 @@ class LookAhead(NamedTuple):
     suspected: np.ndarray
     tail: np.ndarray
 
-    def is_ladder(self, axis: int) -> bool:
+    def is_consecutive(self, axis: int) -> bool:
         return len(self.rows[axis]) > 0 and not self.leaps[axis]
 
     def correct(self, forecast: Forecast) -> Forecast:

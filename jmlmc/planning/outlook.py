@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from jmlmc._indices import Index
+from jmlmc.planning import allocation
 from jmlmc.planning.allocation import QMC_RATE
 from jmlmc.planning.assessment import Assessment
 from jmlmc.planning.settings import Settings
@@ -21,9 +23,19 @@ def predicted_work(state: Assessment, settings: Settings) -> float:
     effort = efforts.sum() + efforts[-1] * np.cumsum((further > 0) * growth**further)
     bias = forecast.bias[k] * ratio**further
     room = settings.accuracy.room(state.allowed[k], bias, forecast.relative_std[k])
-    if not room.any():  # the run will end at the finest level allowed
-        return float(table.n @ table.cost)
+    if not room.any():  # it will end at the finest level allowed, with a noise well below the bias
+        room[-1] = bias[-1] / 4
     with np.errstate(over="ignore"):
         work = float(((effort[room > 0] * state.spread[k] / room[room > 0]) ** 2).min())
     done = float(table.n @ table.cost)
-    return work if settings.groups == 1 else done * (work / done) ** (1 / QMC_RATE)
+    return work if settings.replicates == 1 else done * (work / done) ** (1 / QMC_RATE)
+
+
+def likely_counts(state: Assessment, settings: Settings, work: float) -> dict[Index, int]:
+    """Counts that a run is all but sure to reach, if it is predicted to take this `work`."""
+    table, work = state.table, min(work, settings.max_work) / 2
+    shares = allocation.proportions(state.variance[:, state.worst], table.cost)
+    if settings.replicates > 1 or not 0 < work < np.inf or not 0 < shares.sum() < np.inf:
+        return {}
+    counts = np.minimum(allocation.spending(shares, table.cost, work), 2.0**60)
+    return dict(zip(table.indices, map(int, counts), strict=True))

@@ -19,10 +19,10 @@ def variance_ratio(moments: Moments, settings: Settings) -> tuple[np.ndarray, np
     large as the quantity's own spread unless `scale` says otherwise.
     """
     ones = np.ones_like(moments.mean)
-    if moments.groups is None or moments.n <= len(moments.groups.n):
+    if moments.replicates is None or moments.n <= len(moments.replicates.n):
         return ones, 0 * ones
-    count, varies = len(moments.groups.n), moments.m2 > 0
-    between = Moments.of(moments.groups.sums - moments.groups.n[:, None] * moments.mean)
+    count, varies = len(moments.replicates.n), moments.m2 > 0
+    between = Moments.of(moments.replicates.sums - moments.replicates.n[:, None] * moments.mean)
     variance = np.where(varies, moments.variance, 1)
     # For an indicator, variance · (kurtosis + 3) is the square of its jump, whatever its chance.
     jump = settings.scale_or(np.sqrt(variance * (moments.kurtosis + 3))) ** 2 / variance
@@ -31,7 +31,8 @@ def variance_ratio(moments: Moments, settings: Settings) -> tuple[np.ndarray, np
     # A level stops doubling when its variance happens to look small, on every level alike.
     seen *= 1 + _SELECTION / (count - 1)
     ratio = np.maximum(seen, np.minimum(seen + events * jump / moments.n, 1))
-    # A group's error comes largely from its most extreme point, so a heavy tail does not average
-    # out as the points grow, and the groups that would show it are often the ones not drawn.
+    # A replicate's error comes largely from its most extreme point, so a heavy tail does not
+    # average out as the points grow, and the replicates that would show it are often the ones not
+    # drawn.
     kurtosis = np.maximum(between.kurtosis, np.clip(moments.kurtosis, 3, _HIDDEN_KURTOSIS))
     return np.where(varies, ratio, 1), varies * (kurtosis - 1) / (count - 1)

@@ -69,7 +69,7 @@ def _is_suspected(state: Assessment, settings: Settings) -> bool:
             continue
         if (ahead.bias[axis] > np.maximum(2 * state.extrapolated, allowed)).any():
             return True
-        if ahead.is_ladder(axis) and _rises(table, axis, allowed):
+        if ahead.is_consecutive(axis) and _rises(table, axis, allowed):
             return True
         # All the differences that a leap passes over add up to at most 6 times the variance of
         # the one before it, if they fall at the rate β = 1.

@@ -60,7 +60,7 @@ class Settings:
     """A run's options in the planner's terms. Known `rates` have one entry per axis.
 
     `ceiling` is the finest index allowed, and `exact` says that it is the truth. `counts`, if
-    given, replace the tolerance. `patient` means that the user has set a budget. `groups` is
+    given, replace the tolerance. `patient` means that the user has set a budget. `replicates` is
     the number of randomisations of quasi-Monte Carlo points, or 1. `gradual` approaches the
     `counts` in steps, for a statistic that may have to start again. `reserved` gives the part of
     an allowed error that the model's own bias takes. Without a `hierarchy`, no level beyond the
@@ -82,7 +82,7 @@ class Settings:
     expensive: bool = False
     max_work: float = np.inf
     patient: bool = False
-    groups: int = 1
+    replicates: int = 1
     gradual: bool = False
     reserved: Callable[[np.ndarray], np.ndarray] = np.zeros_like
     hierarchy: Hierarchy | None = None

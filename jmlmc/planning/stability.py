@@ -7,7 +7,7 @@ import numpy as np
 
 from jmlmc._indices import Index, Stencil
 from jmlmc._moments import Moments
-from jmlmc.planning.allowance import LEAST, Allowance, last_rung, leap_end
+from jmlmc.planning.allowance import LEAST, Allowance, last_affordable, leap_end
 from jmlmc.planning.look_ahead import FAR
 from jmlmc.planning.settings import CostModel, Settings
 from jmlmc.planning.store import SampleStore
@@ -85,7 +85,7 @@ def past_failure(
         # The run is lost otherwise, so a dear model's trial is not held to a share of its work.
         allowance = Allowance.of(store, replace(settings, expensive=False), cause)
         if hierarchy.fused:
-            ends.append(last_rung(base, 0, allowance, settings, costs) + 1)
+            ends.append(last_affordable(base, 0, allowance, settings, costs) + 1)
         elif cause:
             ends.append(leap_end(base, 0, allowance.work, settings, costs)[0])
     trials = []

@@ -28,6 +28,7 @@ class Reason(Enum):
     MAX_WORK = auto()
     MAX_SECONDS = auto()
     INTERRUPTED = auto()
+    FAILED = auto()
     NO_DECAY = auto()
     ZERO_MEAN = auto()
     NO_VARIATION = auto()
@@ -35,14 +36,6 @@ class Reason(Enum):
     ROUNDING = auto()
     TOO_LONG = auto()
     UNRESOLVED = auto()
-
-
-CUT_SHORT = {
-    Reason.MAX_WORK: "max_work",
-    Reason.MAX_SECONDS: "max_seconds",
-    Reason.INTERRUPTED: None,
-}
-"""The reasons that come from outside the run, each with its keyword."""
 
 
 def flat(table: Table, axis: int, span: int) -> np.ndarray:
@@ -60,7 +53,7 @@ def flat(table: Table, axis: int, span: int) -> np.ndarray:
 def stuck(state: Assessment, axis: int, span: int) -> np.ndarray:
     """Per component, whether the means are `flat`, and stay so on any further levels sampled."""
     found = flat(state.table, axis, span)
-    if state.ahead is not None and state.ahead.is_ladder(axis):
+    if state.ahead is not None and state.ahead.is_consecutive(axis):
         found &= flat(state.ahead.table, axis, span)
     return found
 

@@ -105,7 +105,7 @@ def estimate(table: Table, settings: Settings) -> Variances:
         blended[row] = sample + share * plausible * shortfall * model
         information[row] += _MODEL_WEIGHT
     variances = Variances(blended, 1 / information, _unseen(table, settings), beta)
-    if settings.groups == 1:
+    if settings.replicates == 1:
         return variances
     ratios = [variance_ratio(summary.difference, settings) for summary in table.summaries]
     ratio, scatter = np.moveaxis(np.array(ratios), 1, 0)

@@ -5,12 +5,12 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jmlmc.fields.covariances import Matern
-from jmlmc.fields.field import Field
-from jmlmc.fields.karhunen_loeve import KarhunenLoeve
+from jmlmc.models.elliptic import elliptic
+from jmlmc.models.fields.covariances import Matern
+from jmlmc.models.fields.field import Field
+from jmlmc.models.fields.karhunen_loeve import KarhunenLoeve
+from jmlmc.models.inputs import Uniform
 from jmlmc.problems._problem import Problem
-from jmlmc.samplers.elliptic import elliptic
-from jmlmc.samplers.inputs import Uniform
 from jmlmc_kernels.poisson import Dirichlet, Neumann, Solution
 
 _LINE_MEAN = 0.13152773874558  # by Gauss–Legendre quadrature of the solution's integral formula

@@ -2,9 +2,9 @@
 
 from jax import Array, lax
 
+from jmlmc.models.functions import from_inputs
+from jmlmc.models.inputs import Uniform
 from jmlmc.problems._problem import Problem
-from jmlmc.samplers.functions import from_inputs
-from jmlmc.samplers.inputs import Uniform
 
 _MEAN = 1.4922004727  # by Gauss–Legendre quadrature over a high-order ODE solver
 

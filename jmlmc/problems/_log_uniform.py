@@ -9,9 +9,9 @@ from jax import Array
 from numpy.polynomial.legendre import leggauss
 
 from jmlmc import _boxes, _checks
+from jmlmc.models.elliptic import Elliptic, elliptic
+from jmlmc.models.inputs import Uniform
 from jmlmc.problems._problem import Problem
-from jmlmc.samplers.elliptic import Elliptic, elliptic
-from jmlmc.samplers.inputs import Uniform
 
 BUMP_WIDTH, BUMP_CENTRE = 0.16, (0.3, 0.2, 0.6)
 _CUBE_MEAN = 0.0258709304  # for 10 terms, by the spectral solver in bench/collocation_reference.py

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jmlmc import _checks
+from jmlmc.models.functions import from_inputs
+from jmlmc.models.inputs import Uniform
 from jmlmc.problems._problem import Problem
-from jmlmc.samplers.functions import from_inputs
-from jmlmc.samplers.inputs import Uniform
 
 
 def buffon_needle(length: float = 1.0, spacing: float = 2.0) -> Problem:

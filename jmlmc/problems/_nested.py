@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from jmlmc import _checks
+from jmlmc.models.functions import coupled
+from jmlmc.models.noise import normal
 from jmlmc.problems._problem import Problem
-from jmlmc.samplers.functions import coupled
-from jmlmc.samplers.noise import normal
 
 
 def nested_expectation(quantity: str = "excess") -> Problem:

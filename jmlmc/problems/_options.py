@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jmlmc import _checks
+from jmlmc.models.sde import sde
+from jmlmc.models.tracking import Minimum, TimeAverage
 from jmlmc.problems._problem import Problem
-from jmlmc.samplers.sde import sde
-from jmlmc.samplers.tracking import Minimum, TimeAverage
 
 RATE, VOLATILITY, SPOT = 0.05, 0.2, 100.0
 DISCOUNT = math.exp(-RATE)

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jmlmc.models.functions import coupled
+from jmlmc.models.noise import normal
+from jmlmc.models.protocol import Sampler
 from jmlmc.problems._problem import Problem
-from jmlmc.samplers.functions import coupled
-from jmlmc.samplers.noise import normal
-from jmlmc.samplers.protocol import Sampler
 
 _NOISE = 0.4
 _START_VARIANCE, _FREQUENCY = 0.2, 0.2  # of the oscillators

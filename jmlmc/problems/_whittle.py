@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 
 from jmlmc import _checks
-from jmlmc.fields.covariances import Matern
-from jmlmc.meshes.matern import MaternSPDE
-from jmlmc.meshes.mesh import Mesh
-from jmlmc.meshes.sampler import finite_elements
+from jmlmc.models.fields.covariances import Matern
+from jmlmc.models.meshes.matern import MaternSPDE
+from jmlmc.models.meshes.mesh import Mesh
+from jmlmc.models.meshes.sampler import finite_elements
 from jmlmc.problems._problem import Problem
 
 _LENGTH = 0.1  # the paper's λ = 0.2, whose Matérn argument is √(8ν) ρ/λ

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jmlmc.models.noise import brownian
 from jmlmc.problems._problem import Problem
-from jmlmc.samplers.noise import brownian
 
 _DRIFT, _SHARED, _START, _HALF_WIDTH = 0.1, 0.3, 1.0, 12.0
 

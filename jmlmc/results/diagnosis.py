@@ -50,7 +50,7 @@ class Diagnosis:
         rates: The fitted `alpha`, `beta` and `gamma`, as in a `Result`.
         complexity: How the work of `mlmc` grows as the tolerance falls, given those rates.
         tol: The tolerance for which the printed table predicts the work.
-        warnings: What the test found doubtful: strings, each with a `code`.
+        warnings: Its warnings: strings, each with a `code`.
     """
 
     value: Any

@@ -106,7 +106,7 @@ class Result:
         seconds: The wall time, with compilation and any calls that this one went on from.
         rates: The fitted `alpha`, `beta` and `gamma` of mean, variance and cost, in log₂ per level,
             for the component that is nearest to its tolerance. A multi-index has one per axis.
-        warnings: What the run found doubtful: strings, each with a `code`. Each was also raised as
+        warnings: Its warnings: strings, each with a `code`. Each was also raised as
             a `ConvergenceWarning`.
         plan: The indices and their sample counts.
         effective_samples: With `importance_sampling`, (Σ wQ)² / Σ (wQ)² on the coarsest level:

@@ -1,1 +1,1 @@
-"""The statistics: their columns on the device, and their reading on the host."""
+"""The statistics: their columns on the device, and their linearisation on the host."""

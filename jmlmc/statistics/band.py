@@ -15,7 +15,7 @@ import numpy as np
 
 from jmlmc.statistics import atoms
 from jmlmc.statistics.blocks import Rows
-from jmlmc.statistics.meter import Bracket, Goal, Reading, State, Term, slack_of
+from jmlmc.statistics.estimator import Bracket, Goal, Linearisation, State, Term, slack_of
 from jmlmc.statistics.window import MOST_REFITS, pick
 
 # A run tests τ against a step after every round, so the risk is shared among this many looks. That
@@ -49,7 +49,7 @@ def _band(rows: Rows, tau: np.ndarray, z: float, exact: bool) -> _Band:
     unit = np.eye(atoms.THRESHOLDS)[..., None] * np.ones(len(tau))
     base, excess = rows.differences[0], rows.total(unit) - tau
     square = rows.stderr(unit) ** 2 + sum(_UNSEEN / block.n**2 for block in rows.differences)
-    if base.groups is None:  # as in a score test, the variance is at least that at F = τ
+    if base.replicates is None:  # as in a score test, the variance is at least that at F = τ
         square += np.maximum(tau * (1 - tau) - base.variance(unit), 0) / base.n
     # The finest differences stand for the bias. The planner's fit has the last word on it.
     inner = {corner for stencil in rows.stencils for corner in stencil.corners[1:]}
@@ -122,7 +122,9 @@ def _linearised(rows: Rows, sides: np.ndarray, slopes: np.ndarray, tau: np.ndarr
     return terms
 
 
-def read(rows: Rows, goal: Goal, state: State, tau: np.ndarray, epsilon: np.ndarray) -> Reading:
+def read(
+    rows: Rows, goal: Goal, state: State, tau: np.ndarray, epsilon: np.ndarray
+) -> Linearisation:
     """The quantile, with an error that is within the tolerance just when both tests succeed."""
     z = -NormalDist().inv_cdf(goal.accuracy.risk / 2 / _LOOKS)
     band, thresholds = _band(rows, tau, z, goal.exact), state["thresholds"]
@@ -216,7 +218,7 @@ def read(rows: Rows, goal: Goal, state: State, tau: np.ndarray, epsilon: np.ndar
         bounded=True,
     )
     passed = allowed * goal.accuracy.normal_quantile / goal.z
-    return Reading(
+    return Linearisation(
         [base, *terms[1:count]],
         fine,
         slack,

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jmlmc._indices import Stencil
-from jmlmc._moments import Groups, Moments
+from jmlmc._moments import Moments, Replicates
 
 
 class Block(NamedTuple):
@@ -18,18 +18,25 @@ class Block(NamedTuple):
     mean: np.ndarray
     covariance: np.ndarray
     kurtosis: np.ndarray
-    groups: Groups | None
+    replicates: Replicates | None
     epsilon: float
 
     @classmethod
     def all_of(cls, moments: Moments, epsilon: float) -> list["Block"]:
-        cross, groups, n = moments.cross, moments.groups, moments.n
+        cross, replicates, n = moments.cross, moments.replicates, moments.n
         assert cross is not None
         means, kurtoses = cross.split(moments.mean), cross.split(moments.kurtosis)
-        sums: list[Any] = [None] * len(means) if groups is None else cross.split(groups.sums)
+        sums: list[Any] = (
+            [None] * len(means) if replicates is None else cross.split(replicates.sums)
+        )
         return [
             cls(
-                n, mean, matrix / max(n - 1, 1), kurtosis, groups and Groups(groups.n, own), epsilon
+                n,
+                mean,
+                matrix / max(n - 1, 1),
+                kurtosis,
+                replicates and Replicates(replicates.n, own),
+                epsilon,
             )
             for mean, matrix, kurtosis, own in zip(
                 means, cross.matrices(), kurtoses, sums, strict=True
@@ -42,7 +49,8 @@ class Block(NamedTuple):
             mean=self.mean[which],
             covariance=self.covariance[which, which],
             kurtosis=self.kurtosis[which],
-            groups=self.groups and Groups(self.groups.n, self.groups.sums[:, which]),
+            replicates=self.replicates
+            and Replicates(self.replicates.n, self.replicates.sums[:, which]),
         )
 
     def average(self, weights: np.ndarray) -> np.ndarray:
@@ -57,15 +65,16 @@ class Block(NamedTuple):
         return np.maximum(exact, 0) + self.epsilon * self._parts(weights).sum(axis=-2)
 
     def deviations(self, weights: np.ndarray) -> np.ndarray:
-        """Each group's sum less what the mean gives it, shaped (..., groups, components)."""
-        assert self.groups is not None
-        centred = self.groups.sums - self.groups.n[:, None, None] * self.mean
+        """Each replicate's sum less its share of the total, shaped (..., replicates,
+        components)."""
+        assert self.replicates is not None
+        centred = self.replicates.sums - self.replicates.n[:, None, None] * self.mean
         return np.einsum("...kc,gkc->...gc", weights, centred)
 
     def noise(self, weights: np.ndarray) -> np.ndarray:
         """The variance of the average."""
         plain = self.variance(weights) / self.n
-        if self.groups is None or self.n <= (count := len(self.groups.n)):
+        if self.replicates is None or self.n <= (count := len(self.replicates.n)):
             return plain
         between = (self.deviations(weights) ** 2).sum(axis=-2) * count / (count - 1) / self.n**2
         return between + plain / self.n
@@ -80,11 +89,13 @@ class Block(NamedTuple):
         """
         parts = self._parts(weights)
         kurtosis = (parts * self.kurtosis).sum(axis=0) / np.maximum(parts.sum(axis=0), 1e-300)
-        m2, groups = variance * max(self.n - 1, 1), self.groups
-        if groups is not None:
-            groups = Groups(groups.n, self.deviations(weights) + groups.n[:, None] * mean)
+        m2, replicates = variance * max(self.n - 1, 1), self.replicates
+        if replicates is not None:
+            replicates = Replicates(
+                replicates.n, self.deviations(weights) + replicates.n[:, None] * mean
+            )
         return Moments(
-            self.n, mean, m2, 0 * m2, np.maximum(kurtosis, least) * m2 * m2 / self.n, groups
+            self.n, mean, m2, 0 * m2, np.maximum(kurtosis, least) * m2 * m2 / self.n, replicates
         )
 
 

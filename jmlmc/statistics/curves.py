@@ -1,11 +1,11 @@
 """The CDF and the density, as derivatives of Φ(θ) = E[(Q - θ)₊] (Krumscheid and Nobile).
 
-Each point has its own grid of θ, with five nodes a rung and their interpolating quartic. So a
-kink or an atom refines the grid only where it lies. The columns are divided differences of
-(Q - θ)₊ in closed form, which cancel nothing in float32.
+Each point has its own grid of θ, with five nodes for each spacing and their interpolating quartic.
+So a kink or an atom refines the grid only where it lies. The columns are divided differences of (Q
+- θ)₊ in closed form, which cancel nothing in float32.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,9 +14,9 @@ from jax import Array
 
 from jmlmc._indices import Stencil
 from jmlmc._layout import Layout
-from jmlmc.statistics import ladder
+from jmlmc.statistics import spacings
 from jmlmc.statistics.blocks import Rows
-from jmlmc.statistics.meter import Goal, Meter, Reading, representable, slack_of
+from jmlmc.statistics.estimator import Estimator, Goal, Linearisation, representable, slack_of
 
 _PILOT = {False: 256, True: 16}
 _SPACINGS = 0.5 ** np.arange(5)
@@ -46,20 +46,20 @@ def positive(width: np.ndarray, *fallbacks: Any) -> np.ndarray:
     return width
 
 
-def _quieten(reading: Reading) -> Reading:
+def _quieten(linearised: Linearisation) -> Linearisation:
     """Far in a tail no sample of a fine level comes near a point. Its variance there is taken to
     fall from the base's as that of the busiest point does."""
-    base, *rest = reading.differences
+    base, *rest = linearised.differences
     terms = [base]
     for term in rest:
         busiest, own = term.variance.argmax(), base.variance
         share = (own + 1e-6 * own.max()) / max(own[busiest], 1e-300)
         guess = np.minimum(share, 1) * term.variance[busiest]
         terms.append(term._replace(variance=np.where(term.variance > 0, term.variance, guess)))
-    return reading._replace(differences=terms)
+    return linearised._replace(differences=terms)
 
 
-class _Curve(Meter):
+class _Curve(Estimator):
     pointwise = False
 
     def __init__(self, statistic: Any, output: Layout) -> None:
@@ -75,29 +75,25 @@ class _Curve(Meter):
         width = positive(near, distance.mean(axis=0), abs(points))
         self.state = {"width": width, "narrowings": np.zeros(len(points), int)}
 
-    def knobs(self, stencil: Stencil) -> tuple[np.ndarray, np.ndarray]:
+    def parameters(self, stencil: Stencil) -> tuple[np.ndarray, np.ndarray]:
         return self.tiled(), 1 / self.state["width"]
 
 
 class Cumulative(_Curve):
-    """Its last rung is the plain indicator, which is right at an atom too."""
+    """Its last series is the plain indicator, which is right at an atom too."""
 
-    @property
-    def signature(self) -> Hashable:
-        return super().signature, self.statistic.method
-
-    def features(self, q: Array, knobs: Any) -> list[Array]:
-        points, inverse = knobs
+    def features(self, q: Array, parameters: Any) -> list[Array]:
+        points, inverse = parameters
         t = (self.spread(q) - points) * inverse
         if self.statistic.method == "smoothed":
-            rungs = [_smoothed(t * (0.5 / h)) for h in _SPACINGS.tolist()]
+            series = [_smoothed(t * (0.5 / h)) for h in _SPACINGS.tolist()]
         else:
-            rungs = [(4 * step(t / h) - step(t / (2 * h))) / 3 for h in _SPACINGS.tolist()]
-        return [*rungs, (self.spread(q) <= points).astype(t.dtype)]
+            series = [(4 * step(t / h) - step(t / (2 * h))) / 3 for h in _SPACINGS.tolist()]
+        return [*series, (self.spread(q) <= points).astype(t.dtype)]
 
-    def read(self, rows: Rows, goal: Goal) -> Reading:
+    def read(self, rows: Rows, goal: Goal) -> Linearisation:
         weights = np.eye(len(_SPACINGS) + 1)[..., None] * np.ones(self.layout.size)
-        choice = ladder.choose(rows, goal, rows.total(weights), weights, exact=True)
+        choice = spacings.choose(rows, goal, rows.total(weights), weights, exact=True)
         rounding = self.epsilon * (1 + abs(self.tiled()) / self.state["width"] / 4)
         slack = slack_of(
             choice.value,
@@ -107,7 +103,7 @@ class Cumulative(_Curve):
             scale=1.0,
             bounded=True,
         )
-        return _quieten(ladder.reading(rows, weights, choice, slack)).inherited(rows)
+        return _quieten(spacings.linearised(rows, weights, choice, slack)).inherited(rows)
 
     def final(self, value: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         order = np.argsort(self.at, kind="stable")
@@ -127,25 +123,25 @@ class Cumulative(_Curve):
 
 
 class Derivative(_Curve):
-    """The density. Its last column measures a jump at the point, which symmetric rungs miss."""
+    """The density. Its last column measures a jump at the point, which symmetric formulas miss."""
 
-    def features(self, q: Array, knobs: Any) -> list[Array]:
-        points, inverse = knobs
+    def features(self, q: Array, parameters: Any) -> list[Array]:
+        points, inverse = parameters
         t = (self.spread(q) - points) * inverse
-        rungs = [(8 * hat(t / h) - hat(t / (2 * h))) / (6 * h) for h in _SPACINGS.tolist()]
+        series = [(8 * hat(t / h) - hat(t / (2 * h))) / (6 * h) for h in _SPACINGS.tolist()]
         h = float(_SPACINGS[-1])
-        return [*rungs, jnp.sign(t) * (4 * hat(t / h) - hat(t / (2 * h))) / h]
+        return [*series, jnp.sign(t) * (4 * hat(t / h) - hat(t / (2 * h))) / h]
 
-    def read(self, rows: Rows, goal: Goal) -> Reading:
+    def read(self, rows: Rows, goal: Goal) -> Linearisation:
         width, narrowings = self.state["width"], self.state["narrowings"]
         points = self.tiled()
-        *rungs, jump = np.eye(len(_SPACINGS) + 1)[..., None] * representable(1 / width)
-        weights = np.array(rungs)
+        *series, jump = np.eye(len(_SPACINGS) + 1)[..., None] * representable(1 / width)
+        weights = np.array(series)
         bias = np.maximum(abs(rows.total(jump)) - (goal.z + 1) * rows.stderr(jump), 0) / 2
-        choice = ladder.choose(
+        choice = spacings.choose(
             rows, goal, rows.total(weights), weights, bias=bias, conservative=True
         )
-        spacing = width * _SPACINGS[choice.rung]
+        spacing = width * _SPACINGS[choice.number]
         room = (narrowings < _MOST_NARROWINGS) & (width > 1e3 * self.epsilon * abs(points))
         narrow = choice.failed & room & goal.may_refit
         slack = slack_of(
@@ -158,8 +154,8 @@ class Derivative(_Curve):
             bounded=True,
         )
         better = {"width": width / _NARROWING**narrow, "narrowings": narrowings + narrow}
-        reading = _quieten(ladder.reading(rows, weights, choice, slack)).inherited(rows)
-        return reading._replace(better=better if narrow.any() else None)
+        linearised = _quieten(spacings.linearised(rows, weights, choice, slack)).inherited(rows)
+        return linearised._replace(better=better if narrow.any() else None)
 
     def final(self, value: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.maximum(value, 0), error

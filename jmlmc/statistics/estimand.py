@@ -4,7 +4,6 @@ Near its estimate, every statistic varies as a weighted sum of its columns. The 
 moments of that sum, so allocation and stopping serve the statistic's own error.
 """
 
-import zlib
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -14,23 +13,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jmlmc._arguments import Split
 from jmlmc._indices import Stencil
+from jmlmc._jax.fingerprints import Fingerprint
 from jmlmc._layout import Layout
-from jmlmc._moments import Groups, Moments, Summary
+from jmlmc._moments import Moments, Replicates, Summary
+from jmlmc.models.protocol import Sampler
 from jmlmc.planning.assessment import Slack
 from jmlmc.planning.settings import CostModel, Settings
 from jmlmc.planning.store import SampleStore
 from jmlmc.planning.table import Table, supported
-from jmlmc.samplers.protocol import Sampler
 from jmlmc.statistics import curves, kinds, norms, parametric, powers, quantile, tails
 from jmlmc.statistics.blocks import Block, Rows
-from jmlmc.statistics.meter import Goal, Meter, Reading, State, Term, slack_of
+from jmlmc.statistics.estimator import Estimator, Goal, Linearisation, State, Term, slack_of
 
-_METERS: dict[type, Callable[[Any, Layout], Meter]] = {
-    kinds.Mean: Meter,
-    kinds.CentralMoment: lambda moment, output: powers.Powers(moment, output, moment.p),
-    kinds.StandardDeviation: lambda statistic, output: powers.Deviation(statistic, output, 2),
-    kinds.Skewness: lambda statistic, output: powers.Skew(statistic, output, 2, 3),
+_ESTIMATORS: dict[type, Callable[[Any, Layout], Estimator]] = {
+    kinds.Mean: Estimator,
+    kinds.CentralMoment: powers.Powers,
+    kinds.StandardDeviation: powers.Powers,
+    kinds.MeanPlusStd: powers.Powers,
+    kinds.Skewness: powers.Powers,
     kinds.Covariance: powers.Products,
     kinds.CDF: curves.Cumulative,
     kinds.Density: curves.Derivative,
@@ -44,11 +46,28 @@ _METERS: dict[type, Callable[[Any, Layout], Meter]] = {
 _PATIENT_SAMPLES, _PATIENT_OPERATIONS = 2**27, 2**38
 
 
+def serving(sampler: Sampler, statistic: Any) -> Sampler:
+    """The form of `sampler` whose samples have the distribution that these statistics need."""
+    statistics = [kinds.MEAN] if statistic is None else jax.tree.leaves(statistic)
+    if not statistics or any(type(each) not in _ESTIMATORS for each in statistics):
+        raise TypeError(
+            "statistic must be jmlmc.Mean(), jmlmc.CentralMoment(2), jmlmc.Quantile(0.95) or the"
+            f" like, or a tuple or dict of them, not {statistic!r}."
+        )
+    if all(each == kinds.MEAN for each in statistics):
+        return sampler
+    if reason := (sampler := sampler.plain()).traits.only_mean:
+        raise ValueError(f"statistic must be Mean() for this sampler. {reason}")
+    return sampler
+
+
 def _side_by_side(parts: Sequence[Moments]) -> Moments:
     fields = [np.concatenate(field) for field in zip(*(part[1:5] for part in parts), strict=True)]
-    if groups := parts[0].groups:
-        groups = Groups(groups.n, np.hstack([part.groups.sums for part in parts if part.groups]))
-    return Moments(parts[0].n, *fields, groups)  # type: ignore[call-arg,arg-type]
+    if replicates := parts[0].replicates:
+        replicates = Replicates(
+            replicates.n, np.hstack([part.replicates.sums for part in parts if part.replicates])
+        )
+    return Moments(parts[0].n, *fields, replicates)  # type: ignore[call-arg,arg-type]
 
 
 class Estimand:
@@ -60,47 +79,47 @@ class Estimand:
     def __init__(self, statistic: Any, norm: Any, sampler: Sampler, output: Layout) -> None:
         self._structure: Any
         statistics, self._structure = jax.tree.flatten(statistic)
-        if not statistics or any(type(each) not in _METERS for each in statistics):
-            raise TypeError(
-                "statistic must be jmlmc.Mean(), jmlmc.CentralMoment(2), jmlmc.Quantile(0.95) or"
-                f" the like, or a tuple or dict of them, not {statistic!r}."
-            )
-        if sampler.only_mean and set(statistics) != {kinds.MEAN}:
-            raise ValueError(f"statistic must be Mean() for this sampler. {sampler.only_mean}")
-        self._meters = [_METERS[type(each)](each, output) for each in statistics]
-        self._extent, self._norms = sampler.extent, []
+        self.name: Hashable = Split.of((statistic, norm)).signature
+        self._estimators = [_ESTIMATORS[type(each)](each, output) for each in statistics]
+        self._extent, self._norms = sampler.traits.extent, []
         if norm is not None:
-            if not all(meter.pointwise for meter in self._meters):
+            if not all(estimator.pointwise for estimator in self._estimators):
                 raise ValueError(
                     "norm goes with Mean, CentralMoment, StandardDeviation and Skewness. Leave it"
                     " out, and the tolerance holds in every component."
                 )
-            self._norms = [norms.parse(norm, meter.layout, self._extent) for meter in self._meters]
+            self._norms = [
+                norms.parse(norm, estimator.layout, self._extent) for estimator in self._estimators
+            ]
         self.norm_name = self._norms[0].name if self._norms else None
         self._edges = self._norms[0].edges if self._norms and self._norms[0].edges.size else None
-        self._values = Layout.nested(self._structure, [meter.layout for meter in self._meters])
+        self._values = Layout.nested(
+            self._structure, [estimator.layout for estimator in self._estimators]
+        )
         self.layout = self._values
         if self._norms:
             self.layout = replace(self._values, shapes=((),) * len(self._values.shapes))
-        sizes = [len(m.layout.shapes) if self._norms else m.layout.size for m in self._meters]
+        sizes = [len(m.layout.shapes) if self._norms else m.layout.size for m in self._estimators]
         self._cuts = np.cumsum(sizes)[:-1]
-        self._readings: list[Reading] = []
+        self._linearised: list[Linearisation] = []
         self._blocks: list[list[Block]] = []
         self._cross: list[Any] = []
 
     @classmethod
     def of(cls, statistic: Any, norm: Any, sampler: Sampler, output: Layout) -> "Estimand | None":
         """None for the plain mean, which needs no columns."""
-        plain = isinstance(statistic, kinds.Mean | None) and norm is None
-        return (
-            None
-            if plain
-            else cls(kinds.MEAN if statistic is None else statistic, norm, sampler, output)
-        )
+        statistic = kinds.MEAN if statistic is None else statistic
+        is_plain = isinstance(statistic, kinds.Mean) and norm is None
+        return None if is_plain else cls(statistic, norm, sampler, output)
+
+    def functions(self) -> list[Fingerprint]:
+        """Of the user's functions in the statistics."""
+        splines = (each for each in self._estimators if isinstance(each, parametric.Splines))
+        return [each.trace().fingerprint for each in splines]
 
     def prepare(self, settings: Settings, pilot: Callable[[int], np.ndarray]) -> None:
         """Check the given counts, and let each statistic look at a pilot that they share."""
-        least = max(meter.least_samples for meter in self._meters)
+        least = max(estimator.statistic.least_samples for estimator in self._estimators)
         if min((settings.counts or {(): least}).values()) < least:
             raise ValueError(f"samples must be at least {least} on every level for this statistic.")
         if self._norms and not settings.accuracy.rmse and settings.accuracy.confidence < 0.8:
@@ -112,31 +131,26 @@ class Estimand:
             drawn = drawn if len(drawn) >= count else pilot(count)
             return drawn
 
-        for meter in self._meters:
-            meter.prepare(shared, settings.expensive)
+        for estimator in self._estimators:
+            estimator.prepare(shared, settings.expensive)
 
     @property
     def states(self) -> list[State]:
         """What the columns depend on. Summaries can be merged only under the same states."""
-        return [meter.state for meter in self._meters]
+        return [estimator.state for estimator in self._estimators]
 
     @states.setter
     def states(self, states: Sequence[State]) -> None:
-        for meter, state in zip(self._meters, states, strict=True):
-            meter.state = state
+        for estimator, state in zip(self._estimators, states, strict=True):
+            estimator.state = state
 
-    @property
-    def signature(self) -> Hashable:
-        edges = self._edges is not None and zlib.crc32(self._edges.tobytes())
-        return (*(meter.signature for meter in self._meters), edges)
+    def parameters(self, stencil: Stencil) -> list[Any]:
+        return [estimator.parameters(stencil) for estimator in self._estimators]
 
-    def knobs(self, stencil: Stencil) -> list[Any]:
-        return [meter.knobs(stencil) for meter in self._meters]
-
-    def columns(self, corners: Sequence[Array], knobs: Any) -> list[Array]:
+    def columns(self, corners: Sequence[Array], parameters: Any) -> list[Array]:
         blocks = []
-        for meter, own in zip(self._meters, knobs, strict=True):
-            blocks.append(block := meter.columns(corners, own))
+        for estimator, own in zip(self._estimators, parameters, strict=True):
+            blocks.append(block := estimator.columns(corners, own))
             if self._edges is not None:
                 first, second = block[..., self._edges[0]], block[..., self._edges[1]]
                 blocks.append(jnp.concatenate([first, second - first]))
@@ -151,9 +165,12 @@ class Estimand:
         gives_up = spent >= 1 and not settings.patient and not counts
         may_deepen = settings.ceiling not in store.summaries
         tols, rtols = np.split(accuracy.tol, self._cuts), np.split(accuracy.rtol, self._cuts)
-        for meter, tol, rtol in zip(self._meters, tols, rtols, strict=True):
+        for estimator, tol, rtol in zip(self._estimators, tols, rtols, strict=True):
             if self._norms:
-                tol, rtol = np.repeat(tol, meter.layout.sizes), np.repeat(rtol, meter.layout.sizes)
+                tol, rtol = (
+                    np.repeat(tol, estimator.layout.sizes),
+                    np.repeat(rtol, estimator.layout.sizes),
+                )
             own = replace(accuracy, tol=tol, rtol=rtol)
             yield Goal(
                 own, z, progress or None, may_refit, settings.exact, may_deepen, spent, gives_up
@@ -184,27 +201,27 @@ class Estimand:
             [Block.all_of(store.summaries[index][side], epsilon) for index in indices]
             for side in (0, 1)
         )
-        stride, self._blocks = len(fine[0]) // len(self._meters), differences
+        stride, self._blocks = len(fine[0]) // len(self._estimators), differences
         self._cross = [store.summaries[index].difference.cross for index in indices]
-        self._readings = [
-            meter.read(
+        self._linearised = [
+            estimator.read(
                 Rows(stencils, cost, [b[k] for b in differences], [b[k] for b in fine]), goal
             )
-            for k, meter, goal in zip(
+            for k, estimator, goal in zip(
                 range(0, len(fine[0]), stride),
-                self._meters,
+                self._estimators,
                 self._goals(store, settings, may_refit),
                 strict=True,
             )
         ]
         summaries = {
             index: Summary(
-                self._moments(differences[row], [r.differences[row] for r in self._readings]),
-                self._moments(fine[row], [r.fine[row] for r in self._readings]),
+                self._moments(differences[row], [r.differences[row] for r in self._linearised]),
+                self._moments(fine[row], [r.fine[row] for r in self._linearised]),
             )
             for row, index in enumerate(indices)
         }
-        slacks = [reading.slack for reading in self._readings]
+        slacks = [linearised.slack for linearised in self._linearised]
         if self._norms:
             slacks = list(map(_in_norm, slacks, self._norms))
         slack = Slack(*map(np.concatenate, zip(*slacks, strict=True)))
@@ -212,13 +229,13 @@ class Estimand:
 
     def refit(self) -> bool:
         """Take any better states, and say whether there were some."""
-        better = [reading.better for reading in self._readings]
+        better = [linearised.better for linearised in self._linearised]
         self.states = [new or old for new, old in zip(better, self.states, strict=True)]
         return any(better)
 
     def deviation(self, row: int, mean: np.ndarray) -> np.ndarray:
         """How far a part of a row's samples, with this `mean`, moves the row's statistics."""
-        parts = zip(self._readings, self._cross[row].split(mean), self._blocks[row], strict=True)
+        parts = zip(self._linearised, self._cross[row].split(mean), self._blocks[row], strict=True)
         return np.concatenate(
             [
                 (r.differences[row].weights * (own - block.mean)).sum(axis=0)
@@ -227,12 +244,13 @@ class Estimand:
         )
 
     def _finals(self, error: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        parts = zip(self._meters, self._readings, np.split(error, self._cuts), strict=True)
+        parts = zip(self._estimators, self._linearised, np.split(error, self._cuts), strict=True)
         return [
-            meter.final(
-                reading.slack.value, reading.bracket.around(own) if reading.bracket else own
+            estimator.final(
+                linearised.slack.value,
+                linearised.bracket.around(own) if linearised.bracket else own,
             )
-            for meter, reading, own in parts
+            for estimator, linearised, own in parts
         ]
 
     def final(self, error: np.ndarray) -> tuple[Any, np.ndarray]:
@@ -242,22 +260,22 @@ class Estimand:
 
     def panels(self, error: np.ndarray) -> Iterator[tuple[Any, ...]]:
         """The fields of a `Panel` for each array of the value that has a picture."""
-        for meter, (value, own) in zip(self._meters, self._finals(error), strict=True):
-            kind, layout = type(meter.statistic).__name__, meter.layout
+        for estimator, (value, own) in zip(self._estimators, self._finals(error), strict=True):
+            kind, layout = type(estimator.statistic).__name__, estimator.layout
             if self._norms:
                 for (inner, array), radius in zip(
                     jax.tree.leaves_with_path(layout.unflatten(value)), own, strict=True
                 ):
-                    label = f"{meter.statistic!r} {jax.tree_util.keystr(inner)}"
+                    label = f"{estimator.statistic!r} {jax.tree_util.keystr(inner)}"
                     box = np.array(self._extent or (1.0,) * array.ndim)
                     yield "field", label, box, np.asarray(array), np.asarray(radius)
-            elif not meter.pointwise and not isinstance(meter, powers.Powers):
-                shape = (-1, len(meter.at))
+            elif not estimator.pointwise and not isinstance(estimator, powers.Powers):
+                shape = (-1, len(estimator.at))
                 lines = zip(
-                    meter.output.names(), value.reshape(shape), own.reshape(shape), strict=True
+                    estimator.output.names(), value.reshape(shape), own.reshape(shape), strict=True
                 )
                 yield from (
-                    (kind, name, meter.at, values, errors) for name, values, errors in lines
+                    (kind, name, estimator.at, values, errors) for name, values, errors in lines
                 )
 
 

@@ -1,16 +1,27 @@
-"""The statistics that an estimator's `statistic=` takes."""
+"""The statistics that `statistic=` takes, and the one definition of each.
+
+The definitions take NumPy and JAX arrays alike, so they serve the estimators and `expectation`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax
 import numpy as np
 
 from jmlmc import _checks
+from jmlmc._jax.extremes import maximum
+from jmlmc._layout import Layout
 
 
 class Statistic:
     """What to estimate of a sampler's output. Statistics are immutable and hashable."""
+
+    @property
+    def least_samples(self) -> int:
+        """The samples that each level needs."""
+        return 1
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
@@ -33,8 +44,39 @@ class Mean(Statistic):
 MEAN = Mean()
 
 
+def _power(variance: Any, exponent: float) -> Any:
+    """It is 0, with the derivative 0, where an estimate of the variance is not positive."""
+    flat = variance <= 0
+    return (variance * (1 - flat) + flat) ** exponent * (1 - flat)
+
+
+class OfMoments(Statistic):
+    """A function `of` the central moments of these `orders`, where order 1 stands for the mean.
+
+    If it is not linear, the first is the variance, and `curvature` is the relative error of its
+    `slopes` over that of the variance.
+    """
+
+    curvature = 0.0
+
+    @property
+    def orders(self) -> tuple[int, ...]:
+        return (2,)
+
+    @property
+    def least_samples(self) -> int:
+        return max(self.orders)
+
+    def of(self, moments: Any) -> Any:
+        return moments[0]
+
+    def slopes(self, moments: Any) -> list[Any]:
+        """The derivatives of `of`, at a positive variance."""
+        return [np.ones_like(moments[0])]
+
+
 @dataclass(frozen=True)
-class CentralMoment(Statistic):
+class CentralMoment(OfMoments):
     """E[(Q - E[Q])ᵖ] for `p` = 2, 3 or 4, by unbiased h-statistics on each level.
 
     Example:
@@ -49,20 +91,67 @@ class CentralMoment(Statistic):
     def __post_init__(self) -> None:
         self._set("p", _checks.choice("p", _checks.integer("p", self.p), (2, 3, 4)))
 
+    @property
+    def orders(self) -> tuple[int, ...]:
+        return (self.p,)
+
 
 @dataclass(frozen=True)
-class StandardDeviation(Statistic):
+class StandardDeviation(OfMoments):
     """The square root of the variance."""
 
+    curvature = 0.4
+
+    def of(self, moments: Any) -> Any:
+        return _power(moments[0], 0.5)
+
+    def slopes(self, moments: Any) -> list[Any]:
+        return [0.5 / np.sqrt(moments[0])]
+
 
 @dataclass(frozen=True)
-class Skewness(Statistic):
+class MeanPlusStd(OfMoments):
+    """E[Q] + `multiple` × the standard deviation of Q."""
+
+    multiple: float = 1.0
+    curvature, orders = StandardDeviation.curvature, (2, 1)
+
+    def __post_init__(self) -> None:
+        self._set("multiple", _checks.number("multiple", _checks.finite("multiple", self.multiple)))
+
+    def of(self, moments: Any) -> Any:
+        return moments[1] + self.multiple * _power(moments[0], 0.5)
+
+    def slopes(self, moments: Any) -> list[Any]:
+        return [0.5 * self.multiple / np.sqrt(moments[0]), np.ones_like(moments[1])]
+
+
+@dataclass(frozen=True)
+class Skewness(OfMoments):
     """The third central moment over the cube of the standard deviation, or 0 for a constant."""
 
+    curvature, orders = 1.5, (2, 3)
+
+    def of(self, moments: Any) -> Any:
+        return moments[1] * _power(moments[0], -1.5)
+
+    def slopes(self, moments: Any) -> list[Any]:
+        return [-1.5 * self.of(moments) / moments[0], moments[0] ** -1.5]
+
 
 @dataclass(frozen=True)
-class Covariance(Statistic):
+class Covariance(OfMoments):
     """The covariance matrix of an output that is one array. The value has its shape twice."""
+
+    def layout(self, output: Layout, most: float = np.inf) -> Layout:
+        """That of the value, for an `output` of at `most` this many numbers."""
+        if not jax.tree_util.treedef_is_leaf(output.structure) or output.size > most:
+            limit = f" of at most {most} numbers" * (most < np.inf)
+            raise ValueError(
+                f"statistic=Covariance() needs one array{limit}, but the sampler returns {output}."
+                " Stack the components that matter."
+            )
+        return Layout(output.structure, (2 * output.shapes[0],), output.epsilons)
 
 
 @dataclass(frozen=True)
@@ -111,6 +200,11 @@ class CVaR(_Tail):
     A list of `tau` adds a last axis to the value. For the lower tail, negate the sampler's output
     and the value.
     """
+
+    @staticmethod
+    def shortfall(q: Any, theta: Any, tau: Any) -> Any:
+        """θ + (q - θ)₊ / (1 - τ), whose least mean over θ is the CVaR."""
+        return theta + maximum(q - theta, 0) / (1 - tau)
 
 
 @dataclass(frozen=True)

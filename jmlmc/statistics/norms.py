@@ -13,7 +13,7 @@ import numpy as np
 
 from jmlmc import _checks
 from jmlmc._layout import Layout
-from jmlmc._moments import Groups, Moments
+from jmlmc._moments import Moments, Replicates
 
 _NAMES = {"l2": "L2", "h1": "H1", "euclidean": "euclidean"}
 
@@ -40,22 +40,22 @@ class Norm(NamedTuple):
     def moments(self, parts: Sequence[Moments]) -> Moments:
         """Moments for the planner, from those of the terms. The mean is the norm of the true mean,
         which that of a noisy one overstates."""
-        n, groups = parts[0].n, parts[0].groups
+        n, replicates = parts[0].n, parts[0].replicates
         mean, m2, m4 = (
             np.concatenate([getattr(p, f) for p in parts]) for f in ("mean", "m2", "m4")
         )
         total = self.square(m2)
         noise, deviations = total / (n * max(n - 1, 1)), None
-        if groups is not None:
-            sums = np.hstack([part.groups.sums for part in parts if part.groups])
-            sizes = np.sqrt([self.square(row**2) for row in sums - groups.n[:, None] * mean])
+        if replicates is not None:
+            sums = np.hstack([part.replicates.sums for part in parts if part.replicates])
+            sizes = np.sqrt([self.square(row**2) for row in sums - replicates.n[:, None] * mean])
             deviations = sizes * (-1.0) ** np.arange(len(sizes))[:, None]
             deviations -= deviations.mean(axis=0)
             noise = (sizes**2).sum(axis=0) / (n * n) if n > len(sizes) else noise
         size = np.sqrt(np.maximum(self.square(mean**2) - noise, 0))
-        if groups is not None:
-            groups = Groups(groups.n, deviations + groups.n[:, None] * size)
-        return Moments(n, size, total, 0 * total, self.square(np.sqrt(m4)) ** 2, groups)
+        if replicates is not None:
+            replicates = Replicates(replicates.n, deviations + replicates.n[:, None] * size)
+        return Moments(n, size, total, 0 * total, self.square(np.sqrt(m4)) ** 2, replicates)
 
 
 _Part = tuple[np.ndarray, np.ndarray, np.ndarray]

@@ -6,10 +6,10 @@ that the small variance of a fine level is not lost between large ones.
 """
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,7 +17,15 @@ from jax import Array
 from jmlmc._indices import Stencil
 from jmlmc._layout import Layout
 from jmlmc.statistics.blocks import Block, Rows
-from jmlmc.statistics.meter import Goal, Meter, Reading, State, Term, representable, slack_of
+from jmlmc.statistics.estimator import (
+    Estimator,
+    Goal,
+    Linearisation,
+    State,
+    Term,
+    representable,
+    slack_of,
+)
 
 _PILOT = {False: 64, True: 8}
 _MOST_CANCELLED = 1e-4  # of a corner's variance, by powers about a centre that is far from its mean
@@ -50,16 +58,24 @@ def h_statistic(p: int, n: float, central: dict[int, Any]) -> np.ndarray:
     return n * ((n * n - 2 * n + 3) * central[4] - 3 * (2 * n - 3) * central[2] ** 2) / falling
 
 
-class Powers(Meter):
-    """A central moment of order `orders[0]`. Subclasses combine several."""
+def _expansion(mean: Any, order: int) -> list[Any]:
+    """The coefficients of (x - mean)^order in the powers of x."""
+    return [math.comb(order, k) * (-mean) ** (order - k) for k in range(order + 1)]
 
-    def __init__(self, statistic: Any, output: Layout, *orders: int) -> None:
-        super().__init__(statistic, output)
-        self.orders, self.least_samples = orders, max(orders)
+
+def central_moments(raw: Any, order: int) -> dict[int, Any]:
+    """Those up to `order`, from the means of x, x², ... in the rows of `raw`."""
+    return {
+        p: sum(map(operator.mul, _expansion(raw[0], p), [1, *raw])) for p in range(1, order + 1)
+    }
+
+
+class Powers(Estimator):
+    """For a statistic that is a function of moments."""
 
     @property
-    def signature(self) -> Any:
-        return type(self), self.orders
+    def orders(self) -> tuple[int, ...]:
+        return self.statistic.orders
 
     def prepare(self, pilot: Callable[[int], np.ndarray], expensive: bool) -> None:
         values = pilot(_PILOT[expensive])
@@ -70,17 +86,17 @@ class Powers(Meter):
             "unit": representable(np.where(unit > 0, unit, np.where(centre, abs(centre), 1))),
         }
 
-    def knobs(self, stencil: Stencil) -> tuple[np.ndarray, np.ndarray]:
+    def parameters(self, stencil: Stencil) -> tuple[np.ndarray, np.ndarray]:
         """Each corner's centre, which is that of the nearest index that has one, and the unit."""
         known = self.state["indices"]
         nearest = [abs(known - c[: known.shape[1]]).sum(axis=1).argmin() for c in stencil.corners]
         return self.state["centres"][nearest], self.state["unit"]
 
-    def features(self, q: Array, knobs: Any) -> list[Array]:
+    def features(self, q: Array, parameters: Any) -> list[Array]:
         return [q**k for k in range(1, max(self.orders) + 1)]
 
-    def columns(self, corners: Sequence[Array], knobs: Any) -> Array:
-        centres, unit = knobs
+    def columns(self, corners: Sequence[Array], parameters: Any) -> Array:
+        centres, unit = parameters
         each = [self.features((q - centres[i]) / unit, ()) for i, q in enumerate(corners)]
         return jnp.stack(
             [x for power in zip(*each, strict=True) for x in _partial_differences(power)]
@@ -91,14 +107,10 @@ class Powers(Meter):
 
     def _influence(self, p: int, raw: np.ndarray, n: float) -> tuple[np.ndarray, np.ndarray]:
         """Per corner: the h-statistic, and the coefficients of its influence in the features."""
-        powers = [1, *raw]
-
-        def centred(order: int) -> list[np.ndarray]:
-            return [math.comb(order, k) * (-raw[0]) ** (order - k) for k in range(order + 1)]
-
-        central = {j: sum(map(np.multiply, centred(j), powers)) for j in range(1, p + 1)}
-        slopes = np.zeros_like(raw)
-        slopes[:p] = centred(p)[1:]
+        central, slopes = central_moments(raw, p), np.zeros_like(raw)
+        slopes[:p] = _expansion(raw[0], p)[1:]
+        if p == 1:
+            return raw[0], slopes
         slopes[0] -= p * central[p - 1]
         return h_statistic(p, n, central), slopes
 
@@ -112,39 +124,36 @@ class Powers(Meter):
         """The means of the features, shaped (features, corners, components)."""
         return _basis(corners) @ block.mean.reshape(-1, corners, block.mean.shape[1])
 
-    def _term(self, p: int, block: Block, corners: int) -> Term:
+    def _term(self, p: int, block: Block, stencil: Stencil) -> Term:
+        corners = len(stencil.offsets)
         basis, raw, n = _basis(corners), self._raw(block, corners), block.n
         # Quasi-random points pin the mean down so well that the correction would be the error.
-        quasi = block.groups is not None and n > len(block.groups.n)
+        quasi = block.replicates is not None and n > len(block.replicates.n)
         values, slopes = self._influence(p, raw, math.inf if quasi else n)
         weights = (basis.T @ (basis[-1][:, None] * slopes)).reshape(block.mean.shape)
         missed = self._second_order(p, block, raw) / max(n - 1, 1)
         units = self._units(p)
-        return Term(weights * units, basis[-1] @ values * units, missed * units**2)
+        centres = basis[-1] @ self.parameters(stencil)[0] if p == 1 else 0
+        return Term(weights * units, basis[-1] @ values * units + centres, missed * units**2)
 
-    def combine(self, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The statistic and its gradient, from the moments of all `orders`."""
-        return totals[0], np.ones_like(totals)
-
-    def curvature(self) -> float:
-        """The relative error of `combine`'s gradient, over that of the first moment in it."""
-        return 0.0
-
-    def read(self, rows: Rows, goal: Goal) -> Reading:
-        counts = [len(stencil.offsets) for stencil in rows.stencils]
+    def read(self, rows: Rows, goal: Goal) -> Linearisation:
         parts = [
-            [self._term(p, block, corners) for p in self.orders]
-            for block, corners in zip(rows.differences, counts, strict=True)
+            [self._term(p, block, stencil) for p in self.orders]
+            for block, stencil in zip(rows.differences, rows.stencils, strict=True)
         ]
         totals = np.sum([[term.mean for term in terms] for terms in parts], axis=0)
-        value, gradient = self.combine(totals)
+        value, at = self.statistic.of(totals), totals.copy()
+        if self.statistic.curvature:  # without a variance yet, the pilot's sets the slopes
+            at[:, totals[0] <= 0] = 0
+            at[0] = np.where(totals[0] > 0, totals[0], self._units(2))
+        gradient = np.array(self.statistic.slopes(at))
         offset = value - (gradient * totals).sum(axis=0)
 
         def combined(block: Block, terms: list[Term], offset: Any) -> Term:
             weights, means, missed, _ = map(np.array, zip(*terms, strict=True))
             weights = (gradient[:, None] * weights).sum(axis=0)
             variance = block.variance(weights) + (gradient**2 * missed).sum(axis=0)
-            few = block.n / max(block.n - self.least_samples + 1, 1)
+            few = block.n / max(block.n - self.statistic.least_samples + 1, 1)
             return Term(weights, (gradient * means).sum(axis=0) + offset, few * variance)
 
         pairs = list(zip(rows.differences, parts, strict=True))
@@ -152,21 +161,23 @@ class Powers(Meter):
         usual = _KURTOSIS[max(self.orders)]
         fading = min(_REFUTING * usual / rows.differences[0].n, 1) ** 2
         terms[0] = terms[0]._replace(kurtosis=max(usual * fading, 1))
-        fine = [combined(b, [self._term(p, b, 1) for p in self.orders], offset) for b in rows.fine]
-        second_order, unknown = (
-            0 * value,
-            np.full(value.shape, rows.differences[0].n < self.least_samples),
-        )
-        if self.curvature():
+        tops = (Stencil.at(stencil.top, stencil.top) for stencil in rows.stencils)
+        fine = [
+            combined(block, [self._term(p, block, top) for p in self.orders], offset)
+            for block, top in zip(rows.fine, tops, strict=True)
+        ]
+        second_order = 0 * value
+        unknown = np.full(value.shape, rows.differences[0].n < self.statistic.least_samples)
+        if self.statistic.curvature:
             first = np.sqrt(sum(block.noise(terms[0].weights) for block, terms in pairs))
             noise = np.sqrt(sum(b.noise(t.weights) for (b, _), t in zip(pairs, terms, strict=True)))
             relative_error = np.minimum(goal.z * first / np.maximum(totals[0], 1e-300), 4)
-            second_order = goal.z * noise * self.curvature() * relative_error
+            second_order = goal.z * noise * self.statistic.curvature * relative_error
             unknown |= (totals[0] <= 0) & (first > 0)
             second_order = np.where(unknown, 4 * goal.allowed(value, noise), second_order)
         rounding = self.epsilon * abs(value) + (abs(gradient) * self._rounding(rows)).sum(axis=0)
         slack = slack_of(value, second_order=second_order, rounding=rounding, unknown=unknown)
-        return Reading(terms, fine, slack, self._recentred(rows) if goal.may_refit else None)
+        return Linearisation(terms, fine, slack, self._recentred(rows) if goal.may_refit else None)
 
     def _location(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the standard deviation of a finest corner, from its centre and in units."""
@@ -177,13 +188,15 @@ class Powers(Meter):
         _, spread = self._location(rows.fine[0])
         bit = np.repeat(self.output.epsilons, self.output.sizes) * self.state["centres"][-1]
         bit /= self.state["unit"]
-        return np.array([bit**2 * spread ** (p - 2) * self._units(p) for p in self.orders])
+        return np.array(
+            [(p > 1) * bit**2 * spread ** abs(p - 2) * self._units(p) for p in self.orders]
+        )
 
     def _recentred(self, rows: Rows) -> State | None:
         """A centre for every index, if one of them is so far off that the powers cancel."""
         centres, far = [], False
         for stencil, block in zip(rows.stencils, rows.fine, strict=True):
-            (old, *_), unit = self.knobs(stencil)
+            (old, *_), unit = self.parameters(stencil)
             mean, spread = self._location(block)
             centres.append(representable(old + mean * unit))
             reach = (_MOST_CANCELLED / block.epsilon) ** (0.5 / (max(self.orders) - 1))
@@ -193,41 +206,17 @@ class Powers(Meter):
         return {**self.state, "indices": indices, "centres": np.array(centres)} if far else None
 
 
-class Deviation(Powers):
-    def combine(self, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        root = np.sqrt(np.maximum(totals, 0))
-        return root[0], 0.5 / np.where(root > 0, root, self.state["unit"])
-
-    def curvature(self) -> float:
-        return 0.4
-
-
-class Skew(Powers):
-    def combine(self, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        variance = np.where(totals[0] > 0, totals[0], self._units(2))
-        value = totals[1] / variance**1.5 * (totals[0] > 0)
-        return value, np.array([-1.5 * value / variance, variance**-1.5])
-
-    def curvature(self) -> float:
-        return 1.5
-
-
 class Products(Powers):
     """The covariance. Its features are the two factors of each entry and their product."""
 
     pointwise = False
 
     def __init__(self, statistic: Any, output: Layout) -> None:
-        if not jax.tree_util.treedef_is_leaf(output.structure) or output.size > _MOST_OUTPUTS:
-            raise ValueError(
-                f"statistic=Covariance() needs one array of at most {_MOST_OUTPUTS} numbers, but"
-                f" the sampler returns {output}. Stack the components that matter."
-            )
-        super().__init__(statistic, output, 2)
-        self.layout = Layout(output.structure, (2 * output.shapes[0],), output.epsilons)
+        super().__init__(statistic, output)
+        self.layout = statistic.layout(output, _MOST_OUTPUTS)
         self.epsilon = np.repeat(output.epsilons, self.layout.sizes)
 
-    def features(self, q: Array, knobs: Any) -> list[Array]:
+    def features(self, q: Array, parameters: Any) -> list[Array]:
         left, right = jnp.repeat(q, q.shape[1], axis=1), jnp.tile(q, q.shape[1])
         return [left, right, left * right]
 
@@ -236,9 +225,8 @@ class Products(Powers):
 
     def _influence(self, p: int, raw: np.ndarray, n: float) -> tuple[np.ndarray, np.ndarray]:
         left, right, product = raw
-        return h_statistic(2, n, {2: product - left * right}), np.array(
-            [-right, -left, 0 * left + 1]
-        )
+        slopes = np.array([-right, -left, np.ones_like(left)])
+        return h_statistic(2, n, {2: product - left * right}), slopes
 
     def _second_order(self, p: int, block: Block, raw: np.ndarray) -> np.ndarray:
         corners, variances = raw.shape[1], np.maximum(np.einsum("kkc->kc", block.covariance), 0)

@@ -1,7 +1,7 @@
 """The quantile: the root of a local polynomial of the CDF where the law is smooth, and the inverse
 of a confidence band where it has atoms or gaps."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,17 +10,17 @@ from jax import Array
 
 from jmlmc._indices import Stencil, mixed
 from jmlmc.planning.assessment import Slack
-from jmlmc.statistics import atoms, band, ladder
+from jmlmc.statistics import atoms, band, spacings
 from jmlmc.statistics.blocks import Rows
 from jmlmc.statistics.curves import hat, step
-from jmlmc.statistics.meter import Bracket, Goal, Reading, State, Term, slack_of
+from jmlmc.statistics.estimator import Bracket, Goal, Linearisation, State, Term, slack_of
 from jmlmc.statistics.window import Search, Window, crossing, pick
 
 _VALLEY = 0.5  # of the density on both sides: no law with one mode has such a valley
 
 
-def _either(banded: np.ndarray, smooth: Reading, inverted: Reading) -> Reading:
-    """One reading of the columns of both methods, in which each component has its own."""
+def _either(banded: np.ndarray, smooth: Linearisation, inverted: Linearisation) -> Linearisation:
+    """One linearisation of the columns of both methods, in which each component has its own."""
 
     def term(a: Term, b: Term) -> Term:
         weights = np.vstack([a.weights * ~banded, b.weights * banded])
@@ -28,7 +28,7 @@ def _either(banded: np.ndarray, smooth: Reading, inverted: Reading) -> Reading:
         return Term(weights, mean, variance)
 
     assert inverted.bracket is not None
-    return Reading(
+    return Linearisation(
         list(map(term, smooth.differences, inverted.differences)),
         list(map(term, smooth.fine, inverted.fine)),
         Slack(*(np.where(banded, b, a) for a, b in zip(smooth.slack, inverted.slack, strict=True))),
@@ -50,10 +50,6 @@ class QuantileEstimator(Window):
     @property
     def banded(self) -> np.ndarray:
         return self.state.get("banded", np.zeros(len(self.tau), bool))
-
-    @property
-    def signature(self) -> Hashable:
-        return super().signature, bool(self.banded.any()), bool(self.banded.all())
 
     def prepare(self, pilot: Callable[[int], np.ndarray], expensive: bool) -> None:
         super().prepare(pilot, expensive)
@@ -81,24 +77,24 @@ class QuantileEstimator(Window):
             }
         )
 
-    def knobs(self, stencil: Stencil) -> Any:
-        window = None if self.banded.all() else super().knobs(stencil)
+    def parameters(self, stencil: Stencil) -> Any:
+        window = None if self.banded.all() else super().parameters(stencil)
         return window, self.state["thresholds"] if self.banded.any() else None
 
-    def features(self, q: Array, knobs: Any) -> list[Array]:
-        centre, width = knobs
+    def features(self, q: Array, parameters: Any) -> list[Array]:
+        centre, width = parameters
         t = (self.spread(q) - centre) / width
         return [kernel(t / w) for kernel in (step, hat) for w in self.widths.tolist()]
 
-    def columns(self, corners: Sequence[Array], knobs: Any) -> Array:
-        window, thresholds = knobs
+    def columns(self, corners: Sequence[Array], parameters: Any) -> Array:
+        window, thresholds = parameters
         blocks = [] if window is None else [super().columns(corners, window)]
         if thresholds is not None:  # as one array, which compiles faster than a series at a time
             below = [(self.spread(q) <= thresholds[:, None]).astype(q.dtype) for q in corners]
             blocks.append(mixed(below))
         return jnp.concatenate(blocks)
 
-    def read(self, rows: Rows, goal: Goal) -> Reading:
+    def read(self, rows: Rows, goal: Goal) -> Linearisation:
         if not (banded := self.banded).any():
             return self._polynomial(rows, goal)
         cut = 0 if banded.all() else 2 * len(self.widths)
@@ -126,7 +122,7 @@ class QuantileEstimator(Window):
         valley = (most < _VALLEY * np.minimum(left, right)).any(axis=0)
         return valley | self.open_ends(rows, cells, search)[1].any(axis=0)
 
-    def _polynomial(self, rows: Rows, goal: Goal) -> Reading:
+    def _polynomial(self, rows: Rows, goal: Goal) -> Linearisation:
         """The root of the derivative of each spacing's quartic."""
         centre, width = self.state["centre"], self.state["width"]
         steps, hats = np.split(np.eye(2 * len(self.widths))[..., None] * np.ones(len(width)), 2)
@@ -160,7 +156,7 @@ class QuantileEstimator(Window):
         weights = -at_root / density[:, None]
         # At an atom the density doubles as the spacing halves, so the root's error is a spacing.
         growth = density - np.roll(density, 1, axis=0) - (goal.z + 1) * density_noise
-        choice = ladder.choose(
+        choice = spacings.choose(
             rows,
             goal,
             centre + t * spacing,
@@ -195,9 +191,13 @@ class QuantileEstimator(Window):
                 known, choice.second_order, np.where(search.found, bracket, 4 * choice.allowed)
             ),
             rounding=self.epsilon * abs(centre),
-            scale=1 / pick(density, choice.rung),
+            scale=1 / pick(density, choice.number),
             unknown=~search.found,
             abandoned=stuck & (coarse | ~search.found),
             bounded=True,
         )
-        return ladder.reading(rows, weights, choice, slack).inherited(rows)._replace(better=better)
+        return (
+            spacings.linearised(rows, weights, choice, slack)
+            .inherited(rows)
+            ._replace(better=better)
+        )

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jmlmc.statistics.blocks import Rows
-from jmlmc.statistics.meter import Goal, Reading, slack_of
+from jmlmc.statistics.estimator import Goal, Linearisation, slack_of
 from jmlmc.statistics.window import Window, pick
 
 
@@ -33,12 +33,12 @@ class CVaREstimator(Window):
     nodes = np.array([-3.0, -1, 0, 1, 3])
     first_width = 1 / 3
 
-    def features(self, q: Array, knobs: Any) -> list[Array]:
-        centre, width = knobs
+    def features(self, q: Array, parameters: Any) -> list[Array]:
+        centre, width = parameters
         x = self.spread(q) - centre
         return [jnp.maximum(x - node * width, 0) for node in self.nodes.tolist()]
 
-    def read(self, rows: Rows, goal: Goal) -> Reading:
+    def read(self, rows: Rows, goal: Goal) -> Linearisation:
         nodes, centre, width = self.nodes, self.state["centre"], self.state["width"]
         unit = np.eye(len(nodes))[..., None] * np.ones(len(width))
         cells = np.diff(unit, axis=0) / np.diff(nodes)[:, None, None] / width
@@ -106,4 +106,4 @@ class CVaREstimator(Window):
             unknown=~found,
             abandoned=stuck,
         )
-        return Reading.linear(rows, weights, slack).inherited(rows)._replace(better=better)
+        return Linearisation.linear(rows, weights, slack).inherited(rows)._replace(better=better)

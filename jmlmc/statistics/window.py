@@ -14,9 +14,9 @@ from jmlmc._layout import Layout
 from jmlmc.statistics import atoms
 from jmlmc.statistics.blocks import Rows
 from jmlmc.statistics.curves import positive
-from jmlmc.statistics.meter import (
+from jmlmc.statistics.estimator import (
+    Estimator,
     Goal,
-    Meter,
     State,
     representable,
 )
@@ -53,7 +53,7 @@ def crossing(t: np.ndarray, excess: np.ndarray) -> np.ndarray:
     return t[right - 1] + np.diff(t)[right - 1] * np.clip(-a / np.maximum(b - a, 1e-300), 0, 1)
 
 
-class Window(Meter):
+class Window(Estimator):
     pointwise = False
     nodes: np.ndarray
     first_width: float
@@ -92,7 +92,7 @@ class Window(Meter):
         if self.state["irregular"].any():
             self.state["atoms"] = np.array([atoms.candidates(*own) for own in self.each(values)]).T
 
-    def knobs(self, stencil: Stencil) -> Any:
+    def parameters(self, stencil: Stencil) -> Any:
         return self.state["centre"], self.state["width"]
 
     def _search(self, rows: Rows, cells: np.ndarray, offset: float = 0.0) -> Search:

@@ -38,6 +38,6 @@ def _coded(text: str) -> Message:
     return Message(text, next(found, "unknown"))
 
 
-def with_codes(fields: dict[str, Any]) -> dict[str, Any]:
-    """The fields of a result, with a code on each warning that was stored as a plain string."""
-    return fields | {"warnings": tuple(map(_coded, fields["warnings"]))}
+def with_codes(cls: type, warnings: tuple[str, ...], **fields: Any) -> Any:
+    """A result of the type `cls`, with a code on each warning that was stored as a plain string."""
+    return cls(warnings=tuple(map(_coded, warnings)), **fields)

@@ -1,21 +1,27 @@
 """Values as a JSON tree beside the bytes of their arrays. Reading one imports and runs nothing."""
 
-import dataclasses
 import keyword
 import math
 import sys
 from collections import OrderedDict, namedtuple
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-Fields = Callable[[Any], dict[str, Any]]
 
-_NAMES: dict[type, tuple[str, Fields]] = {}
-_CLASSES: dict[str, tuple[type, Fields]] = {}
+class _Record(NamedTuple):
+    """`attributes` has the attribute for each stored field, and `build` takes them by keyword."""
+
+    name: str
+    attributes: dict[str, str]
+    build: Callable[..., Any]
+
+
+_BY_CLASS: dict[type, _Record] = {}
+_BY_NAME: dict[str, _Record] = {}
 _STRUCTURE = jax.tree_util.PyTreeDef
 
 
@@ -23,20 +29,14 @@ class Unknown(Exception):
     """A tree holds a record, or a field of one, that this version does not have."""
 
 
-def _own_fields(record: Any) -> dict[str, Any]:
-    if isinstance(record, tuple):
-        return dict(zip(record._fields, record, strict=True))  # type: ignore[attr-defined]
-    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+def register(name: str, cls: type, fields: str, build: Callable[..., Any] | None = None) -> None:
+    """Store instances of `cls` as the record `name`, and read them with `build` or else `cls`.
 
-
-def register(name: str, cls: type, fields: Fields = _own_fields, migrate: Fields = dict) -> None:
-    """Store instances of `cls` as the record `name`, and read them as `cls(**fields(instance))`.
-
-    By default `cls` is a dataclass or a named tuple. The name and the fields are part of the
-    format. A field that is added later needs a default, which older files then get. If a
-    field changes its form, `migrate` takes the fields as they were read to today's.
+    `fields` lists the stored names, each with "=attribute" if the code calls it otherwise. They and
+    `name` are the format. A field that is added later needs a default, which older files then get.
     """
-    _NAMES[cls], _CLASSES[name] = (name, fields), (cls, migrate)
+    attributes = {f.partition("=")[0]: f.rpartition("=")[2] for f in fields.split()}
+    _BY_CLASS[cls] = _BY_NAME[name] = _Record(name, attributes, build or cls)
 
 
 def encode(value: Any, data: bytearray) -> Any:
@@ -46,9 +46,10 @@ def encode(value: Any, data: bytearray) -> Any:
         return value
     if kind is float:
         return value if math.isfinite(value) else {"float": repr(value)}
-    if kind in _NAMES:
-        name, fields = _NAMES[kind]
-        return {"record": name, "fields": {k: encode(v, data) for k, v in fields(value).items()}}
+    if kind in _BY_CLASS:
+        name, attributes, _ = _BY_CLASS[kind]
+        fields = {stored: encode(getattr(value, own), data) for stored, own in attributes.items()}
+        return {"record": name, "fields": fields}
     if isinstance(value, np.ndarray | np.generic | jax.Array) and value.dtype.kind in "biuf":
         array, at = np.asarray(value, value.dtype.newbyteorder("<")), len(data)
         data += array.tobytes()
@@ -69,7 +70,7 @@ def _is_plain(key: Any) -> bool:
     if type(key) is tuple:
         return all(map(_is_plain, key))
     is_number = isinstance(key, np.integer | np.floating) or type(key) in (bool, int, float)
-    return is_number or key is None or type(key) is str or type(key) in _NAMES
+    return is_number or key is None or type(key) is str or type(key) in _BY_CLASS
 
 
 def _encode_node(node: Any, data: bytearray) -> Any:
@@ -139,8 +140,8 @@ def decode(tree: Any, data: bytes) -> Any:
         case {"record": name, "fields": fields}:
             fields = each(fields)
             try:
-                cls, migrate = _CLASSES[name]
-                return cls(**migrate(fields))
+                _, attributes, build = _BY_NAME[name]
+                return build(**{attributes[stored]: field for stored, field in fields.items()})
             except (KeyError, TypeError):
                 raise Unknown(f"a record {name!r} with the fields {', '.join(fields)}") from None
         case dict():

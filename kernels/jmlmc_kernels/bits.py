@@ -48,10 +48,15 @@ def threefry(key: tuple[Array, Array], counter: tuple[Array, Array]) -> tuple[Ar
     return a, b
 
 
+def folded(data: Array) -> tuple[Array, Array]:
+    """Two words from a key's data. The four of an rbg key are hashed: its halves may be equal."""
+    words = data[0], data[1]
+    return words if data.shape == (2,) else threefry(words, (data[2], data[3]))
+
+
 def key_words(key: Array) -> tuple[Array, Array]:
-    """The two words of a typed or raw key. Longer keys are folded."""
-    data = jax.random.key_data(key)
-    return (data[0], data[1]) if data.shape == (2,) else (data[0] ^ data[2], data[1] ^ data[3])
+    """The two words of a typed or raw key."""
+    return folded(jax.random.key_data(key))
 
 
 def word_pair(key: tuple[Array, Array], stream: ArrayLike, counter: Array) -> tuple[Array, Array]:

@@ -9,11 +9,8 @@ import pytest
 from jax import lax
 
 import jmlmc
-from jmlmc._indices import Stencil, first_entry
-from jmlmc.samplers.functions import as_sampler
-from jmlmc.sampling import census, counting
-from jmlmc.sampling.source import Source
-from models import area, assert_reaches, geometric, quietly
+from jmlmc._jax import cost, counting
+from models import area, assert_reaches, geometric, quietly, source_of
 
 pytestmark = pytest.mark.usefixtures("light_compilation")
 
@@ -110,9 +107,8 @@ def test_the_librarys_solver_inside_a_function_is_silent():
     ],
 )
 def test_a_source_tells_whether_its_cost_is_hidden(sampler, cost, is_hidden):
-    source = Source(as_sampler(sampler), first_entry, (0,), 0, (), cost, None)
-    source.cost(Stencil.at((1,), (0,)))
-    assert source.cost_is_hidden is is_hidden
+    source = source_of(sampler, cost=cost)
+    assert (source.cost_is_traced and source.builder.trace([1]).hides_cost) is is_hidden
 
 
 def test_counting_keeps_the_values_and_follows_loops_within_other_programs():
@@ -127,7 +123,7 @@ def test_counting_keeps_the_values_and_follows_loops_within_other_programs():
 
     rates = jnp.array([0.5, -1.0, 2.0])
     traced = jax.make_jaxpr(model)(1.0, rates)
-    assert census.hides_cost(traced.jaxpr)
+    assert cost.hides_cost(traced.jaxpr)
     count = jax.jit(lambda steps: counting.run(traced, [steps, rates]))
     (values, few), (_, more), (_, most) = map(count, (16.0, 32.0, 64.0))
     for value, plain in zip(values, model(16.0, rates), strict=True):

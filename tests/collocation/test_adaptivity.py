@@ -9,7 +9,8 @@ from scipy.integrate import quad
 from scipy.special import sici
 
 import jmlmc
-from jmlmc.collocation.expansion import Expansion
+from jmlmc.execution.executors.source import ExecutorSource
+from jmlmc.methods.collocation.expansion import Expansion
 from numpy_model import NumpyModel, box, mean_of_exp
 
 SLOPES = 1 / np.arange(1.0, 501) ** 2
@@ -90,10 +91,16 @@ def test_no_solve_is_repeated():
     np.testing.assert_allclose(result.rates.gamma, 1)
 
 
-def test_the_nodes_of_a_round_go_to_the_model_in_one_batch_per_mesh():
-    model = NumpyModel(smooth, box(3), 1)
-    model.run(samples=[69, 25, 7])
-    centre, *batches = [(*level, len(rows)) for level, rows in model.calls]
+def test_the_nodes_of_a_round_go_to_the_source_in_one_batch_per_mesh(monkeypatch):
+    asked, solve = [], ExecutorSource.solve
+
+    def spy(source, nodes, stop):
+        asked.extend((*mesh, len(rows)) for mesh, rows in nodes.items())
+        return solve(source, nodes, stop)
+
+    monkeypatch.setattr(ExecutorSource, "solve", spy)
+    NumpyModel(smooth, box(3), 1).run(samples=[69, 25, 7])
+    centre, *batches = asked
     assert (centre, sorted(batches[:3])) == ((0, 1), [(0, 68), (1, 25), (2, 7)])
     assert sorted(level for level, _ in batches[3:-1]) == [0, 1, 2]  # the probes
     assert batches[-1][0] == 0  # the check
@@ -203,14 +210,14 @@ def test_finest_is_the_truth():
     assert max(level for level, _ in model.calls) == (4,)
 
 
-def test_resume_solves_nothing_again():
+def test_resume_solves_nothing_again_but_the_centre_that_tells_the_model():
     model = NumpyModel(smooth, box(3), 1)
     loose = model.run(tol=1e-3)
     assert model.run(tol=1e-3, resume=loose).work == loose.work
     tight = model.run(tol=1e-7, resume=loose)
     assert_within(tight, LIMIT, 1e-7)
-    assert len(set(model.solved)) == len(model.solved) == tight.solves
-    with pytest.raises(ValueError, match="resume is a result of another problem"):
+    assert len(set(model.solved)) == len(model.solved) - 2 == tight.solves
+    with pytest.raises(ValueError, match="resume is of another problem"):
         NumpyModel(smooth, jmlmc.Uniform(n=3), 1).run(tol=1e-3, resume=loose)
 
 
@@ -268,7 +275,7 @@ def test_a_run_that_meets_a_limit_returns_what_it_has(limit, words):
         (lambda y, i: np.sin(y[0]), {"rtol": 0.01}, "add tol="),
     ],
 )
-def test_a_hopeless_run_ends_and_says_why(f, accuracy, words):
+def test_a_run_that_cannot_succeed_ends_and_says_why(f, accuracy, words):
     with pytest.warns(jmlmc.ConvergenceWarning, match=words):
         assert not NumpyModel(f, box(1), 1).run(**accuracy).converged
 
@@ -289,4 +296,4 @@ def test_ctrl_c_in_the_middle_of_a_round_loses_no_solve(monkeypatch):
     assert not partial.converged
     assert abs(partial.value - LIMIT) < partial.error
     assert_within(model.run(tol=1e-6, resume=partial), LIMIT, 1e-6)
-    assert len(set(model.solved)) == len(model.solved)
+    assert len(set(model.solved)) == len(model.solved) - 1  # the centre tells the model

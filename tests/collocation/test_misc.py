@@ -10,7 +10,6 @@ import pytest
 
 import jmlmc
 from bench import collocation_accuracy
-from jmlmc.collocation.model import Traced
 from models import CALL, geometric
 from numpy_model import box
 
@@ -30,7 +29,7 @@ def test_the_one_dimensional_reference_value(float64):
 
 @pytest.mark.slow
 def test_a_pde_starts_on_its_coarsest_grid_if_its_inputs_need_many_nodes(float64, monkeypatch):
-    monkeypatch.setattr("jmlmc.collocation.model._COMPILE_CELLS", 1000.0)
+    monkeypatch.setattr("jmlmc.methods.collocation.driver._COMPILE_CELLS", 1000.0)
     result = jmlmc.misc(LINE.sampler, tol=1e-4)
     assert result.plan.coarsest == (0,)
     assert abs(result.value - LINE.value) < 1e-4
@@ -156,9 +155,10 @@ def test_the_text_and_the_plot_call_the_error_an_estimate(capsys):
     assert "100% of the way" in capsys.readouterr().err
 
 
-def test_a_mesh_lowers_for_accelerators():
-    program = Traced(LINE.sampler, (0,), (), None, None).program((2,))
-    jax.export.export(jax.jit(program), platforms=["cuda", "tpu"])(np.zeros((64, 4), "f"), [])
+def test_a_mesh_lowers_for_accelerators(lowered_for):
+    modules = lowered_for("cuda", "tpu")
+    jmlmc.misc(LINE.sampler, level=2, samples=1)
+    assert modules
 
 
 def test_a_circulant_embedding_is_refused():

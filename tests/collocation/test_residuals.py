@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import norm
 
 import jmlmc
-from jmlmc.collocation import residuals
+from jmlmc.methods.collocation import residuals
 
 pytestmark = pytest.mark.usefixtures("float64")
 

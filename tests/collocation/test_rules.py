@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jmlmc
-from jmlmc.collocation import rules
+from jmlmc.methods.collocation import rules
 from numpy_model import NumpyModel, box
 
 

@@ -1,4 +1,5 @@
 import math
+from functools import partial
 from statistics import NormalDist
 
 import chex
@@ -9,6 +10,9 @@ import optax
 import pytest
 
 import jmlmc
+from jmlmc._jax.jaxprs import equations
+from jmlmc._jax.workarounds import LAPACK_SPREADS_AT
+from jmlmc.methods.expectation.sums import origins
 from jmlmc_kernels.sde.loop import repeat
 from market import CALL, MARKET, black_scholes, option
 from models import CALL as EULER
@@ -132,7 +136,7 @@ def test_batches_change_nothing_and_a_nan_reaches_value_and_gradient_only_from_a
         number = jax.random.key_data(key)[1] - first
         return jnp.where(number < limit, 1.0, jnp.nan) * a * (1 + number)
 
-    first = jmlmc.derivatives.sums.origins(np.array([0, 5], np.uint32), [(0,)])[0, 1]
+    first = origins(np.array([0, 5], np.uint32), [(0,)])[0, 1]
     both = jax.jit(jax.value_and_grad(jmlmc.expectation(picky, 7, batch_size=4), argnums=1))
     assert both(5, 2.0, 7) == (8, 4)
     assert np.isnan(both(jax.random.PRNGKey(5), 2.0, 6)).all()
@@ -238,3 +242,23 @@ def test_a_wrong_call_is_refused_by_name():
         jmlmc.expectation(shifted, 5)(0.5)
     with pytest.raises(TypeError, match="2 value"):
         jmlmc.expectation(shifted, 5)(KEY, 1.0, 2.0)
+
+
+def test_a_batch_of_factorisations_is_too_narrow_to_deadlock():
+    def model(key):
+        z = jmlmc.normal(key, (16, 16))
+        return jnp.linalg.cholesky(z @ z.T + jnp.eye(16))[0, 0]
+
+    with jax.default_device("cpu"):
+        jaxpr = jax.make_jaxpr(jmlmc.expectation(model, 4096, batch_size=2048))(KEY).jaxpr
+    calls = [each for each in equations(jaxpr) if each.primitive.name == "cholesky"]
+    assert 0 < 16 * max(each.invars[0].aval.size for each in calls) < LAPACK_SPREADS_AT
+
+
+@pytest.mark.slow_except("rbg")
+@pytest.mark.parametrize("impl", ["threefry2x32", "rbg", "unsafe_rbg"])
+def test_keys_of_every_kind_give_numbers_of_their_own(impl):
+    make = partial(jax.random.key, impl=impl)
+    keys = [make(1), make(2), *jax.random.split(make(7))]
+    for f in (jmlmc.normal, jmlmc.expectation(lambda key: jmlmc.normal(key), 100)):
+        assert len({float(f(key)) for key in keys}) == 4

@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 
 import jmlmc
-from jmlmc.derivatives import jumps
-from jmlmc.derivatives.extremes import Steady
-from jmlmc.derivatives.selection import Selection
-from jmlmc.points.randomised import Randomised
-from jmlmc.samplers.functions import as_sampler
-from jmlmc.sampling.pilot import Pilots
+from jmlmc.execution.pilot import PilotRuns
+from jmlmc.models.functions import as_sampler
+from jmlmc.models.gradients import jumps
+from jmlmc.models.gradients.pathwise import Steady
+from jmlmc.models.gradients.selection import Selection
+from jmlmc.models.points.randomised import Randomised
 from jmlmc_kernels.sde.paths import Simulation
 from market import CALL, MARKET, black_scholes, option
-from models import assert_reaches
+from models import assert_reaches, supervisor
 
 KEY = jax.random.key(1)
 TRUTH = black_scholes()
@@ -69,7 +69,9 @@ def payoffs(key, p, weights):
 def test_a_jump_is_found_and_nothing_else_is(weights, wrong):
     args, sampler = ({"spot": 100.0, "vol": 0.2}, weights), as_sampler(payoffs)
     for key in range(5):
-        found = list(jumps.warnings(sampler, Selection(0), None, args, Pilots(key, None, None)))
+        found = list(
+            jumps.warnings(sampler, Selection(0), None, args, PilotRuns(key, supervisor()))
+        )
         assert len(found) == wrong
 
 
@@ -109,10 +111,10 @@ def test_many_parameters_take_reverse_mode_through_trackers_and_a_bridge(float64
         track=(jmlmc.TimeAverage(), jmlmc.Minimum(), jmlmc.Barrier(upper=1.6)),
     )
     table, direction = np.linspace(0.1, 0.3, 20), np.cos(np.arange(20))
-    quasi = Randomised("qmc", jmlmc.value_and_grad(model), "lattice")
-    assert quasi.suited(0, (table[:5],)).fused
-    reverse = quasi.suited(0, (table,))
-    assert not reverse.fused
+    quasi = Randomised.of("qmc", jmlmc.value_and_grad(model), "lattice")
+    assert quasi.specialised(0, (table[:5],)).traits.fused
+    reverse = quasi.specialised(0, (table,))
+    assert not reverse.traits.fused
     both = jax.jit(lambda table: reverse(KEY, 5, table))
     difference = (both(table + 1e-6 * direction)[0] - both(table - 1e-6 * direction)[0]) / 2e-6
     assert abs(difference) > 1e-3
@@ -256,7 +258,9 @@ def test_jumps_that_are_lost_in_noise_get_a_second_look():
         count = jax.random.poisson(key, rate)
         return 0.4 * count + jnp.sqrt(count) * jmlmc.normal(key) + rate
 
-    found = jumps.warnings(as_sampler(compound), Selection(0), None, (1.0,), Pilots(0, None, None))
+    found = jumps.warnings(
+        as_sampler(compound), Selection(0), None, (1.0,), PilotRuns(0, supervisor())
+    )
     assert "Poisson count" in next(found)
 
 

@@ -1,3 +1,4 @@
+import itertools
 import math
 from dataclasses import replace
 
@@ -7,15 +8,16 @@ import numpy as np
 import pytest
 
 import jmlmc
+from jmlmc.models.protocol import Sampler, Traits
 from jmlmc.planning.settings import Rates
-from jmlmc.samplers.protocol import Sampler
+from jmlmc.run.supervisor import Supervisor
 from models import assert_reaches, geometric
 
 
 class Slow(Sampler):
     """Its limit has the mean a², with α = `alpha` and β = 2α. Like an sde, it is fused."""
 
-    separable, fused, axes = False, True, 1
+    traits = Traits(axes=1, separable=False, fused=True)
 
     def evaluate(self, key, levels, args):
         (a, alpha), z = args, jax.vmap(lambda key: jmlmc.normal(key, 2))(key)
@@ -114,3 +116,30 @@ def test_under_jit_a_function_needs_a_last_level(result):
 def test_a_wrong_keyword_is_refused_by_name(keywords):
     with pytest.raises((TypeError, ValueError), match=[*keywords, "tol"][len(keywords) > 1]):
         jmlmc.unbiased(SLOW, args=ARGS, **keywords)
+
+
+def test_ctrl_c_at_any_moment_loses_nothing_and_the_run_ends_as_an_unbroken_one(
+    result, tmp_path, monkeypatch
+):
+    path, arrived, broken = tmp_path / "run", Supervisor.arrived, 0
+
+    def interrupt(supervisor):
+        arrived(supervisor)
+        if next(calls) == broken + 2:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Supervisor, "arrived", interrupt)
+    while True:
+        calls = itertools.count(1)
+        try:
+            resumed = jmlmc.unbiased(SLOW, args=ARGS, tol=0.02, checkpoint=path)
+            break
+        except jmlmc.Interrupted:
+            broken += 1
+    assert broken >= 3
+    assert resumed.plan == result.plan
+    assert (resumed.value, resumed.work) == pytest.approx((result.value, result.work), rel=1e-6)
+    with pytest.raises(ValueError, match="other args"):
+        jmlmc.unbiased(SLOW, args=(2.0, 1.0), tol=0.02, checkpoint=path)
+    with pytest.raises(ValueError, match="another estimator"):
+        jmlmc.mlmc(SLOW, args=ARGS, tol=0.02, resume=resumed)

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.special import ndtri
 
 import jmlmc
-from jmlmc.sampling.addresses import keys_after
+from jmlmc._addresses import keys_after
 from jmlmc_kernels.bits import threefry, word_pair
 from jmlmc_kernels.normals import to_normal, to_uniform
 

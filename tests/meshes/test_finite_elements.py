@@ -12,7 +12,7 @@ from jmlmc import Dirichlet, Mesh, Neumann
 from jmlmc_kernels.fem import linear, multigrid
 from jmlmc_kernels.fem.space import Space
 from models import assert_reaches
-from shapes import PLATE, box, hasty, peer_basis
+from shapes import PLATE, box, fast, peer_basis
 
 KEY = jax.random.key(0)
 ONE = jmlmc.Uniform(1, 2, n=1)
@@ -37,7 +37,7 @@ def model(**options):
 
 
 def once(sampler, level=0, *args):
-    return jax.tree.map(np.asarray, hasty(lambda key: sampler(key, level, *args))(KEY))
+    return jax.tree.map(np.asarray, fast(lambda key: sampler(key, level, *args))(KEY))
 
 
 @pytest.mark.slow_except("1-1-2", "2-1-5")
@@ -137,7 +137,7 @@ def test_a_fine_mesh_takes_few_iterations_and_each_lane_stops_by_itself():
     levels = multigrid.coarsen(space.links, stiffness.sum(axis=1), free)
     rough = np.exp(2 * np.sin(9 * space.data_points(mesh.cells)).prod(axis=1))
     weights = np.float32([stiffness @ a for a in (rough**0, rough, rough)])
-    solve, loads = hasty(jax.vmap(linear.iterate, (None, 0, 0))), np.float32([free, free, 0 * free])
+    solve, loads = fast(jax.vmap(linear.iterate, (None, 0, 0))), np.float32([free, free, 0 * free])
     values, iterations = map(np.asarray, solve((levels, 100), weights, loads))
     assert iterations.max() <= 18 and iterations[2] == 1
     assert np.isfinite(values).all() and not values[2].any()
@@ -156,7 +156,7 @@ def test_float32_keeps_its_digits_in_si_units_or_says_that_it_cannot():
         boundary={left: Dirichlet(1e5 + 1), right: Dirichlet(1e5)},
     )
     a = 1e-15 * np.array([[1, 1, 1], [1e4, 1, 1], [1, 1e4, 1], [1e8, 1, 1], [1, 1e12, 1]])
-    found = np.array(hasty(jax.vmap(lambda a: rod(KEY, 0, a)))(a))
+    found = np.array(fast(jax.vmap(lambda a: rod(KEY, 0, a)))(a))
     errors = abs(found * (mesh.volumes / a[:, layers]).sum(axis=1, keepdims=True) - 1)
     assert (errors[:3] < 1e-4).all()
     assert not (errors > 2e-3).any()
@@ -177,7 +177,7 @@ def test_derivatives_in_both_modes_are_those_of_the_solution(float64):
         return sampler.evaluate(key, [1], (p,))[0]
 
     def batched(g):
-        return hasty(jax.vmap(g, (None, 0)))
+        return fast(jax.vmap(g, (None, 0)))
 
     p, keys, value = np.array([0.5, 2.0, 3.0, 0.7]), jax.random.split(KEY, 2), batched(f)
     slopes = np.transpose(

@@ -12,7 +12,7 @@ from jmlmc import Matern, MaternSPDE, Mesh
 from jmlmc_kernels.fem import matern, noise, padding
 from jmlmc_kernels.fem.supermesh import parents
 from models import assert_reaches
-from shapes import PLATE, box, hasty, peer_basis
+from shapes import PLATE, box, fast, peer_basis
 
 KEY = jax.random.key(0)
 DARCY = jmlmc.problems.mesh_darcy(box(2, 10).hierarchy(2), Matern(1, 0.3))
@@ -22,7 +22,7 @@ def exact_covariance(space, covariance, points):
     """Of the discrete field, with no sampling: the field is linear in the normals."""
     reading = space.interpolation(*space.mesh.locate(np.array(points))[:2]).toarray()
     # The map from load to field is symmetric.
-    rows = np.array(hasty(jax.vmap(matern.whittle(space, covariance)))(reading))
+    rows = np.array(fast(jax.vmap(matern.whittle(space, covariance)))(reading))
     rows = rows @ noise.factor(space)
     return rows @ rows.T
 
@@ -46,7 +46,7 @@ def test_a_field_on_the_users_own_mesh_is_scikit_fems(dim, k, float64):
     kappa = math.sqrt(2 * (nu := 2 * k - dim / 2)) / 0.3
     eta = math.sqrt({2: 12 * math.pi, 3: 8 * math.pi}[dim] / kappa**dim)
     field, white = MaternSPDE(Matern(nu, 0.3), [mesh], padding=0, mean=5.0), jmlmc.WhiteNoise(mesh)
-    values, b = hasty(lambda key: (field.sample(key).values, white.sample(key)))(KEY)
+    values, b = fast(lambda key: (field.sample(key).values, white.sample(key)))(KEY)
 
     basis, _ = peer_basis(mesh)
     free = np.setdiff1d(np.flatnonzero(mesh.used), basis.get_dofs().all())
@@ -78,7 +78,7 @@ def test_levels_by_degree_share_their_noise():
     mesh = box(1, 20)
     field = MaternSPDE(Matern(1.5, 0.3), [mesh, mesh], degree=(1, 2))
     sampler = field.sampler(lambda u: u.at(0.37))
-    draw = hasty(jax.vmap(lambda key: sampler.evaluate(key, [1, 0], ())))
+    draw = fast(jax.vmap(lambda key: sampler.evaluate(key, [1, 0], ())))
     fine, coarse = map(np.array, draw(jax.random.split(KEY, count := 4000)))
     assert abs(fine.var() - 1) < 4 * math.sqrt(2 / count)
     assert 0 < (fine - coarse).var() < 0.01
@@ -111,9 +111,7 @@ def test_darcy_flow_sees_the_field_at_each_cell_and_has_derivatives(float64):
         values, pull = jax.vjp(f, 0.7)
         return jnp.append(values, pull(jnp.array([1.0, 2.0]))[0])
 
-    np.testing.assert_allclose(
-        *hasty(lambda: [with_slope(solved), with_slope(summed)])(), rtol=1e-8
-    )
+    np.testing.assert_allclose(*fast(lambda: [with_slope(solved), with_slope(summed)])(), rtol=1e-8)
     assert "coefficient is not positive" in darcy.explain(KEY, [0], (np.nan,))
 
 

@@ -13,7 +13,7 @@ from jmlmc import Mesh, WhiteNoise
 from jmlmc_kernels.fem import noise
 from jmlmc_kernels.fem.space import Space
 from jmlmc_kernels.fem.sparse import Sparse, csr
-from shapes import PLATE, box, hasty, peer_basis, scattered
+from shapes import PLATE, box, fast, peer_basis, scattered
 
 KEY = jax.random.key(0)
 
@@ -124,10 +124,10 @@ def test_a_sample_is_the_factor_times_normals(dim, nested):
     fine = coarse.refined() if nested else scattered(dim, 9, 1)
     sampler, keys = WhiteNoise(fine, coarse), jax.random.split(KEY, 3)
     h = factors(fine, coarse)
-    z = np.array(hasty(jax.vmap(lambda key: jmlmc.normal(key, h[0].shape[1])))(keys))
+    z = np.array(fast(jax.vmap(lambda key: jmlmc.normal(key, h[0].shape[1])))(keys))
     for wide in (False, True):
         with jax.enable_x64(wide):
-            pair = hasty(jax.vmap(sampler.sample))(keys)
+            pair = fast(jax.vmap(sampler.sample))(keys)
         for b, part in zip(pair, h, strict=True):
             assert b.dtype == (np.float64 if wide else np.float32)
             np.testing.assert_allclose(b, z @ part.T, atol=1e-6)
@@ -140,7 +140,7 @@ def test_a_sample_is_the_factor_times_normals(dim, nested):
 def test_the_samples_have_the_mass_matrix_as_covariance_and_unused_points_get_zero():
     square, count = scattered(2, 3, 0), 20_000
     sampler = WhiteNoise(Mesh(np.vstack([[7, 7], square.points]), square.cells + 1))
-    b = np.array(hasty(jax.vmap(sampler.sample))(keys := jax.random.split(KEY, count)))
+    b = np.array(fast(jax.vmap(sampler.sample))(keys := jax.random.split(KEY, count)))
     exact = peer_mass(square)
     errors = np.sqrt((np.outer(exact.diagonal(), exact.diagonal()) + exact**2) / count)
     assert not b[:, 0].any()
@@ -164,7 +164,7 @@ def test_a_few_long_rows_do_not_widen_the_rest():
     )
     packed, x = Sparse.of(matrix), rng.normal(size=count)
     assert packed.values.shape == (count, 1, 1)
-    np.testing.assert_allclose(hasty(Sparse.__matmul__)(packed, x), matrix @ x, atol=1e-3)
+    np.testing.assert_allclose(fast(Sparse.__matmul__)(packed, x), matrix @ x, atol=1e-3)
 
 
 def test_a_slanted_boundary_with_the_digits_of_a_text_file_is_the_same_domain():

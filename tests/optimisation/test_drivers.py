@@ -12,8 +12,8 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import jmlmc
-from jmlmc.optimisation import risks
-from jmlmc.optimisation.projection import project
+from jmlmc.methods.optimisation import risks
+from jmlmc.methods.optimisation.projection import project
 
 NORMAL = NormalDist()
 DRIVERS = {

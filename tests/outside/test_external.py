@@ -1,5 +1,6 @@
 import itertools
 import multiprocessing
+import time
 from concurrent.futures import (
     BrokenExecutor,
     Executor,
@@ -19,7 +20,7 @@ from hypothesis import strategies as st
 import jmlmc
 import solvers
 from bench import scaling_cluster
-from jmlmc.outside.shelves import Shelf
+from jmlmc.execution.executors.reordering import ReorderBuffer
 from models import assert_reaches, cdf, doubling, geometric_of, quietly
 
 NORMAL = jmlmc.Normal(n=2)
@@ -261,15 +262,14 @@ def test_many_workers_go_on_past_the_round_and_change_nothing():
     assert patient.busy < eager.busy <= 1
 
 
-def test_given_rows_are_evaluated_in_order():
-    y = np.arange(600.0).reshape(300, 2)
+def test_the_nodes_of_misc_keep_their_order_on_an_executor():
+    def model(y, k):
+        time.sleep(0.002 * abs(y[0]))
+        return {"a": k * y**2, "b": np.exp(y[1])}
+
     with ThreadPoolExecutor(3) as threads:
-        sampler = jmlmc.external(
-            lambda y, level, k: {"a": k * y, "b": level}, threads, inputs=NORMAL
-        )
-        values, layout = sampler.evaluate_rows(4, y, (2.0,))
-    np.testing.assert_array_equal(values, np.c_[2 * y, np.full(300, 4)])
-    assert layout.names() == ["['a'][0]", "['a'][1]", "['b']"]
+        result = jmlmc.misc(jmlmc.external(model, threads, inputs=NORMAL), tol=1e-8, args=(2.0,))
+    np.testing.assert_allclose([*result.value["a"], result.value["b"]], [2, 2, np.exp(0.5)], 1e-8)
 
 
 def test_diagnose_and_a_direct_call_work():
@@ -306,15 +306,15 @@ def test_a_wrong_argument_is_refused_before_any_sampling(call, words):
 
 
 @given(st.permutations(range(8)), st.integers(0, 8))
-def test_a_shelf_joins_what_arrives_in_any_order(order, count):
-    shelf, here = Shelf(), {3 * k + j for k in order[:count] for j in range(3)}
+def test_a_reorder_buffer_joins_what_arrives_in_any_order(order, count):
+    buffer, here = ReorderBuffer(), {3 * k + j for k in order[:count] for j in range(3)}
     for k in order[:count]:
-        shelf.put(3 * k, np.arange(3 * k, 3 * k + 3))
-    assert {n for gap in shelf.missing(range(1, 23), [range(4, 5)]) for n in gap} == set(
+        buffer.put(3 * k, np.arange(3 * k, 3 * k + 3))
+    assert {n for gap in buffer.missing(range(1, 23), [range(4, 5)]) for n in gap} == set(
         range(1, 23)
     ) - here - {4}
-    assert shelf.reach(0) == min(set(range(25)) - here)
-    if shelf.reach(0) > 2:
-        assert shelf.get(range(1, 3)).tolist() == [1, 2]
-        shelf.drop(range(1, 2))
-        assert {n for _, rows in shelf.runs() for n in rows} == here - {1}
+    assert buffer.reach(0) == min(set(range(25)) - here)
+    if buffer.reach(0) > 2:
+        assert buffer.get(range(1, 3)).tolist() == [1, 2]
+        buffer.drop(range(1, 2))
+        assert {n for _, rows in buffer.runs() for n in rows} == here - {1}

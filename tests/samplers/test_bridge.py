@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jmlmc
-from jmlmc.samplers.wrapper import Wrapper
+from jmlmc.models.wrapper import OnPoints
 
 ONE_SIGMA = np.uint32(stats.norm.cdf(1) * 2**32)
 
@@ -78,7 +78,7 @@ def test_extremes_have_their_exact_means(levels):
     n = 2**15
     sampler = motion(lambda x, ends: jnp.stack(ends), track=[jmlmc.Minimum(), jmlmc.Maximum()])
     keys = jax.random.split(jax.random.key(0), n)
-    for values in jax.jit(lambda k: sampler.evaluate_at(Wrapper(sampler).point(k), levels, ()))(
+    for values in jax.jit(lambda k: sampler.evaluate_at(OnPoints(sampler).point(k), levels, ()))(
         keys
     ):
         errors = values.mean(axis=0) - np.array([-1, 1]) * np.sqrt(4 / np.pi)

@@ -77,7 +77,7 @@ def test_a_level_or_an_index_sets_the_grid_and_the_cost(options, level, cells):
     sampler = model(quantity=lambda u: u.values, **options)
     assert jax.eval_shape(lambda key: sampler(key, level), KEY).shape == tuple(n + 1 for n in cells)
     assert sampler.cost([level]) == math.prod(cells)
-    assert sampler.axes == 2
+    assert sampler.traits.axes == 2
 
 
 @pytest.mark.slow_except("options0-not positive")

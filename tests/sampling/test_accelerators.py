@@ -10,15 +10,18 @@ import pytest
 
 import jmlmc
 from jmlmc._indices import Stencil
-from jmlmc.samplers.functions import as_sampler
-from jmlmc.sampling import census, source, tracing, workers
-from jmlmc.sampling.arguments import Arguments
-from models import geometric
+from jmlmc._jax import jaxprs
+from jmlmc.execution import device_source, processes, tracing, workers
+from models import geometric, source_of
 
-GPU = SimpleNamespace(platform="gpu")
 NODES, STEPS = 64, 200
 # One explicit step of the heat equation on a ring. With 11 bits its rows do not add up to 1.
 RING = sum(w * np.roll(np.eye(NODES), k, 0) for k, w in ((-1, 0.35), (0, 0.3), (1, 0.35)))
+
+
+def pose_as_an_accelerator(monkeypatch, module, is_one=True):
+    posing = SimpleNamespace(**vars(workers) | {"on_cpu": lambda: not is_one})
+    monkeypatch.setattr(module, "workers", posing)
 
 
 def heat(u):
@@ -47,17 +50,18 @@ def by_misc():
     ids=["mc", "expectation", "gradient", "misc"],
 )
 def test_a_users_matrix_products_keep_float32_accuracy(drift, monkeypatch):
-    monkeypatch.setattr(tracing, "device", lambda: GPU)
+    pose_as_an_accelerator(monkeypatch, tracing)
     assert abs(drift()) < 2 * STEPS * np.finfo(np.float32).eps
 
 
 def precisions(model):
     """Those of the matrix products in the trace that names `model`, and in the one that runs."""
-    given = as_sampler(model), [None], Arguments(())
-    traced = tracing.trace(*given)
+    trace = source_of(lambda key, level: model(key)).builder.trace([0])
+    keys = jax.random.split(jax.random.key(0), 8)
+    running = jax.make_jaxpr(trace.batched(8))(keys, np.zeros(0, np.int32), [])
     return [
-        [e.params["precision"] for e in census.equations(closed.jaxpr) if "precision" in e.params]
-        for closed in (traced.jaxpr, tracing.runnable(*given, traced, 8))
+        [e.params["precision"] for e in jaxprs.equations(jaxpr) if "precision" in e.params]
+        for jaxpr in (trace.jaxpr, running.jaxpr)
     ]
 
 
@@ -66,11 +70,11 @@ def test_only_products_without_a_precision_get_the_highest_and_only_when_they_ru
         return heat(jnp.matmul(RING, jmlmc.normal(key, NODES), precision="high"))
 
     high, highest = ((p, p) for p in (jax.lax.Precision.HIGH, jax.lax.Precision.HIGHEST))
-    monkeypatch.setattr(tracing, "device", lambda: GPU)
+    pose_as_an_accelerator(monkeypatch, tracing)
     assert precisions(model) == [[high, None], [high, highest]]
     with jax.default_matmul_precision("high"):
         assert precisions(model) == [[high, high]] * 2
-    monkeypatch.setattr(tracing, "device", lambda: SimpleNamespace(platform="cpu"))
+    pose_as_an_accelerator(monkeypatch, tracing, False)
     assert precisions(model) == [[high, None]] * 2
 
 
@@ -85,10 +89,9 @@ def test_a_program_with_a_low_precision_is_not_kept_for_a_run_without_it():
 
 @pytest.mark.parametrize(("count", "seconds"), [(4, 1 / 64), (256, 1), (384, 3 / 4)])
 def test_the_padding_of_a_wide_batch_is_not_taken_for_the_speed(monkeypatch, count, seconds):
-    monkeypatch.setattr(source, "time", SimpleNamespace(perf_counter=itertools.count().__next__))
-    monkeypatch.setattr(
-        source, "workers", SimpleNamespace(**{**vars(workers), "device": lambda: GPU})
-    )
-    own = source.Source(as_sampler(geometric), lambda index: index[0], (0,), 0, (), None, 256)
+    clock = SimpleNamespace(perf_counter=itertools.count().__next__)
+    monkeypatch.setattr(processes, "time", clock)
+    pose_as_an_accelerator(monkeypatch, device_source)
+    own = source_of(geometric, batch_size=256)
     assert len(list(own.draw({Stencil.at((0,), (0,)): range(count)}, lambda: False))) == 1
     assert own.sampling_seconds == pytest.approx(seconds)

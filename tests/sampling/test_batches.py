@@ -4,19 +4,14 @@ import numpy as np
 import pytest
 
 import jmlmc
+from jmlmc import _addresses
 from jmlmc._indices import Stencil
-from jmlmc.samplers.functions import as_sampler
-from jmlmc.sampling import addresses, census, tracing
-from jmlmc.sampling.source import Source
-from models import CALL, area, doubling, geometric, quietly
-
-
-def source_of(sampler, batch_size=None):
-    return Source(as_sampler(sampler), lambda index: index[0], (0,), 0, (), None, batch_size)
+from jmlmc._jax import cost
+from models import CALL, area, doubling, geometric, quietly, source_of
 
 
 def key_of(level, sample):
-    return jax.random.wrap_key_data(addresses.address(addresses.root(0), (level,), sample))
+    return jax.random.wrap_key_data(_addresses.address(_addresses.root(0), (level,), sample))
 
 
 @pytest.mark.slow_except("sde")
@@ -46,7 +41,7 @@ def test_addresses_past_32_bits_do_not_repeat():
     starts = [5, 2**31 + 5, 2**32 + 5, 2**33 + 5, 2**62 + 5]
     assert len({mean(start, 1) for start in starts}) == len(starts)
     # A batch in which the key's low word overflows.
-    carry = 2**32 - int(addresses.address(addresses.root(0), (0,), 0)[1])
+    carry = 2**32 - int(_addresses.address(_addresses.root(0), (0,), 0)[1])
     one_by_one = [geometric(key_of(0, carry + n), 0) for n in range(-2, 2)]
     assert mean(carry - 2, 4) == pytest.approx(np.mean(one_by_one), rel=1e-5)
 
@@ -82,7 +77,6 @@ def test_fourth_moments_survive_any_unit_in_float32(unit):
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.parametrize("level", [0, 2])
 @pytest.mark.parametrize(
     "sampler",
     [
@@ -93,16 +87,11 @@ def test_fourth_moments_survive_any_unit_in_float32(unit):
     ],
     ids=["function", "euler", "bridge", "inputs"],
 )
-def test_device_programs_lower_for_accelerators(sampler, level, platform):
-    source, stencil = source_of(sampler, 2**16), Stencil.at((level,), (0,))
-    levels = tracing.level_array(source.sampler, [corner[0] for corner in stencil.corners])
-    tuning = [jnp.ones((len(stencil.corners), 1))], ()
-    inputs = np.zeros(2, np.uint32), np.int32(1), levels, tuning, []
-    exported = jax.export.export(
-        jax.jit(source.builder.fused_program(stencil)), platforms=[platform]
-    )(*inputs)
-    assert exported.out_avals[0].shape == (len(stencil.corners), 6, 1)
-    assert "callback" not in exported.mlir_module()
+def test_device_programs_lower_for_accelerators(sampler, platform, lowered_for):
+    modules = lowered_for(platform)
+    quietly(jmlmc.mlmc, sampler, samples=[2, 2], batch_size=2**10)
+    assert len(modules) >= 2
+    assert not any("callback" in module for module in modules)
 
 
 def test_corners_compiled_apart_give_the_mixed_difference():
@@ -120,7 +109,7 @@ def test_a_scans_body_counts_once_per_trip():
         def loop(x):
             return jax.lax.scan(lambda x, _: (jnp.sin(x), None), x, length=length)[0]
 
-        return census.operations(jax.make_jaxpr(loop)(1.0).jaxpr)
+        return cost.operations(jax.make_jaxpr(loop)(1.0).jaxpr)
 
     assert operations(1000) == 100 * operations(10)
 
@@ -128,7 +117,7 @@ def test_a_scans_body_counts_once_per_trip():
 def test_a_large_sample_gets_a_small_batch():
     def lanes(size):
         source = source_of(lambda key, level: jnp.sort(jmlmc.normal(key, size))[0])
-        return source.builder.lanes([[0]])
+        return source.builder.lanes(source.first_stencil, [[0]])
 
     assert lanes(2**22) < lanes(2**14) < lanes(2)
     with jax.default_device("cpu"):
@@ -153,6 +142,7 @@ def test_factorisations_and_transforms_on_all_workers_at_once_do_not_deadlock():
         return jnp.linalg.solve(matrix, z[0])[0] + jnp.linalg.cholesky(matrix)[0, 0] + transformed
 
     with jax.default_device("cpu"):
-        assert source_of(model, 2048).builder.lanes([[0]]) * 16**3 < 200_000
+        source = source_of(model, batch_size=2048)
+        assert source.builder.lanes(source.first_stencil, [[0]]) * 16**3 < 200_000
     result = jmlmc.mlmc(model, samples=[30_000, 30_000], finest=1, max_seconds=300)
     assert result.plan.samples == (30_000, 30_000)

@@ -10,8 +10,8 @@ import jmlmc
 import spread
 from children import answer, child
 from jmlmc._indices import Stencil
-from jmlmc.sampling import batching, dispatch, workers
-from jmlmc.sampling.jobs import Job
+from jmlmc.execution import batching, processes, workers
+from jmlmc.execution.jobs import Job, Summing
 from models import CALL, geometric
 
 
@@ -49,6 +49,8 @@ def test_several_devices_share_the_samples_and_give_the_result_of_one(alone, cou
         found = answer(process)
     assert_all_same(found["results"], alone)
     assert min(found["drawn"]) > 0.7 * sum(found["drawn"]) / count
+    assert_same(found["collocated"], spread.collocated())
+    assert found["solved on"] == [count]
 
 
 @pytest.mark.slow
@@ -74,7 +76,7 @@ def test_the_next_index_is_dispatched_while_one_still_runs(monkeypatch):
     second_is_out, submit, calls = threading.Event(), workers.submit, []
 
     def held(task, *args):
-        if getattr(task, "__func__", None) is not Job.draw:
+        if not isinstance(task, Summing):
             return submit(task, *args)
         calls.append(task)
         if len(calls) == 2:
@@ -87,7 +89,7 @@ def test_the_next_index_is_dispatched_while_one_still_runs(monkeypatch):
 
 def test_calls_cover_each_range_once_and_side_by_side():
     big, small = Stencil.at((0,), (0,)), Stencil.at((1,), (0,))
-    calls = list(dispatch.in_turn({big: range(5, 105), small: range(7)}, {big: 10, small: 4}))
+    calls = list(processes.in_turn({big: range(5, 105), small: range(7)}, {big: 10, small: 4}))
     assert [n for s, part in calls if s == big for n in part] == list(range(5, 105))
     assert [k for k, (s, _) in enumerate(calls) if s == small] == [1, 7]
 
@@ -95,8 +97,8 @@ def test_calls_cover_each_range_once_and_side_by_side():
 def test_an_accelerators_batch_follows_its_memory(monkeypatch):
     def lanes(stats):
         device = SimpleNamespace(platform="gpu", memory_stats=lambda: stats)
-        monkeypatch.setattr(batching, "device", lambda: device)
-        return batching.lanes(1e3, 2**22, False)
+        monkeypatch.setattr(workers, "devices", lambda: [device])
+        return batching.lanes(batching.Load(1e3, 2**22))
 
     assert (lanes({"bytes_limit": 2**33}), lanes({"bytes_limit": 2**36})) == (2**9, 2**12)
     assert lanes(None) == 2**8
@@ -104,15 +106,19 @@ def test_an_accelerators_batch_follows_its_memory(monkeypatch):
 
 def limit_memory(monkeypatch, most):
     """Let calls with more than `most` lanes fail as a full device does. Returns the lanes tried."""
-    tried, sums = [], Job._sums
+    tried = []
 
-    def limited(job, samples, scales):
-        tried.append(job.lanes)
-        if job.lanes > most:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while allocating")
-        return sums(job, samples, scales)
+    def limited(call):
+        def tries(job, *given):
+            tried.append(job.lanes)
+            if job.lanes > most:
+                raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+            return call(job, *given)
 
-    monkeypatch.setattr(Job, "_sums", limited)
+        return tries
+
+    for kind in (Job, Summing):
+        monkeypatch.setattr(kind, "__call__", limited(kind.__call__))
     return tried
 
 
@@ -122,6 +128,12 @@ def test_running_out_of_memory_halves_the_batch_and_goes_on(monkeypatch):
     halved = jmlmc.mc(geometric, level=0, samples=10_000, batch_size=2)
     assert (tried[0], tried[-1], halved.plan) == (2, 1, usual.plan)
     assert halved.value == pytest.approx(usual.value, rel=1e-5)
+
+
+def test_misc_halves_its_batch_too(monkeypatch):
+    usual, tried = spread.collocated(), limit_memory(monkeypatch, 1)
+    assert_same(spread.collocated(), usual)
+    assert (tried[0], tried[-1]) == (4, 1)
 
 
 def test_one_sample_that_does_not_fit_is_said_to_be_so(monkeypatch):

@@ -199,8 +199,8 @@ def test_the_nodes_bound_the_minimum_of_any_convex_function(sizes, at, bend):
 def test_making_a_cdf_monotone_keeps_it_inside_its_error(rows):
     cdf, noise, error = np.array(rows).T
     cdf = np.sort(cdf)[::-1]
-    meter = Cumulative(jmlmc.CDF(-np.arange(len(cdf))), Layout(None, ((),), (1e-7,)))
-    value, half = meter.final(cdf + noise * error, error)
+    estimator = Cumulative(jmlmc.CDF(-np.arange(len(cdf))), Layout(None, ((),), (1e-7,)))
+    value, half = estimator.final(cdf + noise * error, error)
     assert (np.diff([1, *value, 0]) <= 0).all()
     assert (abs(value - cdf) <= half + 1e-12).all()
     assert half.max() <= error.max() + 1e-12

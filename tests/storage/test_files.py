@@ -3,6 +3,8 @@ import errno
 import math
 import os
 from collections import OrderedDict
+from dataclasses import fields as fields_of
+from dataclasses import is_dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -69,7 +71,8 @@ def test_arrays_keep_their_types_shapes_and_bits():
 
 @pytest.mark.parametrize("rule", [jmlmc.Lattice([1, 5], 16, tent=False), jmlmc.Halton([2, 9])])
 def test_a_rule_comes_back_as_itself(rule):
-    assert again(rule)._identity() == rule._identity()
+    assert type(again(rule)) is type(rule)
+    np.testing.assert_equal(vars(again(rule)), vars(rule))
 
 
 def test_a_loaded_result_is_the_saved_one_and_prints_and_plots(result, tmp_path):
@@ -106,8 +109,8 @@ def test_any_changed_or_missing_byte_is_noticed():
 def test_a_newer_version_record_or_field_is_refused(result, monkeypatch):
     with pytest.raises(ValueError, match=r"newer format version 2.*Upgrade"):
         files.loads(files.dumps(result).replace(b"jmlmc 1", b"jmlmc 2", 1), "it")
-    for name, fields in (("novel", {}), ("rates", {"delta": 1})):
-        monkeypatch.setitem(trees._NAMES, Greeks, (name, lambda _, fields=fields: fields))
+    for name, fields in (("novel", {}), ("rates", {"delta": "delta"})):
+        monkeypatch.setitem(trees._BY_CLASS, Greeks, (name, fields, Greeks))
         with pytest.raises(ValueError, match=f"newer format.*{name}"):
             again(Greeks(1, 2))
 
@@ -136,3 +139,11 @@ def test_a_file_of_each_version_loads_and_resumes(version):
     assert resumed.converged
     assert resumed.value == pytest.approx({"mean": 1, "variance": 1}, abs=0.2)
     assert resumed.seconds > loaded.seconds
+
+
+def test_the_table_of_stored_names_leaves_no_field_of_a_record_out():
+    records = [each for each in trees._BY_CLASS if hasattr(each, "_fields") or is_dataclass(each)]
+    assert len(records) > 20
+    for each in records:
+        own = getattr(each, "_fields", None) or [f.name for f in fields_of(each) if f.init]
+        assert set(own) == set(trees._BY_CLASS[each].attributes.values()), each

@@ -13,9 +13,10 @@ import pytest
 import jmlmc
 import solvers
 from bench import scaling_kills
-from jmlmc.engine.resuming import Earlier
-from jmlmc.sampling import fingerprints, source
-from jmlmc.storage import checkpoints
+from jmlmc._jax import fingerprints
+from jmlmc.methods.monte_carlo.state import State
+from jmlmc.run import checkpoints
+from jmlmc.run.resuming import Earlier
 from models import CALL, assert_reaches, doubling, geometric, quietly
 
 
@@ -138,7 +139,9 @@ def test_samples_behind_one_that_is_still_running_are_saved(path, always_due):
         if next(calls) == 1:
             for _ in range(3000):
                 held = (
-                    Earlier.of("", checkpoints.Checkpoint(path).read()) if path.exists() else None
+                    Earlier.of("", checkpoints.Checkpoint(path).read(), State)
+                    if path.exists()
+                    else None
                 )
                 runs = (
                     [r for rs in held.state.model["shelves"].values() for r in rs] if held else []
@@ -153,7 +156,7 @@ def test_samples_behind_one_that_is_still_running_are_saved(path, always_due):
         jmlmc.mc(jmlmc.external(stuck, threads), samples=32, checkpoint=path)
     calls = itertools.count(2)
     resumed = jmlmc.mc(jmlmc.external(stuck), samples=32, checkpoint=path)
-    assert next(calls) - 2 <= 4 + 3  # that chunk, and the witnesses
+    assert next(calls) - 2 <= 4 + 3  # that chunk, and the replayed samples
     assert resumed.value == jmlmc.mc(OUTSIDE, level=0, samples=32).value
 
 
@@ -222,28 +225,28 @@ def test_other_points_or_control_means_are_another_problem():
     controlled = jmlmc.control_variates(pair, 0.0)
     earlier = jmlmc.mc(controlled, samples=64)
     assert jmlmc.mc(controlled, samples=64, resume=earlier).work == earlier.work
-    controlled.means = 0.1
+    controlled = jmlmc.control_variates(pair, 0.1)
     with pytest.raises(ValueError, match="another problem"):
         jmlmc.mc(controlled, samples=64, resume=earlier)
 
 
 def test_after_an_upgrade_the_samples_vouch_for_the_model(monkeypatch):
     earlier = jmlmc.mlmc(RARE, **USUAL)
-    monkeypatch.setattr(source, "_SOFTWARE", ("9", "9"))
-    monkeypatch.setattr("jmlmc.sampling.building.Builder.fingerprint", lambda *_: "traced anew")
+    monkeypatch.setattr(fingerprints, "__version__", "9")
+    monkeypatch.setattr(fingerprints, "_IGNORED", set())  # so it traces the model otherwise
     assert jmlmc.mlmc(RARE, **USUAL, resume=earlier).value == earlier.value
     with pytest.raises(ValueError, match="another problem"):
         jmlmc.mlmc(beyond(0.0), **USUAL, resume=earlier)
 
 
-def test_a_digest_sees_constants_and_inner_programs_but_no_names():
+def test_a_fingerprint_sees_constants_and_inner_programs_but_no_names():
     def traced(table, factor):
         def f(x):
             step = jax.jit(lambda x: jax.nn.relu(factor * x) + table)
             return jax.lax.fori_loop(0, 3, lambda _, x: step(x), x)
 
         f.__name__ = str(id(f))
-        return fingerprints.digest(jax.make_jaxpr(f)(np.zeros(2, np.float32)))
+        return fingerprints.Fingerprint(jax.make_jaxpr(f)(np.zeros(2, np.float32))).exact
 
     assert traced(np.ones(2), 2.0) == traced(np.ones(2), 2.0)
     assert len({traced(np.ones(2), 2.0), traced(np.arange(2.0), 2.0), traced(np.ones(2), 3.0)}) == 3
@@ -293,3 +296,16 @@ def test_wrong_arguments_are_refused_by_name(path):
     ):
         with pytest.raises((TypeError, ValueError), match=next(iter(keywords))):
             jmlmc.mlmc(CALL.sampler, tol=0.1, **keywords)
+
+
+def test_constants_that_another_blas_rounds_otherwise_are_the_same_model():
+    weights = np.cos(np.arange(500), dtype=np.float32)
+    rounded = np.nextafter(weights, np.sin(np.arange(500), dtype=np.float32))
+
+    def run(weights, **keywords):
+        return jmlmc.mc(lambda key: jmlmc.normal(key, 500) @ weights, samples=64, **keywords)
+
+    earlier = run(weights)
+    assert run(rounded, resume=earlier).value == earlier.value
+    with pytest.raises(ValueError, match="another problem"):
+        run(1.001 * weights, resume=earlier)

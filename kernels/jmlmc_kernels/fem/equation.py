@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jmlmc_kernels.fem import linear, network, selection
+from jmlmc_kernels.fem import laplacian, linear, selection
 from jmlmc_kernels.fem.function import Function
 from jmlmc_kernels.fem.multigrid import JACOBI_UNKNOWNS, Level, coarsen
 from jmlmc_kernels.fem.space import Space, measures
@@ -94,7 +94,7 @@ class Equation:
         )
         shares = shares / np.where(holders > 0, shares.sum(axis=0), 1)
 
-        count, piece = connected_components(network.slots(space.links, size))
+        count, piece = connected_components(laplacian.slots(space.links, size))
         (loose,) = np.nonzero(space.used & (np.bincount(piece, holders, count) == 0)[piece])
         names, numbers = np.unique(piece[loose], return_inverse=True)
         self.floats = len(loose) > 0
@@ -176,7 +176,7 @@ def _balance(
     # Next to a boundary value that is not zero, a small cell or a large coefficient makes a flow
     # out of the rounding of u. A second pass then finds the digits that u cannot hold. Where that
     # is not needed it gets no load, and ends at once.
-    norms = network.Network.of(level.pattern, weights[:, None]).row_norms()[:, 0]
+    norms = laplacian.Laplacian.of(level.pattern, weights[:, None]).row_norms()[:, 0]
 
     def improve(values: Array, first: Array) -> tuple[Array, Array]:
         leaving = load - linear.product(level.pattern, weights, values)

@@ -1,4 +1,4 @@
-"""The linear solve of a network, differentiated implicitly."""
+"""The linear solve with a Laplacian, differentiated implicitly."""
 
 import functools
 
@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jmlmc_kernels.fem.laplacian import Laplacian
 from jmlmc_kernels.fem.multigrid import Level, Stage, prepare, w_cycle
-from jmlmc_kernels.fem.network import Network
 from jmlmc_kernels.fem.sparse import Sparse, in_lanes, inner
 from jmlmc_kernels.poisson.cg import Operator, conjugate_gradients, default_tolerance
 from jmlmc_kernels.poisson.preconditioners import in_float32
 
 
 def product(pattern: Sparse, weights: Array, values: Array) -> Array:
-    """A network times a vector, for one sample."""
-    return Network.of(pattern, weights[:, None]).times(values[:, None])[:, 0]
+    """A Laplacian times a vector, for one sample."""
+    return Laplacian.of(pattern, weights[:, None]).times(values[:, None])[:, 0]
 
 
 def solve(level: Level, weights: Array, load: Array, max_iterations: int) -> Array:
@@ -38,14 +38,17 @@ def iterate(settings: tuple[Level, int], weights: Array, load: Array) -> tuple[A
     level, max_iterations = settings
     unit = _size(weights)
     weights = weights / unit
-    matrix, stage = Network.of(level.pattern, weights), prepare(level, weights.astype(jnp.float32))
+    matrix, stage = (
+        Laplacian.of(level.pattern, weights),
+        prepare(level, weights.astype(jnp.float32)),
+    )
     load = jnp.broadcast_to(load, (len(load), max(load.shape[1], len(unit))))
     values, iterations = converge(matrix, stage, load, max_iterations)
     return values / unit, iterations
 
 
 def converge(
-    matrix: Network, stage: Stage, load: Array, max_iterations: int
+    matrix: Laplacian, stage: Stage, load: Array, max_iterations: int
 ) -> tuple[Array, Array]:
     """The solution or NaN in each lane, and its iterations. The weights must be of order one."""
     load = jnp.where(stage.steps > 0, load, 0)

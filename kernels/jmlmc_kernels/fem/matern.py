@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jmlmc_kernels.fem import linear, network
+from jmlmc_kernels.fem import laplacian, linear
+from jmlmc_kernels.fem.laplacian import Laplacian
 from jmlmc_kernels.fem.multigrid import Stage, prepare_fixed
-from jmlmc_kernels.fem.network import Network
 from jmlmc_kernels.fem.space import Space
 from jmlmc_kernels.fem.sparse import in_lanes, stored
 from jmlmc_kernels.fields.covariance import Covariance
@@ -44,22 +44,22 @@ def whittle(space: Space, covariance: Covariance) -> Callable[[Array], Array]:
     free[space.nodes_of(mesh.boundary.vertices)] = False
 
     if space.size > DENSE_NODES:
-        masses = Network.fixed(links, mass) if solves > 1 else None
+        masses = Laplacian.fixed(links, mass) if solves > 1 else None
         arrays = stored(
-            (Network.fixed(links, weights), prepare_fixed(links, weights, free), masses)
+            (Laplacian.fixed(links, weights), prepare_fixed(links, weights, free), masses)
         )
         solve = in_lanes(functools.partial(_solve, solves))
         return lambda noise: solve(arrays(), eta * noise)
     block, inverse = np.ix_(free, free), np.zeros((space.size, space.size))
-    inverse[block] = np.linalg.inv(network.matrix(links, weights).toarray()[block])
+    inverse[block] = np.linalg.inv(laplacian.matrix(links, weights).toarray()[block])
     whole = inverse
     for _ in range(solves - 1):
-        whole = inverse @ (network.matrix(links, mass) @ whole)
+        whole = inverse @ (laplacian.matrix(links, mass) @ whole)
     matrix = stored(eta * whole)
     return lambda noise: jnp.matmul(matrix(), noise, precision="highest")
 
 
-def _solve(solves: int, arrays: tuple[Network, Stage, Network], load: Array) -> Array:
+def _solve(solves: int, arrays: tuple[Laplacian, Stage, Laplacian], load: Array) -> Array:
     matrix, stage, mass = arrays
 
     def once(load: Array) -> Array:

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jmlmc_kernels.fem import network
-from jmlmc_kernels.fem.network import Network
+from jmlmc_kernels.fem import laplacian
+from jmlmc_kernels.fem.laplacian import Laplacian
 from jmlmc_kernels.fem.sparse import Sparse, apart, csr
 from jmlmc_kernels.fem.triangulation import distinct
 from jmlmc_kernels.poisson.multigrid import invert
@@ -28,7 +28,7 @@ _BOOST = 1.3  # of a coarse cycle, which never overshoots. Likewise.
 
 
 class Level(NamedTuple):
-    """The `slots` of a network, the nodes that are not held at zero, and the way down."""
+    """The `slots` of a Laplacian, the nodes that are not held at zero, and the way down."""
 
     pattern: Sparse
     free: Any
@@ -45,20 +45,20 @@ class Descent(NamedTuple):
 class Stage(NamedTuple):
     """A level with its weights filled in, in float32 and with a last axis of lanes."""
 
-    matrix: Network
+    matrix: Laplacian
     steps: Any
     # Prolongation, restriction, and the next stage or the last one's inverse.
     descent: tuple[Sparse, Sparse, Any] | None
 
 
 def coarsen(links: np.ndarray, weights: np.ndarray, free: np.ndarray, least: int = 0) -> Level:
-    """The levels for networks like the given one, if it has more than `least` unknowns."""
-    level = Level(Sparse.of(network.slots(links, len(free))), free, None)
+    """The levels for matrices like the given one, if it has more than `least` unknowns."""
+    level = Level(Sparse.of(laplacian.slots(links, len(free))), free, None)
     if free.sum() <= least or not (prolong := _prolongation(links, weights, free)).nnz:
         return level
-    links, galerkin = _galerkin(network.differences(links, len(free)) @ prolong)
+    links, galerkin = _galerkin(laplacian.differences(links, len(free)) @ prolong)
     if (size := prolong.shape[1]) <= _DENSE_UNKNOWNS:
-        below = network.slots(links, size).toarray()
+        below = laplacian.slots(links, size).toarray()
     else:
         below = coarsen(links, galerkin @ weights, np.ones(size, bool))
     return level._replace(
@@ -68,7 +68,7 @@ def coarsen(links: np.ndarray, weights: np.ndarray, free: np.ndarray, least: int
 
 def prepare(level: Level, weights: Array) -> Stage:
     """The stages for some samples' weights."""
-    matrix = Network.of(level.pattern, weights)
+    matrix = Laplacian.of(level.pattern, weights)
     steps = _RELAXATION / jnp.where(level.free[:, None], matrix.row_norms(), jnp.inf)
     if level.descent is None:
         return Stage(matrix, steps, None)
@@ -79,15 +79,17 @@ def prepare(level: Level, weights: Array) -> Stage:
 
 def prepare_fixed(links: np.ndarray, weights: np.ndarray, free: np.ndarray) -> Stage:
     """The stages for weights that all samples share, made on the host: half as much to compile."""
-    norms = abs(network.matrix(links, weights)).sum(axis=1)
+    norms = abs(laplacian.matrix(links, weights)).sum(axis=1)
     steps = _RELAXATION / np.where(free, norms, np.inf)[:, None]
-    stage = Stage(Network.fixed(links, weights.astype(np.float32)), steps.astype(np.float32), None)
+    stage = Stage(
+        Laplacian.fixed(links, weights.astype(np.float32)), steps.astype(np.float32), None
+    )
     if not (prolong := _prolongation(links, weights, free)).nnz:
         return stage
-    links, galerkin = _galerkin(network.differences(links, len(free)) @ prolong)
+    links, galerkin = _galerkin(laplacian.differences(links, len(free)) @ prolong)
     below: Any
     if (size := prolong.shape[1]) <= _FIXED_DENSE_UNKNOWNS:
-        below = np.float32(np.linalg.inv(network.matrix(links, galerkin @ weights).toarray()))
+        below = np.float32(np.linalg.inv(laplacian.matrix(links, galerkin @ weights).toarray()))
     else:
         below = prepare_fixed(links, galerkin @ weights, np.ones(size, bool))
     return stage._replace(descent=(_narrow(prolong), _narrow(prolong.T), below))
@@ -105,14 +107,14 @@ def _prolongation(links: np.ndarray, weights: np.ndarray, free: np.ndarray) -> A
             'Solving on a mesh of this size needs PyAMG: pip install "jmlmc[meshes]".'
         ) from error
 
-    size, (across, ground) = len(free), np.split(weights, [len(links)])
+    size, (across, row_sums) = len(free), np.split(weights, [len(links)])
     heaviest = np.zeros(size)
     np.maximum.at(heaviest, links, across[:, None])
     strong = across > _STRONG * heaviest[links].min(axis=1)
-    graph = network.slots(links[strong & free[links].all(axis=1)], size)
+    graph = laplacian.slots(links[strong & free[links].all(axis=1)], size)
     aggregates = standard_aggregation(graph)[0].astype(float)
     # Smoothing along the strong links alone keeps the coarse matrices sparse on stretched cells.
-    filtered = network.matrix(links, np.r_[across * strong, np.maximum(ground, 0)])
+    filtered = laplacian.matrix(links, np.r_[across * strong, np.maximum(row_sums, 0)])
     steps = _SMOOTHING * free / np.maximum(filtered.diagonal(), np.finfo(float).tiny)
     return (aggregates - (filtered @ aggregates) * steps[:, None]).tocsr()
 
@@ -160,7 +162,7 @@ def _descend(below: Any, load: Array) -> Array:
 
 
 def _inverse(slots: Any, weights: Array) -> Array:
-    links = network.fill(slots, weights)
+    links = laplacian.fill(slots, weights)
     diagonal = links.sum(axis=1) + weights[-len(slots) :]
     matrix = jnp.eye(len(slots), dtype=links.dtype)[..., None] * diagonal - links
     return jax.vmap(invert, -1, -1)(matrix, diagonal)

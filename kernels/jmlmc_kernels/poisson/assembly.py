@@ -14,11 +14,13 @@ import jax.numpy as jnp
 from jmlmc_kernels.grid import Grid, cut, pad, pad_axis
 from jmlmc_kernels.poisson import quadrature
 from jmlmc_kernels.poisson.boundary import Face, face_mask, on_face
-from jmlmc_kernels.poisson.network import Network, diagonal
+from jmlmc_kernels.poisson.stencil import StencilOperator, diagonal
 
 
-def network(grid: Grid, coefficients: Sequence[jax.Array], held: Collection[Face]) -> Network:
-    """The cell edges that touch a node off the `held` faces, with those faces as the ground.
+def stencil(
+    grid: Grid, coefficients: Sequence[jax.Array], held: Collection[Face]
+) -> StencilOperator:
+    """The cell edges that touch a node off the `held` faces, with those faces as the halo.
 
     An edge conducts like the mean of the cells around it. The unit is `conductance_unit`.
     """
@@ -36,14 +38,14 @@ def conductance_unit(grid: Grid) -> float:
     return math.prod(grid.spacing) / min(grid.spacing) ** 2
 
 
-def with_one_ground(network: Network) -> Network:
-    """An insulated network, grounded at one corner.
+def pinned_at_a_corner(stencil: StencilOperator) -> StencilOperator:
+    """An insulated stencil, joined to the halo at one corner.
 
     With no Dirichlet face, u is known up to a constant. The new link fixes that and changes nothing
     else, because a balanced load sends no flow through it.
     """
-    corner = (0,) * len(network)
-    return (network[0].at[corner].set(diagonal(network)[corner]), *network[1:])
+    corner = (0,) * len(stencil)
+    return (stencil[0].at[corner].set(diagonal(stencil)[corner]), *stencil[1:])
 
 
 def source_load(grid: Grid, source: jax.Array) -> jax.Array:
@@ -75,7 +77,7 @@ def free_nodes(grid: Grid, held: Collection[Face]) -> tuple[slice, ...]:
     )
 
 
-def edge_inflows(whole: Network, parts: Sequence[jax.Array]) -> list[jax.Array]:
+def edge_inflows(whole: StencilOperator, parts: Sequence[jax.Array]) -> list[jax.Array]:
     """For each axis, the net flow along it into every node, when u is the sum of `parts`."""
     inflows = []
     for axis, links in enumerate(whole):

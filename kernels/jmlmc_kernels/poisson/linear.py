@@ -11,7 +11,7 @@ import numpy as np
 from jmlmc_kernels.grid import pad_axis
 from jmlmc_kernels.poisson import preconditioners
 from jmlmc_kernels.poisson.cg import Operator, conjugate_gradients
-from jmlmc_kernels.poisson.network import Network, interior, outflow, with_ground
+from jmlmc_kernels.poisson.stencil import StencilOperator, interior, matvec, with_halo
 
 # The iterations taken, and whether they sufficed.
 Report = tuple[jax.Array, jax.Array]
@@ -23,8 +23,8 @@ class _Settings(NamedTuple):
     max_iterations: int
 
 
-def solve_network(
-    network: Network,
+def solve_stencil(
+    stencil: StencilOperator,
     load: jax.Array,
     spacing: Sequence[float],
     tolerance: float,
@@ -34,24 +34,26 @@ def solve_network(
 
     A solve that fails gives NaN, and so does the second solve that a derivative needs.
     """
-    return _solve(_Settings(tuple(spacing), tolerance, max_iterations), network, load)
+    return _solve(_Settings(tuple(spacing), tolerance, max_iterations), stencil, load)
 
 
 # Not `custom_linear_solve` alone: it batches the report under `vmap` even when nothing that the
 # report depends on is batched, which breaks `jax.jacfwd`.
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solve(settings: _Settings, network: Network, load: jax.Array) -> tuple[jax.Array, Report]:
-    return _iterate(settings, network, load)
+def _solve(
+    settings: _Settings, stencil: StencilOperator, load: jax.Array
+) -> tuple[jax.Array, Report]:
+    return _iterate(settings, stencil, load)
 
 
 @_solve.defjvp
 def _differentiate(settings: _Settings, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-    (network, load), (network_change, load_change) = primals, tangents
-    values, report = _solve(settings, network, load)
+    (stencil, load), (stencil_change, load_change) = primals, tangents
+    values, report = _solve(settings, stencil, load)
     change = jax.lax.custom_linear_solve(
-        lambda values: outflow(network, with_ground(values)),
-        load_change - outflow(network_change, with_ground(values)),
-        lambda _, load: _iterate(settings, network, load)[0],
+        lambda values: matvec(stencil, with_halo(values)),
+        load_change - matvec(stencil_change, with_halo(values)),
+        lambda _, load: _iterate(settings, stencil, load)[0],
         symmetric=True,
     )
     nothing = np.zeros((), jax.dtypes.float0)
@@ -59,15 +61,17 @@ def _differentiate(settings: _Settings, primals: tuple, tangents: tuple) -> tupl
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _iterate(settings: _Settings, network: Network, load: jax.Array) -> tuple[jax.Array, Report]:
+def _iterate(
+    settings: _Settings, stencil: StencilOperator, load: jax.Array
+) -> tuple[jax.Array, Report]:
     if load.ndim == 1:
-        values = _solve_line(network[0], load)
+        values = _solve_line(stencil[0], load)
         return values, (jnp.zeros((), jnp.int32), jnp.isfinite(values.sum()))
     # Energies are squares, which leave the range of float32 unless the load is of order one.
     scale = jnp.maximum(jnp.max(jnp.abs(load)), np.finfo(load.dtype).tiny)
-    precondition = preconditioners.choose(network, settings.spacing)
+    precondition = preconditioners.choose(stencil, settings.spacing)
     inner = functools.partial(jnp.vdot, precision="highest")
-    operator = Operator(functools.partial(outflow, network), inner, with_ground, interior)
+    operator = Operator(functools.partial(matvec, stencil), inner, with_halo, interior)
     values, iterations, converged = conjugate_gradients(
         operator, load / scale, precondition, settings.tolerance, settings.max_iterations
     )

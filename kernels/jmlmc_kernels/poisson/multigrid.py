@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmlmc_kernels.grid import along, cut, pad_axis
-from jmlmc_kernels.poisson.network import (
-    Network,
+from jmlmc_kernels.poisson.stencil import (
+    StencilOperator,
     diagonal,
     interior,
-    outflow,
+    matvec,
     unknowns,
-    with_ground,
+    with_halo,
 )
 
 DENSE_UNKNOWNS = 64
@@ -27,43 +27,43 @@ SWEEP_WEIGHTS = (1.39, 0.56)
 Cycle = Callable[[jax.Array], jax.Array]
 
 
-def v_cycle(network: Network, spacing: Sequence[float]) -> Cycle:
-    """An approximate inverse of `network`, whose unknowns lie `spacing[i]` apart on axis `i`."""
-    positions = [np.arange(n + 2.0) for n in unknowns(network)]
+def v_cycle(stencil: StencilOperator, spacing: Sequence[float]) -> Cycle:
+    """An approximate inverse of `stencil`, whose unknowns lie `spacing[i]` apart on axis `i`."""
+    positions = [np.arange(n + 2.0) for n in unknowns(stencil)]
     # Elimination is cubic, so on a small grid it must be smaller still not to dominate the solve.
-    dense = min(DENSE_UNKNOWNS, (70 * math.prod(unknowns(network))) ** (1 / 3))
-    return _cycle(network, list(spacing), positions, dense)
+    dense = min(DENSE_UNKNOWNS, (70 * math.prod(unknowns(stencil))) ** (1 / 3))
+    return _cycle(stencil, list(spacing), positions, dense)
 
 
 def _cycle(
-    network: Network, spacing: list[float], positions: list[np.ndarray], dense: float
+    stencil: StencilOperator, spacing: list[float], positions: list[np.ndarray], dense: float
 ) -> Cycle:
-    shape = unknowns(network)
+    shape = unknowns(stencil)
     if math.prod(shape) <= dense:
-        return _dense_inverse(network)
+        return _dense_inverse(stencil)
 
     # A sweep smooths only along strong links, so merge only the finest axes until they match.
     finest = min(h for h, n in zip(spacing, shape, strict=True) if n > 1)
     factors = [2 if n > 1 and h < 1.45 * finest else 1 for h, n in zip(spacing, shape, strict=True)]
     coarse_positions = [_merge_positions(*pair) for pair in zip(positions, factors, strict=True)]
     coarse_cycle = _cycle(
-        _coarsen(network, factors, positions, coarse_positions),
+        _coarsen(stencil, factors, positions, coarse_positions),
         [h * factor for h, factor in zip(spacing, factors, strict=True)],
         coarse_positions,
         dense,
     )
-    inverse_diagonal = 1 / diagonal(network)
+    inverse_diagonal = 1 / diagonal(stencil)
     first, second = SWEEP_WEIGHTS
 
     def cycle(load: jax.Array) -> jax.Array:
-        def sweep(grounded: jax.Array, weight: float) -> jax.Array:
-            residual = load - outflow(network, grounded)
-            return with_ground(interior(grounded) + weight * inverse_diagonal * residual)
+        def sweep(padded: jax.Array, weight: float) -> jax.Array:
+            residual = load - matvec(stencil, padded)
+            return with_halo(interior(padded) + weight * inverse_diagonal * residual)
 
-        grounded = sweep(with_ground(first * inverse_diagonal * load), second)
-        correction = coarse_cycle(_merge(load - outflow(network, grounded), factors))
-        grounded = with_ground(interior(grounded) + _spread(correction, factors, shape))
-        return interior(sweep(sweep(grounded, second), first))
+        padded = sweep(with_halo(first * inverse_diagonal * load), second)
+        correction = coarse_cycle(_merge(load - matvec(stencil, padded), factors))
+        padded = with_halo(interior(padded) + _spread(correction, factors, shape))
+        return interior(sweep(sweep(padded, second), first))
 
     return cycle
 
@@ -72,10 +72,10 @@ def _merge(values: jax.Array, factors: Sequence[int]) -> jax.Array:
     """Sums over blocks of shape `factors`. An odd one out forms a block of its own."""
     if max(factors) == 1:
         return values
-    grounded = with_ground(values)
+    padded = with_halo(values)
     # Strided slices, because a reduction over windows is over ten times slower on a CPU.
     parts = [
-        jax.lax.slice(grounded, starts, np.add(starts, values.shape).tolist(), factors)
+        jax.lax.slice(padded, starts, np.add(starts, values.shape).tolist(), factors)
         for starts in itertools.product(*(range(1, factor + 1) for factor in factors))
     ]
     return sum(parts[1:], parts[0])
@@ -89,21 +89,21 @@ def _spread(values: jax.Array, factors: Sequence[int], shape: Sequence[int]) -> 
 
 
 def _merge_positions(positions: np.ndarray, factor: int) -> np.ndarray:
-    """Where the merged unknowns lie along an axis, with the ground at either end."""
+    """Where the merged unknowns lie along an axis, with the halo at either end."""
     inner = positions[1:-1]
     last_of_block = np.minimum(np.arange(0, len(inner), factor) + factor, len(inner)) - 1
     return np.r_[positions[0], (inner[::factor] + inner[last_of_block]) / 2, positions[-1]]
 
 
 def _coarsen(
-    network: Network,
+    stencil: StencilOperator,
     factors: Sequence[int],
     positions: Sequence[np.ndarray],
     coarse_positions: Sequence[np.ndarray],
-) -> Network:
-    """The network between the blocks."""
+) -> StencilOperator:
+    """The stencil between the blocks."""
     coarse = []
-    for axis, links in enumerate(network):
+    for axis, links in enumerate(stencil):
         links = _merge(links, [1 if other == axis else f for other, f in enumerate(factors)])
         if factors[axis] > 1:
             links = _join_in_series(links, axis, positions[axis], coarse_positions[axis])
@@ -129,12 +129,12 @@ def _join_in_series(
     return (series + stretched) / 2
 
 
-def _dense_inverse(network: Network) -> Cycle:
-    shape = unknowns(network)
+def _dense_inverse(stencil: StencilOperator) -> Cycle:
+    shape = unknowns(stencil)
     size = math.prod(shape)
-    units = np.eye(size, dtype=network[0].dtype).reshape(size, *shape)
-    matrix = jax.vmap(lambda unit: outflow(network, with_ground(unit)))(units).reshape(size, size)
-    inverse = invert(matrix, diagonal(network).reshape(size))
+    units = np.eye(size, dtype=stencil[0].dtype).reshape(size, *shape)
+    matrix = jax.vmap(lambda unit: matvec(stencil, with_halo(unit)))(units).reshape(size, size)
+    inverse = invert(matrix, diagonal(stencil).reshape(size))
     return lambda load: jnp.matmul(inverse, load.reshape(size), precision="highest").reshape(shape)
 
 

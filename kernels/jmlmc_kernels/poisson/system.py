@@ -10,8 +10,8 @@ import numpy as np
 from jmlmc_kernels.grid import Grid, pad, pad_axis
 from jmlmc_kernels.poisson import assembly
 from jmlmc_kernels.poisson.boundary import Face, lift
-from jmlmc_kernels.poisson.linear import Report, solve_network
-from jmlmc_kernels.poisson.network import grounding
+from jmlmc_kernels.poisson.linear import Report, solve_stencil
+from jmlmc_kernels.poisson.stencil import boundary_conductance
 
 # The share of all flow that may go missing between the sources and the faces.
 LEAK_LIMIT = 1e-4
@@ -53,18 +53,18 @@ class System:
         self.grid, self.held, self.load = grid, held, load
         self.tolerance, self.max_iterations = tolerance, max_iterations
         self.unit = scale * assembly.conductance_unit(grid)
-        self.whole = assembly.network(grid, coefficients, held=())
+        self.whole = assembly.stencil(grid, coefficients, held=())
         self._free = assembly.free_nodes(grid, held)
 
         # The solver gets the finest axis last, where its entries are contiguous and vectorise.
         order = sorted(range(grid.dim), key=lambda axis: (-spacing[axis], grid.cells[axis]))
         self._order, self._spacing = order, [spacing[axis] for axis in order]
-        network = assembly.network(
+        stencil = assembly.stencil(
             Grid(tuple(grid.cells[i] for i in order), tuple(grid.extent[i] for i in order)),
             [coefficients[axis].transpose(order) for axis in order],
             [(order.index(axis), side) for axis, side in held],
         )
-        self._network = network if held else assembly.with_one_ground(network)
+        self._stencil = stencil if held else assembly.pinned_at_a_corner(stencil)
 
     def arriving(self, parts: Sequence[jax.Array]) -> list[jax.Array]:
         """For each axis, the net flow along it into every node."""
@@ -78,7 +78,9 @@ class System:
         """With u = 0 on the Dirichlet faces, near which u is then small and keeps its digits."""
         load = self.load[self._free]
         values, report = self._solve(load, self.tolerance)
-        leak = load.sum() - jnp.vdot(grounding(self._network), values, precision="highest")
+        leak = load.sum() - jnp.vdot(
+            boundary_conductance(self._stencil), values, precision="highest"
+        )
         return Outcome((self._embed(values),), *report, abs(leak) <= self._limit(load))
 
     def solve_lifted(self) -> Outcome:
@@ -114,7 +116,7 @@ class System:
     def _solve(self, load: jax.Array, tolerance: float) -> tuple[jax.Array, Report]:
         """The solution at the free nodes, in the solver's units and order of axes."""
         load = load.transpose(self._order)
-        return solve_network(self._network, load, self._spacing, tolerance, self.max_iterations)
+        return solve_stencil(self._stencil, load, self._spacing, tolerance, self.max_iterations)
 
     def _embed(self, values: jax.Array) -> jax.Array:
         ends = zip(self._free, self.grid.node_shape, strict=True)

@@ -1,0 +1,1 @@
+"""Every pass over a jaxpr, compiler option and workaround. Nothing else reads JAX's programs."""

@@ -1,0 +1,83 @@
+"""Questions about a model that its jaxpr answers without running it."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend.core import Literal
+
+import jmlmc_kernels
+from jmlmc._jax import jaxprs
+from jmlmc._warnings import PACKAGE
+
+_ELEMENTWISE = {
+    *("abs", "add", "and", "atan", "clamp", "convert_element_type", "copy", "cos", "cosh", "div"),
+    *("eq", "erf", "exp", "expm1", "ge", "gt", "integer_pow", "le", "log", "log1p", "logistic"),
+    *("lt", "max", "min", "mul", "ne", "neg", "not", "or", "pow", "rsqrt", "select_n", "sign"),
+    *("sin", "sinh", "sqrt", "square", "sub", "tanh"),
+}
+_OWN_CODE = PACKAGE, *jmlmc_kernels.__path__, os.path.join(*jax.__path__, "_src")
+
+
+def _follow(jaxpr: Any, inputs: Any, shape: tuple[int, ...]) -> tuple[bool, bool]:
+    dependent, elementwise = set(inputs), True
+    for _, equation in jaxprs.depending(jaxpr, inputs):
+        if (program := jaxprs.called(equation)) is not None:
+            pairs = zip(equation.invars, program.invars, strict=True)
+            touched = [own for given, own in pairs if jaxprs.variables([given]) & dependent]
+            elementwise &= _follow(program, touched, shape)[1]
+        else:
+            elementwise &= equation.primitive.name in _ELEMENTWISE
+            elementwise &= all(v.aval.shape == shape for v in equation.outvars)
+        dependent.update(equation.outvars)
+    return bool(jaxprs.variables(jaxpr.outvars) & dependent), elementwise
+
+
+def dependence(f: Callable[[Array], Array], x: Array) -> tuple[bool, bool]:
+    """Whether `f(x)` may depend on `x`, and whether component i surely depends on `x[i]` alone.
+
+    A primitive that is not known counts as mixing the components, which is always safe.
+    """
+    jaxpr = jaxprs.expanded(jax.make_jaxpr(f)(x)).jaxpr
+    return _follow(jaxpr, jaxpr.invars[-1:], x.shape)
+
+
+def index_out_of_range(jaxpr: Any) -> tuple[int, int] | None:
+    """A constant index past the end of its axis, which JAX would clamp, and that axis's length.
+
+    JAX wraps such an index i as select_n(i < 0, i, i + length), with constant i and length.
+    """
+    sums = {}
+    for equation in jaxprs.equations(jaxpr):
+        name, inputs = equation.primitive.name, equation.invars
+        if name == "add" and not jaxprs.variables(inputs) and inputs[0].aval.dtype.kind == "i":
+            sums[equation.outvars[0]] = int(inputs[0].val), int(inputs[1].val)
+        elif name == "select_n" and isinstance(inputs[1], Literal) and jaxprs.variables(inputs[2:]):
+            index, length = sums.get(inputs[-1], (0, 1))
+            if not -length <= index < length and index == inputs[1].val:
+                return index, length
+    return None
+
+
+def makes_a_seed(jaxpr: Any, words: int) -> bool:
+    """Whether it reads the bits of this many floats as the words of a seed."""
+    casts = (e for e in jaxprs.equations(jaxpr) if e.primitive.name == "bitcast_convert_type")
+    made = (equation.outvars[0].aval for equation in casts)
+    return any(aval.shape == (words,) and aval.dtype == np.uint32 for aval in made)
+
+
+def leaves_precision_open(jaxpr: Any) -> bool:
+    """Whether it has a matrix product or a convolution for which nobody has set a precision."""
+    return any(each.params.get("precision", "") is None for each in jaxprs.equations(jaxpr))
+
+
+def holds_user_programs(closed: Any) -> bool:
+    """Whether a user's function is a program of its own in it, as under `jit` or `scan`."""
+    if closed.jaxpr.is_high:
+        return True
+    programs = (each for e in jaxprs.equations(closed.jaxpr) for each in jaxprs.inner(e))
+    files = {program.debug_info.func_filename for program in programs} - {None}
+    return not all(file.startswith(_OWN_CODE) for file in files)

@@ -1,0 +1,94 @@
+"""Walking a jaxpr. Inner programs are found by their type, since primitives change their names."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+
+
+class UnknownProgram(NotImplementedError):
+    """A pass has met an equation on which it could only guess."""
+
+    def __init__(self, task: str, equation: Any) -> None:
+        super().__init__(
+            f"jmlmc cannot {task} inside the primitive {equation.primitive.name!r} of JAX"
+            f" {jax.__version__}. Turn JAX's upgrade flags off, or upgrade jmlmc."
+        )
+
+
+def expanded(closed: Any) -> Any:
+    """`closed` without the primitives that keep their program in a Python object.
+
+    JAX makes those under upgrade flags such as `jax_remat3`. The result has the same values, but
+    no custom derivatives.
+    """
+    if not closed.jaxpr.is_high:
+        return closed
+    return jax.jit(jaxpr_as_fun(closed)).trace(*shapes(closed.jaxpr.invars)).lojax.jaxpr
+
+
+def shapes(atoms: Any) -> list[jax.ShapeDtypeStruct]:
+    return [
+        jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype, weak_type=a.aval.weak_type) for a in atoms
+    ]
+
+
+def programs_in(value: Any) -> Iterator[Any]:
+    """The open jaxprs in a parameter of an equation, or in a list of parameters."""
+    if isinstance(value, ClosedJaxpr | Jaxpr):
+        yield getattr(value, "jaxpr", value)
+    elif isinstance(value, tuple | list):
+        for part in value:
+            yield from programs_in(part)
+
+
+def wrapped(equation: Any) -> Any:
+    """The Python object in which an equation keeps its program, if it is not `expanded`."""
+    return next((each for each in equation.params.values() if hasattr(each, "expand")), None)
+
+
+def inner(equation: Any) -> list[Any]:
+    """The programs that an equation holds."""
+    if wrapped(equation) is not None:
+        raise UnknownProgram("look", equation)
+    return list(programs_in(list(equation.params.values())))
+
+
+def called(equation: Any) -> Any:
+    """The program of an equation that merely runs it once on its own inputs, or else None."""
+    if len(programs := inner(equation)) != 1 or equation.primitive.name == "scan":
+        return None
+    inside, outside = (
+        [atom.aval.shape for atom in (*each.invars, *each.outvars)]
+        for each in (*programs, equation)
+    )
+    return programs[0] if inside == outside else None
+
+
+def equations(jaxpr: Any, opens: Callable[[Any], bool] = lambda _: True) -> Iterator[Any]:
+    """All equations of `jaxpr`, with those of the programs inside the ones that it `opens`."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for program in inner(equation) if opens(equation) else ():
+            yield from equations(program, opens)
+
+
+def variables(atoms: Any) -> set[Any]:
+    return {atom for atom in atoms if not isinstance(atom, Literal)}
+
+
+def depending(jaxpr: Any, inputs: Any) -> Iterator[tuple[int, Any]]:
+    """The equations that depend on the variables `inputs`, with their positions."""
+    dependent = set(inputs)
+    for position, equation in enumerate(jaxpr.eqns):
+        if variables(equation.invars) & dependent:
+            dependent.update(equation.outvars)
+            yield position, equation
+
+
+def alone(jaxpr: Any, equation: Any) -> Any:
+    """One equation of `jaxpr` as a closed jaxpr of its distinct variables."""
+    inputs = list(dict.fromkeys(v for v in equation.invars if not isinstance(v, Literal)))
+    parts = {"invars": inputs, "outvars": equation.outvars, "eqns": [equation]}
+    return ClosedJaxpr(jaxpr.replace(constvars=[], **parts), [])

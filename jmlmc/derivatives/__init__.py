@@ -1,1 +1,0 @@
-"""Derivatives of samplers, and estimates that JAX can transform."""

@@ -1,1 +1,0 @@
-"""The one loop behind the sampling estimators, from checked keywords to a `Result`."""

@@ -1,0 +1,55 @@
+"""Keep the devices busy with calls of compiled programs, and hand their results on in order."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import wait
+from typing import Any
+
+from jmlmc._jax.compiler import is_out_of_memory
+from jmlmc.execution import workers
+from jmlmc.execution.building import Builder, Task
+from jmlmc.execution.waiting import Pending, Stop
+
+Call = tuple[Task, tuple[Any, ...]]
+"""A task, and the arguments of its job."""
+
+
+class Dispatcher:
+    """Runs calls on the devices of this process, several at a time, whatever their tasks."""
+
+    def __init__(self, builder: Builder) -> None:
+        self._builder, self._window = builder, workers.in_flight()
+
+    def is_ready(self, tasks: Iterable[Task], stop: Stop) -> bool:
+        """Wait until the programs of `tasks` are compiled, unless `stop()` comes true first."""
+        programs = [each for task in tasks for each in self._builder.job(task).programs]
+        # An error is raised by the call that needs the program.
+        return all(each.done() or Pending().wait_for(each, stop) for each in programs)
+
+    def run(self, calls: Iterable[Call], stop: Stop) -> Iterator[tuple[Task, Any]]:
+        """The result of each call, in their order, until `stop()`."""
+        calls, again, pending = iter(calls), deque[Call](), Pending()
+        try:
+            while True:
+                while len(pending) < self._window:
+                    if (call := again.popleft() if again else next(calls, None)) is None:
+                        break
+                    pending.add(workers.submit(self._builder.job(call[0]), *call[1]), call)
+                if not pending or not pending.wait_for(oldest := next(iter(pending)), stop):
+                    return
+                task, _ = pending[oldest]
+                if is_out_of_memory(oldest.exception()):
+                    again.extendleft(reversed(pending.values()))
+                    wait(pending.cancel())
+                    self._make_room(task)
+                else:
+                    del pending[oldest]
+                    yield task, oldest.result()
+        finally:
+            pending.cancel()
+
+    def _make_room(self, task: Task) -> None:
+        if self._builder.job(task).lanes == 1 and self._window > 1:
+            self._window = 1  # it may yet fit with no other call beside it
+        else:
+            self._builder.halve(task)

@@ -1,0 +1,1 @@
+"""The source of an `external` sampler, whose samples run in chunks on an executor."""

@@ -1,0 +1,1 @@
+"""The methods, each with only its own mathematics. `run/` and `execution/` do the rest."""

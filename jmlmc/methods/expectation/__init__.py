@@ -1,0 +1,1 @@
+"""`expectation`: an estimate with fixed counts, as a function that JAX can transform."""

@@ -1,0 +1,1 @@
+"""`mc`, `mlmc`, `mimc` and their QMC forms, which share one loop."""

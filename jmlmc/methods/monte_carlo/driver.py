@@ -1,0 +1,193 @@
+"""A sampling estimator as a `Method`: set its loop up, and turn the loop's state into results."""
+
+import math
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+
+from jmlmc._arguments import Args
+from jmlmc._indices import Index, Level, first_entry
+from jmlmc._jax import compiler
+from jmlmc.execution import opening
+from jmlmc.execution.pilot import PilotRuns
+from jmlmc.methods.monte_carlo import float64, resuming
+from jmlmc.methods.monte_carlo.assembly import assemble
+from jmlmc.methods.monte_carlo.fields import Fields
+from jmlmc.methods.monte_carlo.first_level import FirstLevel
+from jmlmc.methods.monte_carlo.loop import Ending, NeedsFloat64, Run
+from jmlmc.methods.monte_carlo.state import State
+from jmlmc.models.functions import as_sampler
+from jmlmc.models.protocol import SamplerLike
+from jmlmc.planning.assessment import Assessment
+from jmlmc.planning.stopping import Reason
+from jmlmc.planning.store import Checks, SampleStore
+from jmlmc.results.result import Result
+from jmlmc.run.options import Options
+from jmlmc.run.resuming import Earlier, earlier_runs
+from jmlmc.run.supervisor import Supervisor
+from jmlmc.statistics.estimand import Estimand, serving
+from jmlmc.statistics.kinds import Parametric
+
+_ENOUGH = 4  # samples on every level, before a checkpoint holds an estimate beside them
+
+
+@dataclass(eq=False)
+class Driver:
+    """One call of the estimator `name`, whose loop `rounds` takes to its end.
+
+    A `phased` run first looks for the one level that it then samples.
+    """
+
+    name: str
+    sampler: SamplerLike
+    options: Options
+    axes: int = 1
+    to_level: Callable[[Index], Level] = first_entry
+    rounds: Callable[[Run], Ending] = Run.finish
+    phased: bool = False
+
+    def result(self) -> Result:
+        self._sampler = serving(as_sampler(self.sampler), self.options.statistic)
+        self._is_external = opening.is_external(self._sampler)
+        self._supervisor = Supervisor(self.name, self.options, opening.group_of(self._sampler))
+        self._start: State | None = None  # set once it is sure that nothing will be refused
+        self.run: Run | None = None
+        with ExitStack() as self._exits:
+            return self._supervisor.run(self)
+
+    def _open(self, args: Args) -> None:
+        given = self._sampler, self.to_level, self.options.base(self.axes), self.options.key, args
+        self.source = opening.source_type(self._sampler)(*given, self._supervisor)
+        self._exits.callback(self.source.close)
+
+    def finish(self) -> Result:
+        options = self.options
+        options.check(self.axes, None)
+        self._open(options.args)
+        if self._is_external:  # its values are float64, whatever JAX's own setting is
+            self._exits.enter_context(jax.enable_x64(True))
+        title = self.name + ' with level="auto"' * self.phased
+        problem = resuming.problem_of(title, options, self.source)
+        found = earlier_runs(self._supervisor, State)
+        has_code = any(isinstance(each, Parametric) for each in jax.tree.leaves(options.statistic))
+        for each in found:
+            # Version 0.1 knew a statistic's function by its code. The samples tell instead.
+            excused = (
+                {"statistic": problem["statistic"]} if has_code and not each.state.functions else {}
+            )
+            each.require_same(each.state.problem | excused, problem)
+        earlier = max(found, key=lambda each: each.state.samples, default=None)
+        if (work := earlier and earlier.state.float32_work) is None:
+            try:
+                return self._sample(problem, earlier, None)
+            except NeedsFloat64 as restart:
+                work, earlier, self.run, self._start = restart.work, None, None, None
+        self._exits.enter_context(jax.enable_x64(True))
+        self._open(float64.widened(options.args))
+        return self._sample(problem, earlier, work)
+
+    def _sample(
+        self, problem: dict[str, Any], earlier: Earlier | None, float32_work: float | None
+    ) -> Result:
+        options, source, sampler, supervisor = (
+            self.options,
+            self.source,
+            self._sampler,
+            self._supervisor,
+        )
+        estimand = Estimand.of(options.statistic, options.norm, sampler, source.layout)
+        layout, last_level = (estimand or source).layout, sampler.traits.last_level
+        # One axis may go as deep as all of them together may.
+        settings = options.settings(
+            self.axes, last_level and last_level * self.axes, layout, self.to_level
+        )
+        settings = replace(
+            settings,
+            replicates=sampler.traits.replicates,
+            gradual=estimand is not None,
+            expensive=settings.expensive or self._is_external,
+        )
+        goal, then = resuming.goal_of(settings), earlier and earlier.state
+        loop = earlier and resuming.start(earlier, settings, goal, self.phased)
+
+        pilots = PilotRuns(options.key, supervisor, source if self._is_external else None)
+        args = sampler.tune(source.level, source.args, pilots)
+        fitted, tuning = resuming.fitted_in(args, source.args) if pilots.work else [], pilots.work
+        source = replace(source, args=args) if tuning else source
+        self._fields = fields = Fields(source, settings, pilots, estimand is None, then)
+        checked, self.source = pilots.work - tuning, (source := fields.source)
+        hierarchy = source.hierarchy(scan=settings.extrapolates)
+        settings = replace(settings, reserved=fields.reserved, hierarchy=hierarchy)
+
+        functions = estimand.functions() if estimand else []
+        is_known = earlier is None or resuming.is_same_model(earlier, source, fitted, functions)
+        start = State(
+            problem, fitted, {}, goal, settings.max_work, loop, 0.0, 0.0, fields.completed
+        )
+        start = start._replace(float32_work=float32_work, functions=[f.stored for f in functions])
+        if then is not None:
+            start = start._replace(seconds=then.seconds, sampling_seconds=then.sampling_seconds)
+        self._require_agreement(start, then)
+        if self._is_external and is_known:  # its pilots are long enough to need the checkpoint
+            self._start = start
+
+        self._warnings = tuple(sampler.warnings(source.level, args, pilots))
+        first = FirstLevel(
+            lambda index: pilots(source.sampler, self.to_level(index), args),
+            settings,
+            source,
+            source.first,
+        )
+        if estimand is not None:
+            estimand.prepare(settings, first)
+            source.measure(estimand)
+        checks = Checks(work=checked + first.work)
+        store = SampleStore(first.base, work=pilots.work + (float32_work or 0), checks=checks)
+        run = Run(source, settings, store, supervisor, estimand)
+        if earlier is not None and not is_known:
+            resuming.require_same_samples(earlier, run)
+        if loop is not None:
+            run.restore(loop)
+        source.sampling_seconds = start.sampling_seconds
+        if not compiler.setting("enable_x64"):
+            run.in_float64 = partial(float64.draw, source, estimand, run.stop)
+        self.run, self._start = run, start
+        return self._result(run, *self.rounds(run))
+
+    def _require_agreement(self, start: State, then: State | None) -> None:
+        if (group := self._supervisor.group).size > 1:
+            limits = start.goal, start.max_work, self._supervisor.deadline < math.inf
+            # The sketch of a trace's constants is left out, since a digest of them comes before it.
+            programs = [stored[:3] for stored in self.source.memo(())["programs"].values()]
+            parts = {"sampler": programs, "tolerance, levels or limits": limits}
+            group.require_agreement(start.problem | parts | {"resume": then and then.samples})
+
+    def _state(self, start: State) -> State:
+        loop = self.run.snapshot() if self.run else start.loop
+        return start._replace(
+            model=self.source.memo(loop.drawn if loop else ()),
+            loop=loop,
+            seconds=start.seconds + self._supervisor.seconds,
+            sampling_seconds=self.source.sampling_seconds,
+        )
+
+    def _result(self, run: Run, assessment: Assessment, reason: Reason) -> Result:
+        assert self._start is not None
+        state = self._state(self._start)
+        result = self._fields.noted_in(assemble(run, assessment, reason, state))
+        return self.source.noted_in(replace(result, warnings=(*self._warnings, *result.warnings)))
+
+    def so_far(self, reason: Reason, least: int = 1) -> Result | None:
+        if (run := self.run) is None or run.store.base not in run.store.summaries:
+            return None
+        is_thin = min(map(run.store.count, run.store.summaries)) < least
+        return None if is_thin else self._result(run, run.assess(), reason)
+
+    def state(self) -> Result | State | None:
+        return self._start and (
+            self.so_far(Reason.INTERRUPTED, _ENOUGH) or self._state(self._start)
+        )

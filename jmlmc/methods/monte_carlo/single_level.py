@@ -1,0 +1,129 @@
+"""Sampling on one level: a given one, or the one whose bias fits the tolerance."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jmlmc import _checks
+from jmlmc._indices import Index, Stencil
+from jmlmc._moments import Summary
+from jmlmc.methods.monte_carlo.driver import Driver
+from jmlmc.methods.monte_carlo.loop import Ending, Run
+from jmlmc.methods.monte_carlo.state import LevelSums
+from jmlmc.models.protocol import Sampler
+from jmlmc.planning.accuracy import Accuracy
+from jmlmc.planning.assessment import Assessment
+from jmlmc.planning.stopping import Reason
+from jmlmc.results.result import Result
+from jmlmc.run.options import Options
+
+_MOST_BIAS = 0.75  # of the tolerance
+
+
+def _choose(run: Run, state: Assessment) -> tuple[Index, np.ndarray]:
+    """The sampled level on which plain Monte Carlo is cheapest, and a bound on its bias."""
+    table, accuracy = state.table, run.settings.accuracy
+    best, least_work = (table.indices[-1], state.bias), np.inf
+    for row, index in enumerate(table.indices):
+        above = slice(row + 1, None)
+        noise = np.sqrt((state.variance[above] / table.n[above, None]).sum(axis=0))
+        bias = state.bias + abs(table.mean[above].sum(axis=0)) + noise
+        if (bias < _MOST_BIAS * state.allowed).all():
+            room = accuracy.room(state.allowed, bias, 0 * bias) / state.allowed
+            if (work := run.source.cost(Stencil.at(index, index)) / room.min() ** 2) < least_work:
+                best, least_work = (index, bias), work
+    return best
+
+
+def _tolerance(run: Run, samples: int, accuracy: Accuracy) -> np.ndarray:
+    """The statistical error that `samples` leave, from a small pilot."""
+    settings, levels = run.settings, range(run.store.base[0], run.settings.ceiling[0] + 1)
+    run.settings = replace(settings, counts={(level,): 64 for level in levels[:3]})
+    state, reason = run.finish()
+    if reason is not Reason.DONE:
+        run.freeze()
+    run.settings = settings
+    spread = np.sqrt(state.table.summaries[-1].fine.variance / samples)
+    tol = np.where(spread > 0, accuracy.normal_quantile * spread, np.inf)
+    return np.minimum(tol, state.error + abs(state.value) + 1)
+
+
+def _find_level(run: Run, samples: int | None) -> Reason | None:
+    """Note the level and its bias, and keep its samples alone. Returns any reason to give up.
+
+    With a given number of `samples`, the tolerance is the statistical error that they leave.
+    """
+    accuracy = replace(run.settings.accuracy, interval="normal")
+    run.settings = replace(run.settings, counts=None, accuracy=accuracy)
+    if samples is not None:
+        if "tol" not in run.notes:
+            run.notes["tol"] = _tolerance(run, samples, accuracy)
+        run.settings = replace(run.settings, accuracy=replace(accuracy, tol=run.notes["tol"]))
+    state, reason = run.finish()
+    if gave_up := reason not in (Reason.DONE, Reason.MAX_LEVEL):
+        run.freeze()
+    index, bias = _choose(run, state)
+
+    multilevel = run.level_sums()
+    fine = multilevel.summaries[index].fine
+    kept = {index: Summary(fine, fine)} if samples is None or gave_up else {}
+    single = LevelSums(
+        index, kept, multilevel.states, multilevel.checks._replace(ahead={}, dropped=None)
+    )
+    # A call with a looser tolerance may have sampled this very level.
+    earlier = run.notes.get("single")
+    if earlier and earlier.base == index and earlier.summaries:
+        more = earlier.summaries[index].fine.n > fine.n
+        single = earlier if more or not kept else single
+    run.history.clear()
+    run.blocks.clear()
+    run.hold(single, {"multilevel": multilevel, "level": (index, bias)})
+    return reason if gave_up else None
+
+
+def _finish(run: Run, samples: int | None) -> Ending:
+    """Learn the bias of each level from a multilevel run, then sample one level alone."""
+    asked = run.settings
+    gave_up = None if "level" in run.notes else _find_level(run, samples)
+    index, bias = run.notes["level"]
+    run.settings = replace(
+        asked,
+        base=index,
+        ceiling=index,
+        exact=False,
+        choose_base=False,
+        counts=None if samples is None else {index: samples},
+        bias=lambda _: bias,
+    )
+    return (run.assess(), gave_up) if gave_up else run.finish()
+
+
+def on_one_level(name: str, sampler: Sampler, keywords: dict[str, Any]) -> Result:
+    """The run for the keywords of `mc` or `qmc`."""
+    level, samples = keywords.pop("level"), keywords["samples"]
+    if samples is not None:
+        samples = _checks.integer("samples", np.squeeze(samples), 1)
+        keywords["samples"] = [samples]
+    options = Options(**keywords)
+    finest = options.finest
+    if isinstance(level, str) or (
+        level is None and (sampler.traits.is_hierarchy or finest is not None)
+    ):
+        _checks.choice("level", level or "auto", ["auto"])
+        if finest is None:
+            return Driver(
+                name, sampler, options, rounds=partial(_finish, samples=samples), phased=True
+            ).result()
+        level = options.ceiling(1, sampler.traits.last_level)[0]
+    if options.bias is not None:
+        raise ValueError('bias needs level="auto": any other level is taken as the truth.')
+    if level is not None:
+        level = _checks.integer("level", level)
+        if level < options.base(1)[0] or any(
+            n is not None and n < level for n in (options.max_level, finest)
+        ):
+            raise ValueError(f"level={level} must lie within min_level, max_level and finest.")
+    options = replace(options, min_level=level or 0, finest=level or 0, max_level=None)
+    return Driver(name, sampler, options, to_level=lambda index: level).result()

@@ -1,0 +1,1 @@
+"""The derivative of a sampler, as a sampler."""

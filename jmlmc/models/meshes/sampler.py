@@ -1,0 +1,208 @@
+"""Elliptic equations on a user's meshes as samplers."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jmlmc import _checks
+from jmlmc._arguments import Args
+from jmlmc._indices import Level
+from jmlmc.models import conditions
+from jmlmc.models.inputs import Inputs, check_inputs
+from jmlmc.models.meshes import boundary as boundaries
+from jmlmc.models.meshes.levels import QUANTITY_FAILED, MeshSampler, check_spaces
+from jmlmc.models.meshes.matern import FIELD_FAILED, FieldLevels, MaternSPDE
+from jmlmc.models.meshes.mesh import Mesh
+from jmlmc.models.protocol import Drawn, Levels, Point, Sampler
+from jmlmc_kernels.fem.equation import Equation, Part, Solution
+from jmlmc_kernels.fem.space import Space
+from jmlmc_kernels.fem.sparse import stored
+from jmlmc_kernels.poisson import Dirichlet, Status
+from jmlmc_kernels.poisson.boundary import is_zero
+from jmlmc_kernels.poisson.solver import MAX_ITERATIONS
+
+_REMEDIES = {
+    Status.BAD_COEFFICIENT: " A Gaussian field takes negative values, so take its exponential.",
+    Status.NOT_CONVERGED: (
+        " Raise max_iterations, reduce the contrast of the coefficient, or mend thin cells."
+    ),
+}
+
+
+class _Model:
+    """A user's data, and the equation of each level, which is set up when a run first needs it."""
+
+    def __init__(
+        self,
+        spaces: list[Space],
+        data: dict[str, Any],
+        rules: list[boundaries.Rule],
+        max_iterations: int,
+    ) -> None:
+        self.data, self.max_iterations = data, max_iterations
+        self.governed = [boundaries.apply(rules, space.mesh) for space in spaces]
+        self.functions = data | {rule.name: rule.condition.value for rule in rules}
+
+        @functools.cache
+        def equation(level: int) -> tuple[Equation, Callable[[], list[Any]]]:
+            parts = [Part(f, isinstance(r.condition, Dirichlet)) for r, f in self.governed[level]]
+            built = Equation(spaces[level], parts, reacts := not is_zero(data["reaction"]))
+            if built.floats and not reacts:
+                raise ValueError(
+                    f"boundary has no Dirichlet condition on meshes[{level}], or on a separate"
+                    " piece of it, so u is not unique. Give one, or a positive reaction."
+                )
+            return built, stored([points.T for points in built.points])
+
+        self.equation = equation
+
+    def solve(self, level: int, y: Callable[[int], Array], args: Args) -> Solution:
+        """The solution, where `y(i)` is what a function gets at the equation's `points[i]`."""
+        equation, points = self.equation(level)
+        x, y = points(), functools.cache(y)
+
+        def on(i: int, name: str, f: Any) -> Array:
+            value = (
+                conditions.shaped(name, f(x[i], y(i), *args), x[i].shape[1:]) if callable(f) else f
+            )
+            return jnp.broadcast_to(jnp.asarray(value, float), x[i].shape[1:])
+
+        boundary = [
+            None if is_zero(rule.condition.value) else on(i, rule.name, rule.condition.value)
+            for i, (rule, _) in enumerate(self.governed[level], start=1)
+        ]
+        in_cells = {name: on(0, name, f) for name, f in self.data.items()}
+        return equation.solve(**in_cells, boundary=boundary, max_iterations=self.max_iterations)
+
+
+class _Solving(MeshSampler):
+    def __init__(self, spaces: list[Space], quantity: Any, model: _Model) -> None:
+        super().__init__(spaces, quantity)
+        self.equations = model
+
+    def cost(self, levels: Levels) -> float:
+        return sum(int(self.spaces[level].used.sum()) for level in self.numbers(levels))
+
+    def check(self, level: Level, args: Args) -> None:
+        super().check(level, args)
+        for name, f in self.equations.functions.items():
+            if callable(f):
+                _checks.accepts(name, f, ["x", "y"], args)
+
+    def cause(self, levels: Levels, solutions: Sequence[Solution]) -> str | None:
+        """Why the first of `solutions` that failed did so."""
+        for level, u in zip(self.numbers(levels), solutions, strict=True):
+            if int(u.status) == Status.BAD_DATA:
+                return f"On meshes[{level}], the source or a boundary value is not finite."
+            if cause := conditions.failure(u, _REMEDIES):
+                return f"On meshes[{level}], {cause}"
+        return None
+
+
+class _WithInputs(_Solving):
+    """Declared inputs are the same on every mesh, so each level is a program of its own."""
+
+    def __init__(self, inputs: Inputs | Callable[[Level], Inputs], *shared: Any) -> None:
+        self.inputs = inputs
+        super().__init__(*shared)
+
+    def solve(self, y: Array, level: Level, args: Args = ()) -> Solution:
+        """The solution for the inputs `y`."""
+        return self.equations.solve(self.numbers([level])[0], lambda _: y, args)
+
+    def evaluate_given(self, y: Array, point: Point, levels: Levels, args: Args) -> list[Any]:
+        return [self.measure(self.solve(y, levels[0], args), args)]
+
+    def explain(self, key: Array, drawn: Drawn, levels: Levels, args: Args) -> str:
+        for level, y in ((corner, y) for corner in levels for y in drawn(corner)):
+            u = jax.jit(functools.partial(self.solve, level=level, args=args))(y)
+            if cause := self.cause([level], [u]):
+                return cause
+        return QUANTITY_FAILED
+
+
+class _WithField(_Solving):
+    def __init__(self, field: FieldLevels, *shared: Any) -> None:
+        super().__init__(*shared)
+        if (field.count, field.dim) != (len(self.spaces), self.spaces[0].mesh.dim):
+            raise ValueError(
+                f"inputs is a field on {field.count} meshes with dim={field.dim}, but meshes has"
+                f" {len(self.spaces)} with dim={self.spaces[0].mesh.dim}. Give both the same."
+            )
+        self.field, equation = field, self.equations.equation
+        self._reader = functools.cache(lambda n, i: field.reader(n, equation(n)[0].points[i]))
+
+    def cost(self, levels: Levels) -> float:
+        return super().cost(levels) + self.field.cost(self.numbers(levels))
+
+    def solve(self, key: Array, levels: Levels, args: Args) -> list[Any]:
+        """The field and the solution on each level."""
+
+        def on(level: int, values: Array) -> tuple[Array, Solution]:
+            return values, self.equations.solve(
+                level, lambda i: self._reader(level, i)(values), args
+            )
+
+        numbers = self.numbers(levels)
+        return list(map(on, numbers, self.field.draw(key, numbers)))
+
+    def evaluate(self, key: Array, levels: Levels, args: Args) -> list[Any]:
+        return [self.measure(u, args, field) for field, u in self.solve(key, levels, args)]
+
+    def explain(self, key: Array, drawn: Drawn, levels: Levels, args: Args) -> str:
+        fields, solutions = zip(
+            *jax.jit(lambda key: self.solve(key, levels, args))(key), strict=True
+        )
+        if not all(jnp.isfinite(field).all() for field in fields):
+            return FIELD_FAILED
+        return self.cause(levels, solutions) or QUANTITY_FAILED
+
+
+def finite_elements(
+    coefficient: Callable[..., Any],
+    inputs: Inputs | Callable[[Level], Inputs] | MaternSPDE,
+    quantity: Callable[..., Any],
+    meshes: Sequence[Mesh],
+    source: float | Callable[..., Any] = 1.0,
+    *,
+    reaction: float | Callable[..., Any] = 0.0,
+    boundary: Any = None,
+    degree: int | Sequence[int] = 1,
+    max_iterations: int = MAX_ITERATIONS,
+) -> Sampler:
+    """A quantity of the solution of −∇·(a∇u) + cu = source on a hierarchy of meshes.
+
+    Args:
+        coefficient: `coefficient(x, y, *args)` gives a. `x[i]` is coordinate `i` of some points in
+            each cell: for degree 1, of its centre.
+        inputs: `Normal`, `Uniform` or the like, or a function from level to one of them, and then
+            `y` holds the inputs. Or a `MaternSPDE`, and then `y` is that field at `x`.
+        quantity: `quantity(u, *args)`. `u` offers `integral(weight=None, of=None)`, `at(point)`
+            and `flux(where)`.
+        meshes: The levels, coarsest first. They need not be nested.
+        source: A number, or a function like `coefficient`.
+        reaction: c, likewise. It must not be negative.
+        boundary: `Dirichlet(value)` or `Neumann(value)`, or a dict of those. A key is a function
+            `where(x)` that picks boundary facets by their centres, and overrides earlier keys, or
+            `"rest"`. A value is a number or a function like `coefficient`. By default u = 0.
+        degree: 1 or 2, or one for each level.
+        max_iterations: A solve that needs more raises `SampleError`.
+    """
+    spaces = check_spaces(meshes, degree)
+    data = {
+        "coefficient": _checks.function("coefficient", coefficient, "coefficient(x, y, *args)"),
+        "source": conditions.datum("source", source),
+        "reaction": (checked := conditions.datum("reaction", reaction)),
+    }
+    if not callable(checked) and checked < 0:
+        raise ValueError(f"reaction must not be negative, but is {checked}.")
+    rules = boundaries.check_boundary(boundary)
+    model = _Model(spaces, data, rules, _checks.integer("max_iterations", max_iterations, 1))
+    boundaries.warn_of_cracks("meshes[0]", spaces[0].mesh)
+    if isinstance(inputs, MaternSPDE):
+        return _WithField(inputs._levels, spaces, quantity, model)
+    return _WithInputs(check_inputs(inputs), spaces, quantity, model)

@@ -1,1 +1,0 @@
-"""Samplers that JAX does not trace: ordinary Python on an executor, UM-Bridge, a batch queue."""

@@ -1,1 +1,0 @@
-"""Classical variance reduction, as samplers around samplers."""

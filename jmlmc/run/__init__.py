@@ -1,0 +1,1 @@
+"""What surrounds every method: keywords, limits, checkpoints, Ctrl-C, progress and warnings."""

@@ -1,1 +1,0 @@
-"""The device half: it takes (key, stencil, first sample, count) and returns a summary."""
