@@ -1,7 +1,7 @@
 """Each workaround for a wrong result gives the right one, and JAX without it still does not.
 
-When a test that ends in `still_needed` fails, JAX has mended the fault. The workaround can go once that
-version is the oldest that jmlmc supports.
+When a test that ends in `still_needed` fails, JAX has mended the fault. The workaround can go
+once that version is the oldest that jmlmc supports.
 """
 
 import jax

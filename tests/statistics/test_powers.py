@@ -66,7 +66,6 @@ def test_the_shape_of_a_lognormal_law_on_one_level():
         assert abs(value - expected) < 2 * allowed
 
 
-@pytest.mark.slow
 @pytest.mark.slow_except("mlmc")
 @pytest.mark.parametrize("estimator", ["mlmc", "mlqmc"])
 def test_the_mean_plus_a_multiple_of_the_deviation(estimator):
@@ -74,6 +73,7 @@ def test_the_mean_plus_a_multiple_of_the_deviation(estimator):
     assert_reaches(result, PRICE.mean() + 2 * PRICE.std(), 0.3)
 
 
+@pytest.mark.slow
 def test_the_moments_of_a_share_price_come_from_one_run():
     statistics = (*MOMENTS, jmlmc.StandardDeviation(), jmlmc.Skewness(), jmlmc.Mean())
     truth = (451.02880782, 5884.143218, 748278.8615, PRICE.std(), PRICE.stats("s"), 105.12710964)
