@@ -73,7 +73,7 @@ def on_devices(count):
 def as_process(rank, port, folder):
     from jaxlib import _jax
 
-    jax.config.update("jax_platforms", "cpu")  # two processes of a team cannot share one GPU
+    jax.config.update("jax_platforms", "cpu")  # two processes of a group cannot share one GPU
     # Gloo would listen at the address of the host's name, and JAX has no setting for that.
     _jax.make_gloo_tcp_collectives = partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
     address = f"127.0.0.1:{port}"

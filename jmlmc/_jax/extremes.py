@@ -3,7 +3,8 @@
 JAX differentiates max(x, y) by testing x == max(x, y). XLA may compute x twice, once with a fused
 multiply-add and once without. The test then fails by a last bit, and the derivative is silently 0:
 for a quarter of the samples, in one program that we measured. So a model is traced, and its
-extremes are replaced by selections, which compare x with y.
+extremes are replaced by selections, which compare x with y. JAX 0.12.1 does that itself for two
+arguments, but not yet for the extreme of an array.
 """
 
 from collections.abc import Callable

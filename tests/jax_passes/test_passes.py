@@ -1,5 +1,5 @@
 """The passes over jaxprs see into every kind of program. CI also runs these with the upgrade
-flags, under which `checkpoint`, `scan` and custom derivatives become other primitives."""
+flags, under which `checkpoint` and custom derivatives become other primitives."""
 
 import jax
 import jax.numpy as jnp

@@ -85,7 +85,8 @@ def compares_with_its_result(extreme):
 
 @pytest.mark.parametrize("extreme", [lambda x: jnp.maximum(x, 0.5), jnp.max], ids=["pair", "array"])
 def test_selections_in_place_of_extremes_are_still_needed(extreme):
-    assert compares_with_its_result(extreme)
+    is_mended = extreme is not jnp.max and jax.__version_info__ >= (0, 11)  # seen in 0.12.1
+    assert is_mended or compares_with_its_result(extreme)
     assert not compares_with_its_result(lambda x: extremes.by_selection(lambda: extreme(x)))
 
 

@@ -108,7 +108,7 @@ def test_each_tau_of_a_mixed_law_takes_its_own_method():
     assert result.converged
     assert result.value[0] == 0
     np.testing.assert_allclose(result.value, np.maximum(stats.norm.ppf(taus), 0), atol=0.04)
-    assert result._state.standing.holdings.states[0]["banded"].tolist() == [True, True, False]
+    assert result._state.loop.sums.states[0]["banded"].tolist() == [True, True, False]
 
 
 @pytest.mark.slow

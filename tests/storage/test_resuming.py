@@ -121,7 +121,7 @@ def test_a_tighter_tolerance_goes_on_from_the_samples(estimator, path):
     before, seen[:] = set(seen), []
     tight = run(tol=0.08, checkpoint=path)
     assert_reaches(tight, 1, 0.08)
-    assert len(before & set(seen)) < 20 < 500 < len(before)  # only the witnesses run again
+    assert len(before & set(seen)) < 20 < 500 < len(before)  # only the replay check runs any again
     assert_identical(run(tol=0.08, resume=loose), tight)
     assert_identical(jmlmc.load(path), tight)
     assert run(tol=0.5, resume=tight).work == tight.work
