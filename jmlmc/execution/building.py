@@ -118,10 +118,8 @@ class Builder:
 
     def _values(self, task: Task) -> Job:
         levels, first = self.levels(task.stencil), self.address(task.stencil, 0)
-        lanes, traced = (
-            self.lanes(task.stencil, [levels]),
-            tracing.level_array(self._sampler, levels),
-        )
+        lanes = self.lanes(task.stencil, [levels])
+        traced = tracing.level_array(self._sampler, levels)
         given = first, np.int32(task.count), traced, self.args.arrays
         program = self._storing(levels, lanes, task.count, given, fast=self._is_fast())
         return Job(

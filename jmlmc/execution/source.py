@@ -58,10 +58,8 @@ class Source(ABC):
 
     def __post_init__(self) -> None:
         self.args, self.root = as_tuple(self.args), _addresses.root(self.key)
-        self.level, self.first_stencil = (
-            self.to_level(self.first),
-            Stencil.at(self.first, self.first),
-        )
+        self.level = self.to_level(self.first)
+        self.first_stencil = Stencil.at(self.first, self.first)
         self.sampler.check(self.level, self.args)
         self.sampling_seconds, self.cost_is_traced = 0.0, self.context.cost is None
 

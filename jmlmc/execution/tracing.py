@@ -151,10 +151,8 @@ class SamplerTrace(Trace):
         # By default a GPU keeps 11 bits of a float32 factor in a matrix product, and a TPU 8. That
         # biases every level alike, so no error bar would show it.
         rounds = not workers.on_cpu() and inspection.leaves_precision_open(self.jaxpr)
-        precision, call = (
-            "highest" if rounds else compiler.setting("default_matmul_precision"),
-            self,
-        )
+        precision = "highest" if rounds else compiler.setting("default_matmul_precision")
+        call = self
         if rounds or (self._fused and lanes != self._lanes):
             with fresh_caches(self._caches), jax.default_matmul_precision(precision):
                 call = self._again(lanes)

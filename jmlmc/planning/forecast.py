@@ -103,10 +103,8 @@ def extrapolate(table: Table, variances: Variances, settings: Settings) -> Forec
     for axis, line in enumerate(lines):
         top, tail = table.line(axis)[-1:], line.size * line.ratio / (1 - line.ratio)
         sharp = np.sqrt(np.maximum(1 - line.relative_noise**2, 0))
-        sizes[top], noise_variance[top] = (
-            line.size * sharp,
-            (tail * line.relative_noise) ** 2 * (not settings.exact),
-        )
+        sizes[top] = line.size * sharp
+        noise_variance[top] = (tail * line.relative_noise) ** 2 * (not settings.exact)
         tails += tail * sharp
         spreads += tail * np.sqrt(np.maximum(line.relative_std**2 - line.relative_noise**2, 0))
     falls = 2.0 ** -np.clip(variances.beta, 0, 6)

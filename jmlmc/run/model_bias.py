@@ -30,12 +30,10 @@ def model_bias(
     if not (defaults := [field for field in source.truncations() if not field.chosen]):
         return None
     unknown = ModelBias(min(defaults, key=lambda field: field.share), np.zeros(source.layout.size))
-    sampler, level, args, cost = (
-        source.sampler,
-        source.level,
-        source.args,
-        source.cost(source.first_stencil),
-    )
+    sampler = source.sampler
+    level = source.level
+    args = source.args
+    cost = source.cost(source.first_stencil)
     counts = (_DEAR_SAMPLES,) if dear else (_SAMPLES, _DEAR_SAMPLES)
     samples = next((n for n in counts if _SOLVES * n * cost <= allowance), 0)
     if not (samples and isinstance(source, DeviceSource)):

@@ -59,11 +59,9 @@ class Supervisor:
         self.cost, self.batch_size = options.cost, options.batch_size
         self._started, self._cpu_started = time.monotonic(), time.process_time()
         self.deadline = self._started + (options.max_seconds or math.inf)
-        self.progress, self.work, self.seconds_left = (
-            Progress(name, options.progress),
-            0.0,
-            math.inf,
-        )
+        self.progress = Progress(name, options.progress)
+        self.work = 0.0
+        self.seconds_left = math.inf
         self.checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
         self._parent = parent = _PARENT.get()
         self.traces: Traces = parent.traces if parent else Traces()

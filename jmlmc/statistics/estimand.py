@@ -167,10 +167,8 @@ class Estimand:
         tols, rtols = np.split(accuracy.tol, self._cuts), np.split(accuracy.rtol, self._cuts)
         for estimator, tol, rtol in zip(self._estimators, tols, rtols, strict=True):
             if self._norms:
-                tol, rtol = (
-                    np.repeat(tol, estimator.layout.sizes),
-                    np.repeat(rtol, estimator.layout.sizes),
-                )
+                tol = np.repeat(tol, estimator.layout.sizes)
+                rtol = np.repeat(rtol, estimator.layout.sizes)
             own = replace(accuracy, tol=tol, rtol=rtol)
             yield Goal(
                 own, z, progress or None, may_refit, settings.exact, may_deepen, spent, gives_up

@@ -31,10 +31,8 @@ class Drawing:
     ) -> None:
         self._sampler: Any = input_sampler
         self._root, self._traces = root, traces
-        self._page, self._program = (
-            lru_cache(_PAGES)(self._page_of),
-            lru_cache(None)(self._compiled),
-        )
+        self._page = lru_cache(_PAGES)(self._page_of)
+        self._program = lru_cache(None)(self._compiled)
 
     def __call__(self, track: Track, samples: range, attempt: int) -> list[np.ndarray]:
         # No index has a negative entry, so a replacement shares its address with no sample.

@@ -169,10 +169,8 @@ class Scheduler:
         if not (timed := min(map(self.timing.samples, track.levels))):
             return 1
         left = sum(count * self.seconds(each) for each, count in self._left.items() if count)
-        numbers, is_inline = (
-            max(self._width(track), self._inputs // 16),
-            self._sampler.pool.is_inline,
-        )
+        numbers = max(self._width(track), self._inputs // 16)
+        is_inline = self._sampler.pool.is_inline
         most = batching.per_chunk(
             self.seconds(track), math.inf if is_inline else left, self.workers, numbers
         )

@@ -123,10 +123,8 @@ class Driver:
         found = earlier_runs(self._supervisor, Kept)
         self._start(solves)
         # One axis may go as deep as all together may.
-        deepest, self._identity = (
-            traits.last_level and traits.last_level * self._width,
-            _identity(solves),
-        )
+        deepest = traits.last_level and traits.last_level * self._width
+        self._identity = _identity(solves)
         gauge = Gauge(options.norm, source.layout, traits.extent)
         settings = options.settings(self._width, deepest, gauge.layout, self.to_level)
         alpha = _FASTEST_ALPHA if settings.rates.alpha is None else settings.rates.alpha

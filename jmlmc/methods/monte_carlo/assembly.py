@@ -75,10 +75,8 @@ def assemble(run: Run, state: Assessment, reason: Reason, kept: State) -> Result
     if estimand is not None and (slack := state.slack) is not None:
         unresolved |= slack.unknown | slack.abandoned
         value, widened = estimand.final(np.where(slack.unknown, np.inf, error))
-        bias, error = (
-            np.where(widened > error, widened - state.quantile * state.stderr, bias),
-            widened,
-        )
+        bias = np.where(widened > error, widened - state.quantile * state.stderr, bias)
+        error = widened
     review = Review(run, state, layout)
     has_time = reason not in CUT_SHORT or reason is Reason.MAX_WORK
     history = np.array([(work, value[k], error[k]) for work, value, error in run.history])

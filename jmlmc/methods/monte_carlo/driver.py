@@ -93,12 +93,10 @@ class Driver:
     def _sample(
         self, problem: dict[str, Any], earlier: Earlier | None, float32_work: float | None
     ) -> Result:
-        options, source, sampler, supervisor = (
-            self.options,
-            self.source,
-            self._sampler,
-            self._supervisor,
-        )
+        options = self.options
+        source = self.source
+        sampler = self._sampler
+        supervisor = self._supervisor
         estimand = Estimand.of(options.statistic, options.norm, sampler, source.layout)
         layout, last_level = (estimand or source).layout, sampler.traits.last_level
         # One axis may go as deep as all of them together may.

@@ -30,10 +30,8 @@ def _calls(source: DeviceSource, piece: Levels) -> list[Any] | None:
 
 def _counted(source: DeviceSource, piece: Levels, keys: list[np.ndarray]) -> np.ndarray:
     """The operations that the samples with these raw `keys` really take, or NaN."""
-    trace, given = (
-        source.builder.trace(piece),
-        [level_array(source.sampler, piece), *source.builder.args.arrays],
-    )
+    trace = source.builder.trace(piece)
+    given = [level_array(source.sampler, piece), *source.builder.args.arrays]
 
     def count(key: jax.Array, given: list[jax.Array]) -> jax.Array:
         return counting.run(trace.expanded, [as_key(key), *given])[1]

@@ -144,10 +144,8 @@ class Run:
                 step = self._after_failure(error, step)
                 continue
             # A check that a limit cuts short is left out, and does not make the run fall short.
-            late, whole = (
-                self.supervisor.is_late() and self.store.base in self.store.summaries,
-                whole or step.ahead is not None,
-            )
+            late = self.supervisor.is_late() and self.store.base in self.store.summaries
+            whole = whole or step.ahead is not None
             state = self.assess()
             if self.history and self.history[-1][0] == self.store.work:
                 self.history.pop()

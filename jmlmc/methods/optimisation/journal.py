@@ -112,16 +112,12 @@ class Journal:
             raise ValueError(f"{name} needs an estimator that samples. Pass estimator=jmlmc.mlqmc.")
         if reserved := [word for word in _RESERVED if word in options]:
             raise TypeError(f"{name} sets the accuracy of its runs, so leave out {reserved[0]}.")
-        self.tol, self.max_steps = (
-            _checks.positive("tol", tol),
-            _checks.integer("max_steps", max_steps, 1),
-        )
+        self.tol = _checks.positive("tol", tol)
+        self.max_steps = _checks.integer("max_steps", max_steps, 1)
         own = Options(tol=self.tol, **{word: options[word] for word in _OWN if word in options})
-        self.supervisor, self.args, self._key = (
-            Supervisor(name, own),
-            as_tuple(own.args),
-            subkey(own.key),
-        )
+        self.supervisor = Supervisor(name, own)
+        self.args = as_tuple(own.args)
+        self._key = subkey(own.key)
         self.options = {k: v for k, v in options.items() if k not in _LIMITS} | {"progress": False}
         self.steps: list[Step] = []
         self.jumps, self.latest = list[Message](), list[Message]()

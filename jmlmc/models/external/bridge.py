@@ -68,10 +68,8 @@ class _Bridge(External):
             _checks.accepts("config", self._config, ["level"] * len(leading), args)
         elif args:
             raise ValueError("To send args to the model, make config a function (level, *args).")
-        declared, sizes = (
-            self.declared(level, args).n,
-            self.f.sizes(self.f.config((*leading, *args))),
-        )
+        declared = self.declared(level, args).n
+        sizes = self.f.sizes(self.f.config((*leading, *args)))
         if declared != sum(sizes):
             raise ValueError(
                 f"inputs declares n={declared}, but the model takes vectors of the sizes {sizes}."
