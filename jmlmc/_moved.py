@@ -24,6 +24,7 @@ _MODULES = {
     "derivatives.formulas": "statistics.kinds",
     "derivatives.unbiased": "methods.unbiased",
     "estimators.monte_carlo": "methods.monte_carlo.estimators",
+    "planning.ledger": "planning.settings",
 }
 _CLASSES = {
     "_moments": {"Groups": "Replicates"},

@@ -84,7 +84,7 @@ class Settings:
     patient: bool = False
     replicates: int = 1
     gradual: bool = False
-    reserved: Callable[[np.ndarray], np.ndarray] = np.zeros_like
+    reserved: Callable[[np.ndarray], np.ndarray] = staticmethod(np.zeros_like)  # noqa: RUF009
     hierarchy: Hierarchy | None = None
 
     @property

@@ -8,6 +8,7 @@ from jmlmc._warnings import Message
 from jmlmc.planning.settings import Rates
 from jmlmc.results import text
 from jmlmc.results.result import Record
+from jmlmc.storage import migration
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,6 +63,8 @@ class Diagnosis:
     warnings: tuple[Message, ...]
     _record: Record
     _predict: Callable[[Any], Prediction]
+
+    __setstate__ = migration.unpickle
 
     def predict(self, tol: Any) -> Prediction:
         """The `work` and `seconds` that `mlmc` is likely to take for `tol`."""

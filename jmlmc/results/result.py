@@ -11,7 +11,7 @@ from jmlmc._layout import Layout
 from jmlmc._warnings import Message, value_is_wrong
 from jmlmc.planning.settings import Rates
 from jmlmc.results import text
-from jmlmc.storage import files
+from jmlmc.storage import files, migration
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -130,6 +130,8 @@ class Result:
     effective_samples: Any = None
     skipped: int = 0
     _state: Any = field(default=None, repr=False)
+
+    __setstate__ = migration.unpickle
 
     def __post_init__(self) -> None:
         # Warnings join a result at several stages, so the rule is kept here for all of them.

@@ -41,3 +41,8 @@ def _coded(text: str) -> Message:
 def with_codes(cls: type, warnings: tuple[str, ...], **fields: Any) -> Any:
     """A result of the type `cls`, with a code on each warning that was stored as a plain string."""
     return cls(warnings=tuple(map(_coded, warnings)), **fields)
+
+
+def unpickle(result: Any, state: dict[str, Any]) -> None:
+    """The same for a pickle, as the `__setstate__` of a result."""
+    vars(result).update(state, warnings=tuple(map(_coded, state["warnings"])))
