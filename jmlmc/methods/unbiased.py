@@ -14,7 +14,7 @@ from jmlmc._indices import Level, first_entry
 from jmlmc._warnings import LIMITS, codes
 from jmlmc.execution import opening
 from jmlmc.methods.expectation.budgets import profile_of
-from jmlmc.methods.monte_carlo.estimators import mlmc
+from jmlmc.methods.monte_carlo.driver import Driver
 from jmlmc.methods.monte_carlo.state import State
 from jmlmc.models.functions import as_sampler
 from jmlmc.models.protocol import Sampler, SamplerLike
@@ -39,6 +39,10 @@ class Rounds(NamedTuple):
     runs: list[State]
 
 
+def _mlmc(sampler: Sampler, **keywords: Any) -> Result:
+    return Driver("mlmc", sampler, Options(**keywords), whole_fields=True).result()
+
+
 class _Unbiased:
     """Its runs follow from the key, so it goes on by making them again from their states."""
 
@@ -57,7 +61,7 @@ class _Unbiased:
         self._best: Result | None = None
         self._number = 0
 
-    def _mlmc(self, number: int, **keywords: Any) -> Result:
+    def _subrun(self, number: int, **keywords: Any) -> Result:
         self._rounds()
         self._number, self.supervisor.latest, resume = number, None, None
         # A round whose pilot has since moved to another coarsest level is of no use.
@@ -67,7 +71,7 @@ class _Unbiased:
         shared = {name: getattr(self._options, name) for name in _SHARED}
         key = subkey(self._options.key, number)
         return self.supervisor.subrun(
-            mlmc, self._sampler, key=key, resume=resume, **shared, **keywords
+            _mlmc, self._sampler, key=key, resume=resume, **shared, **keywords
         )
 
     def _profile(self, run: Result) -> Profile:
@@ -88,7 +92,7 @@ class _Unbiased:
         loose = jax.tree.map(lambda size: _PILOT * np.asarray(size), options.tolerances)
         limits = {name: getattr(options, name) for name in ("min_level", "max_level", "scale")}
         budget = options.max_work or np.inf
-        self._pilot = pilot = self._mlmc(
+        self._pilot = pilot = self._subrun(
             0, **loose, **limits, max_work=options.max_work and _PILOT_WORK * budget
         )
         self._best, layout = pilot, pilot._record.layout
@@ -110,7 +114,7 @@ class _Unbiased:
             dice = np.random.default_rng(subkey(options.key, number, 1)).random()
             counts = np.where(expected < 1, dice < expected, expected).astype(int)
             drawn = counts[counts > 0].tolist()
-            run = self._mlmc(number, samples=drawn, min_level=pilot.plan.coarsest, max_work=None)
+            run = self._subrun(number, samples=drawn, min_level=pilot.plan.coarsest, max_work=None)
             if "max_seconds" in codes(run.warnings):
                 return self._result(self._best, Reason.MAX_SECONDS)
             value = (counts / expected)[counts > 0] @ np.array(
@@ -123,12 +127,12 @@ class _Unbiased:
             fields = {"value": value, "error": error, "bias": profile.bias, "stderr": stderr}
             remedy = self._sampler.traits.remedies.infinite_variance
             instead = f"Use jmlmc.mlmc, whose error counts its bias. {remedy}"
+            found = [warning for warning in run.warnings if warning.code == "truncation"]
+            found += profile.warnings(instead.strip()) if options.max_level is None else ()
             self._best = replace(
                 run,
                 **{name: layout.unflatten(x) for name, x in fields.items()},
-                warnings=tuple(
-                    profile.warnings(instead.strip()) if options.max_level is None else ()
-                ),
+                warnings=tuple(found),
                 _record=run._record._replace(values=value),
             )
             allowed = accuracy.allowed(value)
@@ -143,8 +147,9 @@ class _Unbiased:
 
     def _result(self, best: Result, reason: Reason) -> Result:
         # The pilot had a tolerance and limits of its own, which the caller never saw.
-        found = [w for w in self._pilot.warnings if w.code not in {*LIMITS, "too_long"}]
-        found += best.warnings if best is not self._pilot else ()
+        own = () if best is self._pilot else best.warnings
+        left_out = {*LIMITS, "too_long", *codes(own)}
+        found = [*(w for w in self._pilot.warnings if w.code not in left_out), *own]
         error, allowed = flat(best.error), self._accuracy.allowed(flat(best.value))
         k = int(np.argmax(error - allowed))
         reached = f"{endings.reached(error[k], allowed[k])}, and a bias of {flat(best.bias)[k]:.2g}"

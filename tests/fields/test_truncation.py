@@ -228,3 +228,18 @@ def test_an_outside_model_is_told_that_nothing_was_measured():
     sampler = jmlmc.external(lambda y: float(y[0]), inputs=field.inputs)
     with warnings.catch_warnings(action="ignore"):
         assert codes(jmlmc.mc(sampler, samples=16)) == ["truncation"]
+
+
+def test_unbiased_has_no_bias_from_the_dropped_terms_either():
+    field = rough()
+
+    def run(inputs_of):
+        def model(y, level):
+            return (field.on_grid(16, inputs_of(y)) ** 2).mean() + 8.0**-level * y[0]
+
+        sampler = jmlmc.from_inputs(model, field.inputs)
+        return jmlmc.unbiased(sampler, tol=0.01, max_level=3, cost=lambda level: 2**level)
+
+    assert reaches(run(lambda y: y), 1.0)
+    with pytest.warns(ConvergenceWarning, match="Declare field.inputs"):
+        assert codes(run(lambda y: -y)) == ["truncation"]

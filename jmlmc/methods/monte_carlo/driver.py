@@ -39,7 +39,8 @@ _ENOUGH = 4  # samples on every level, before a checkpoint holds an estimate bes
 class Driver:
     """One call of the estimator `name`, whose loop `rounds` takes to its end.
 
-    A `phased` run first looks for the one level that it then samples.
+    A `phased` run first looks for the one level that it then samples. One with `whole_fields` adds
+    the terms that default fields drop, however little they matter, or else warns.
     """
 
     name: str
@@ -49,6 +50,7 @@ class Driver:
     to_level: Callable[[Index], Level] = first_entry
     rounds: Callable[[Run], Ending] = Run.finish
     phased: bool = False
+    whole_fields: bool = False
 
     def result(self) -> Result:
         self._sampler = serving(as_sampler(self.sampler), self.options.statistic)
@@ -116,7 +118,8 @@ class Driver:
         args = sampler.tune(source.level, source.args, pilots)
         fitted, tuning = resuming.fitted_in(args, source.args) if pilots.work else [], pilots.work
         source = replace(source, args=args) if tuning else source
-        self._fields = fields = Fields(source, settings, pilots, estimand is None, then)
+        may_bound = estimand is None and not self.whole_fields
+        self._fields = fields = Fields(source, settings, pilots, may_bound, then)
         checked, self.source = pilots.work - tuning, (source := fields.source)
         hierarchy = source.hierarchy(scan=settings.extrapolates)
         settings = replace(settings, reserved=fields.reserved, hierarchy=hierarchy)

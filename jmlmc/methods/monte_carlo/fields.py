@@ -23,8 +23,9 @@ class Fields:
     """Measures the bias of the default fields in a model, and decides what to sample.
 
     Where the bias matters, `source` is `completed` with the dropped terms. Otherwise it is the
-    given one, and the bias joins the error. A run goes on with the kind of its `earlier` samples,
-    and given counts for a plain mean keep their samples too.
+    given one, and the bias joins the error. Only a run that `may_bound` it, as one of a plain mean,
+    has that choice. A run goes on with the kind of its `earlier` samples, and given counts for a
+    plain mean keep their samples too.
     """
 
     def __init__(
@@ -32,10 +33,10 @@ class Fields:
         source: Source,
         settings: Settings,
         pilots: Pilots,
-        plain_mean: bool,
+        may_bound: bool,
         earlier: State | None,
     ) -> None:
-        self._settings, self._plain_mean, self._layout = settings, plain_mean, source.layout
+        self._settings, self._may_bound, self._layout = settings, may_bound, source.layout
         self._notes = tuple(truncation.changed_shares(source.truncations()))
         # A measurement may take a tenth of `max_work`, and a quarter of a dear model's counts.
         allowance, base = settings.max_work / 10, settings.base
@@ -48,10 +49,10 @@ class Fields:
         self.completed = earlier is not None and earlier.completed
         self._instead = _CIRCULANT
         if bias is not None and isinstance(source, DeviceSource):
-            fixed = plain_mean and settings.counts is not None
+            fixed = may_bound and settings.counts is not None
             if not bias.was_tried:
                 self._instead = "Allow more work, so that the run can measure it."
-            elif not (plain_mean and not fixed and bias.is_negligible(settings.accuracy.allowed)):
+            elif not (may_bound and not fixed and bias.is_negligible(settings.accuracy.allowed)):
                 if not bias.can_complete():
                     self._instead = (
                         "Declare field.inputs and pass them to the field unchanged, so that a run"
@@ -68,14 +69,14 @@ class Fields:
 
     def reserved(self, allowed: np.ndarray) -> np.ndarray:
         """The part of the `allowed` error that the bias takes."""
-        if self._bias is None or not self._plain_mean:
+        if self._bias is None or not self._may_bound:
             return np.zeros_like(allowed)
         return self._bias.reserved(allowed)
 
     def noted_in(self, result: Result) -> Result:
         """`result`, with the bias in its error and any warning."""
         notes, bias, layout = list(self._notes), self._bias, self._layout
-        if bias is not None and (bias.shift is None or not self._plain_mean):
+        if bias is not None and (bias.shift is None or not self._may_bound):
             notes.append(bias.message(None, self._instead))
         elif bias is not None:
             value, error, own = (
