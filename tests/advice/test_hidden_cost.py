@@ -10,6 +10,7 @@ from jax import lax
 
 import jmlmc
 from jmlmc._jax import cost, counting
+from jmlmc._jax.traces import Trace
 from models import area, assert_reaches, geometric, quietly, source_of
 
 pytestmark = pytest.mark.usefixtures("light_compilation")
@@ -122,7 +123,7 @@ def test_counting_keeps_the_values_and_follows_loops_within_other_programs():
         return *lax.scan(inner, 0.0, rates), lanes, solved
 
     rates = jnp.array([0.5, -1.0, 2.0])
-    traced = jax.make_jaxpr(model)(1.0, rates)
+    traced = Trace(model, 1.0, rates).expanded
     assert cost.hides_cost(traced.jaxpr)
     count = jax.jit(lambda steps: counting.run(traced, [steps, rates]))
     (values, few), (_, more), (_, most) = map(count, (16.0, 32.0, 64.0))

@@ -1,5 +1,4 @@
 import errno
-import itertools
 import os
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -135,29 +134,26 @@ def test_more_samples_are_those_of_one_run():
 
 
 def test_samples_behind_one_that_is_still_running_are_saved(path, always_due):
-    def stuck(seed):
-        if next(calls) == 1:
-            for _ in range(3000):
-                held = (
-                    Earlier.of("", checkpoints.Checkpoint(path).read(), State)
-                    if path.exists()
-                    else None
-                )
-                runs = (
-                    [r for rs in held.state.model["shelves"].values() for r in rs] if held else []
-                )
-                if sum(len(rows) for _, rows in runs) >= 27:  # all but a first chunk
-                    raise KeyboardInterrupt
-                time.sleep(0.02)
+    def saved():
+        state = Earlier.of("", checkpoints.Checkpoint(path).read(), State).state
+        return sum(len(rows) for runs in state.model["shelves"].values() for _, rows in runs)
+
+    def model(seed):
+        seen.append(seed)
+        for _ in range(3000 * (seed == stuck)):
+            if path.exists() and saved() >= 27:  # all but a first chunk
+                raise KeyboardInterrupt
+            time.sleep(0.02)
         return solvers.geometric(seed, 0)
 
-    calls = itertools.count()
+    seen, stuck = [], None
+    unbroken = jmlmc.mc(jmlmc.external(model), samples=32)
+    stuck = seen[1]
     with ThreadPoolExecutor(2) as threads, pytest.raises(jmlmc.Interrupted):
-        jmlmc.mc(jmlmc.external(stuck, threads), samples=32, checkpoint=path)
-    calls = itertools.count(2)
-    resumed = jmlmc.mc(jmlmc.external(stuck), samples=32, checkpoint=path)
-    assert next(calls) - 2 <= 4 + 3  # that chunk, and the replayed samples
-    assert resumed.value == jmlmc.mc(OUTSIDE, level=0, samples=32).value
+        jmlmc.mc(jmlmc.external(model, threads), samples=32, checkpoint=path)
+    seen, stuck = [], None
+    assert jmlmc.mc(jmlmc.external(model), samples=32, checkpoint=path).value == unbroken.value
+    assert len(seen) <= 4 + 3  # that chunk, and the replayed samples
 
 
 def test_a_full_disk_costs_neither_the_run_nor_the_last_checkpoint(path, always_due, monkeypatch):
