@@ -1,5 +1,6 @@
 import tempfile
 import threading
+from collections import OrderedDict
 
 import jax
 import matplotlib
@@ -71,13 +72,13 @@ def float64():
 
 
 @pytest.fixture
-def compilations():
+def compilations(monkeypatch):
     """A list that gains an entry for each program that XLA compiles, from an empty cache."""
     # An earlier run that was cut short may still be compiling. Wait until every worker is free.
     together = threading.Barrier(workers.cores())
     for task in [workers.submit(together.wait, 120) for _ in range(together.parties)]:
         task.result()
-    cache.clear()
+    monkeypatch.setattr(cache, "_entries", OrderedDict())  # later tests get the old ones back
     seen = []
 
     def listen(event, duration, **details):

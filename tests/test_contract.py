@@ -152,7 +152,8 @@ def test_max_work(estimate, budget):
     assert abs(result.value - 1) < 2 * result.error
 
 
-@pytest.mark.parametrize("limit", [{"max_work": 50}, {"max_seconds": 1e-9}], ids=str)
+@pytest.mark.slow_except("unbiased-max_seconds", "misc-max_work")
+@pytest.mark.parametrize("limit", [{"max_work": 50}, {"max_seconds": 1e-9}], ids="".join)
 @pytest.mark.parametrize("name", ["mlmc", "misc", "unbiased"])
 def test_every_method_ends_at_a_limit_and_goes_on_from_its_checkpoint(name, limit, tmp_path):
     estimator = {**ALL, "unbiased": partial(jmlmc.unbiased, max_level=12)}[name]

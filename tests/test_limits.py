@@ -32,7 +32,7 @@ def test_max_seconds_ends_a_run_during_its_first_compilation(monkeypatch):
     assert jmlmc.mc(model, tol=0.1).converged
 
 
-@pytest.mark.slow_except("mlmc")
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["mlmc", "mlqmc"])
 def test_a_tolerance_far_out_of_reach_is_given_up_early(name, float64):
     with pytest.warns(jmlmc.ConvergenceWarning) as caught:

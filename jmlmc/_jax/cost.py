@@ -6,7 +6,7 @@ from typing import Any
 from jax.extend.core import Literal
 
 from jmlmc._jax import fingerprints
-from jmlmc._jax.jaxprs import called, depending, equations, inner, variables
+from jmlmc._jax.jaxprs import called, depending, equations, inner, opened, remembered, variables
 
 _UNKNOWN_TRIPS = 64
 _CALLBACK = 2.0**24  # Python code of unknown cost is taken to be expensive
@@ -111,6 +111,7 @@ def _primitive_operations(equation: Any) -> float:
     return produced * _WEIGHTS.get(name, 1)
 
 
+@remembered
 def operations(jaxpr: Any, trips: int = _UNKNOWN_TRIPS) -> float:
     """Roughly how many elementary operations a run of `jaxpr` takes.
 
@@ -125,7 +126,7 @@ def operations(jaxpr: Any, trips: int = _UNKNOWN_TRIPS) -> float:
         elif name == "scan":
             total += equation.params["length"] * operations(parts[0])
         elif name == "custom_linear_solve":
-            total += operations(equation.params["jaxprs"].solve.jaxpr)
+            total += operations(opened(equation.params["jaxprs"].solve.jaxpr))
         elif parts and not name.startswith(_COMBINING):
             total += max(operations(part, trips) for part in parts)
         else:
@@ -142,7 +143,12 @@ def _factorised(equation: Any) -> float:
             return 5 * weight * _size(last)
         sizes = (_size(v) * max(v.aval.shape[-2:]) for v in equation.invars)
         return _FACTORISATIONS[name] * weight * max(sizes)
-    return max((_factorised(each) for part in inner(equation) for each in part.eqns), default=0)
+    return max(map(_most_factorised, inner(equation)), default=0)
+
+
+@remembered
+def _most_factorised(jaxpr: Any) -> float:
+    return max(map(_factorised, jaxpr.eqns), default=0)
 
 
 def largest_factorisation(jaxpr: Any) -> float:
@@ -154,6 +160,7 @@ def _bytes(variable: Any) -> int:
     return _size(variable) * getattr(getattr(variable.aval, "dtype", None), "itemsize", 8)
 
 
+@remembered
 def peak_bytes(jaxpr: Any, inputs: int | None = None) -> int:
     """The most memory alive at once, in values that depend on the first `inputs` arguments.
 

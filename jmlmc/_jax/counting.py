@@ -44,7 +44,7 @@ def _opened(equation: Any, inputs: list[Any]) -> Counted | None:
     if name == "custom_linear_solve":
         lengths = params["const_lengths"]
         own = inputs[lengths.matvec + lengths.vecmat :][: lengths.solve]
-        return run(params["jaxprs"].solve, own + inputs[sum(lengths) :])
+        return run(jaxprs.expanded(params["jaxprs"].solve), own + inputs[sum(lengths) :])
     return {"while": _while, "scan": _scan}.get(name, lambda *_: None)(params, inputs)
 
 

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from jmlmc._jax import jaxprs
 from jmlmc._version import __version__
 
 _DEEPEST = 50
@@ -89,6 +90,13 @@ def digest(value: Any) -> str:
     return _hashed(_Texts()(value))
 
 
+@dataclasses.dataclass
+class _Body:
+    """The equations of a jaxpr, without the values of its constants."""
+
+    jaxpr: Any
+
+
 class Fingerprint(_Texts):
     """Of a closed jaxpr.
 
@@ -102,35 +110,41 @@ class Fingerprint(_Texts):
 
     def __init__(self, value: Any) -> None:
         super().__init__()
-        self._programs: dict[Any, str] = {}
         self._floats: dict[str, tuple[int, np.ndarray]] = {}
         self._objects: dict[Hashable, None] = {}
-        self.bytes = 0
+        self._other_bytes = 0
         self.structure = _hashed(self(value))
         self.exact = _hashed(" ".join([self.structure, *self._floats]))
         self.key = self.exact, *self._objects
+        self.bytes = self._other_bytes + sum(array.nbytes for _, array in self._floats.values())
+
+    def _number(self, text: str, array: np.ndarray) -> int:
+        return self._floats.setdefault(text, (len(self._floats), array))[0]
 
     def array(self, array: np.ndarray) -> str:
-        self.bytes += array.nbytes
         if array.dtype.char not in "fdFD" or not np.isfinite(array).all():
+            self._other_bytes += array.nbytes
             return _text_of(array)
-        number, _ = self._floats.setdefault(_text_of(array), (len(self._floats), array))
-        return f"{array.dtype.char}{array.shape}#{number}"
+        return f"{array.dtype.char}{array.shape}#{self._number(_text_of(array), array)}"
 
     def other(self, value: Any) -> str:
         if isinstance(value, ClosedJaxpr | Jaxpr):
-            return self._program(getattr(value, "jaxpr", value)) + self(
-                getattr(value, "consts", [])
-            )
+            program = jaxprs.opened(getattr(value, "jaxpr", value))
+            part = _of_program(program)
+            self._objects |= part._objects
+            floats = [self._number(text, array) for text, (_, array) in part._floats.items()]
+            self._other_bytes += part._other_bytes
+            constants = [getattr(each, "consts", []) for each in dict.fromkeys([value, program])]
+            return f"{part.structure}{floats}{self(constants)}"
+        if isinstance(value, _Body):
+            return self._equations(value.jaxpr)
         try:
             self._objects[value] = None
         except TypeError:  # it equals nothing, so the program is compiled anew
             self._objects[object()] = None
         return super().other(value)
 
-    def _program(self, jaxpr: Any) -> str:
-        if jaxpr in self._programs:
-            return self._programs[jaxpr]
+    def _equations(self, jaxpr: Any) -> str:
         numbers: dict[Any, str] = {}
 
         def atom(a: Any) -> str:
@@ -140,16 +154,13 @@ class Fingerprint(_Texts):
             return numbers.setdefault(a, f"v{len(numbers)}")
 
         lines = [f"{atom(v)}:{v.aval.str_short()}" for v in (*jaxpr.constvars, *jaxpr.invars)]
-        outer, self._open = self._open, []  # a program nests deeply, and never holds itself
         for equation in jaxpr.eqns:
             lines += [equation.primitive.name, *map(atom, (*equation.invars, *equation.outvars))]
             lines += [
                 self(p) for name, p in sorted(equation.params.items()) if name not in _IGNORED
             ]
             self._objects[equation.primitive] = None
-        self._open = outer
-        text = self._programs[jaxpr] = _hashed(" ".join([*lines, *map(atom, jaxpr.outvars)]))
-        return text
+        return " ".join([*lines, *map(atom, jaxpr.outvars)])
 
     @cached_property
     def stored(self) -> tuple[Any, ...]:
@@ -167,6 +178,11 @@ class Fingerprint(_Texts):
             return True
         is_near = structure == self.structure and (abs(self.stored[3][0] - sums) <= room).all()
         return None if is_near or software != _software() else False
+
+
+@jaxprs.remembered
+def _of_program(jaxpr: Any) -> Fingerprint:
+    return Fingerprint(_Body(jaxpr))
 
 
 def all_match(pairs: Iterable[tuple[Fingerprint, Any]]) -> bool | None:

@@ -45,13 +45,16 @@ def dependence(f: Callable[[Array], Array], x: Array) -> tuple[bool, bool]:
     return _follow(jaxpr, jaxpr.invars[-1:], x.shape)
 
 
+@jaxprs.remembered
 def index_out_of_range(jaxpr: Any) -> tuple[int, int] | None:
     """A constant index past the end of its axis, which JAX would clamp, and that axis's length.
 
     JAX wraps such an index i as select_n(i < 0, i, i + length), with constant i and length.
     """
     sums = {}
-    for equation in jaxprs.equations(jaxpr):
+    for equation in jaxpr.eqns:
+        if found := next(filter(None, map(index_out_of_range, jaxprs.inner(equation))), None):
+            return found
         name, inputs = equation.primitive.name, equation.invars
         if name == "add" and not jaxprs.variables(inputs) and inputs[0].aval.dtype.kind == "i":
             sums[equation.outvars[0]] = int(inputs[0].val), int(inputs[1].val)
@@ -74,10 +77,12 @@ def leaves_precision_open(jaxpr: Any) -> bool:
     return any(each.params.get("precision", "") is None for each in jaxprs.equations(jaxpr))
 
 
-def holds_user_programs(closed: Any) -> bool:
-    """Whether a user's function is a program of its own in it, as under `jit` or `scan`."""
-    if closed.jaxpr.is_high:
-        return True
-    programs = (each for e in jaxprs.equations(closed.jaxpr) for each in jaxprs.inner(e))
-    files = {program.debug_info.func_filename for program in programs} - {None}
-    return not all(file.startswith(_OWN_CODE) for file in files)
+@jaxprs.remembered
+def holds_user_programs(jaxpr: Any) -> bool:
+    """Whether a user's function may be a program of its own in it, as under `jit` or `scan`."""
+    programs = jaxprs.programs_in([list(equation.params.values()) for equation in jaxpr.eqns])
+    return jaxpr.is_high or any(
+        not (each.debug_info.func_filename or PACKAGE).startswith(_OWN_CODE)
+        or holds_user_programs(each)
+        for each in programs
+    )

@@ -1,10 +1,14 @@
 """Walking a jaxpr. Inner programs are found by their type, since primitives change their names."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from functools import wraps
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+
+T = TypeVar("T")
 
 
 class UnknownProgram(NotImplementedError):
@@ -17,11 +21,27 @@ class UnknownProgram(NotImplementedError):
         )
 
 
+def remembered(f: Callable[..., T]) -> Callable[..., T]:
+    """A function of a jaxpr that is computed once for as long as the jaxpr lives.
+
+    Every call traces its model anew, but most equations are in jitted functions that stay the same.
+    """
+    known: WeakKeyDictionary[Any, dict[Any, T]] = WeakKeyDictionary()
+
+    @wraps(f)
+    def once(jaxpr: Any, *rest: Any) -> T:
+        if rest not in (own := known.setdefault(jaxpr, {})):
+            own[rest] = f(jaxpr, *rest)
+        return own[rest]
+
+    return once
+
+
 def expanded(closed: Any) -> Any:
     """`closed` without the primitives that keep their program in a Python object.
 
-    JAX makes those under upgrade flags such as `jax_remat3`. The result has the same values, but
-    no custom derivatives.
+    JAX makes those for some functions from 0.12 on, and under upgrade flags such as `jax_remat3`.
+    The result has the same values, but no custom derivatives.
     """
     if not closed.jaxpr.is_high:
         return closed
@@ -43,6 +63,17 @@ def programs_in(value: Any) -> Iterator[Any]:
             yield from programs_in(part)
 
 
+def opened(jaxpr: Any) -> Any:
+    """An inner program, `expanded`. JAX overlooks some when it expands the outer one, such as those
+    of a linear solve."""
+    return _opened(jaxpr) if jaxpr.is_high else jaxpr
+
+
+@remembered
+def _opened(jaxpr: Any) -> Any:
+    return expanded(ClosedJaxpr(jaxpr, getattr(jaxpr, "consts", []))).jaxpr
+
+
 def wrapped(equation: Any) -> Any:
     """The Python object in which an equation keeps its program, if it is not `expanded`."""
     return next((each for each in equation.params.values() if hasattr(each, "expand")), None)
@@ -52,7 +83,7 @@ def inner(equation: Any) -> list[Any]:
     """The programs that an equation holds."""
     if wrapped(equation) is not None:
         raise UnknownProgram("look", equation)
-    return list(programs_in(list(equation.params.values())))
+    return list(map(opened, programs_in(list(equation.params.values()))))
 
 
 def called(equation: Any) -> Any:

@@ -32,11 +32,6 @@ _entries: OrderedDict[Hashable, _Entry] = OrderedDict()
 _lock = threading.Lock()
 
 
-def clear() -> None:
-    with _lock:
-        _entries.clear()
-
-
 def knows(trace: Trace) -> bool:
     """Whether a kept program was made from an equal trace."""
     with _lock:

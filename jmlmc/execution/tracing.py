@@ -197,7 +197,7 @@ def _repeatable(trace: Callable[[], T], is_first: bool) -> T:
     """`trace()`, checked against a second one wherever it may be stale or may be random."""
     workarounds.load_dialects()
     generators, first = _global_generators(), trace()
-    may_be_stale = inspection.holds_user_programs(first.closed)
+    may_be_stale = inspection.holds_user_programs(first.closed.jaxpr)
 
     def again() -> T:
         with fresh_caches(object() if may_be_stale else None):

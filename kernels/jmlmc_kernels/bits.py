@@ -61,10 +61,15 @@ def key_words(key: Array) -> tuple[Array, Array]:
 
 def word_pair(key: tuple[Array, Array], stream: ArrayLike, counter: Array) -> tuple[Array, Array]:
     """Two independent uint32 words for each element of the broadcast arguments."""
-    shape = np.broadcast_shapes(key[0].shape, np.shape(stream), counter.shape)
+    return _word_pair(key, jnp.asarray(stream, jnp.uint32), counter)
+
+
+@jax.jit  # its branches take longer to trace than most models do
+def _word_pair(key: tuple[Array, Array], stream: Array, counter: Array) -> tuple[Array, Array]:
+    shape = np.broadcast_shapes(key[0].shape, stream.shape, counter.shape)
 
     def draw() -> tuple[Array, Array]:
-        return threefry(key, (jnp.asarray(stream, jnp.uint32), counter.astype(jnp.uint32)))
+        return threefry(key, (stream, counter.astype(jnp.uint32)))
 
     def packed() -> Array:
         return lax.complex(*(lax.bitcast_convert_type(word, jnp.float32) for word in draw()))
@@ -87,6 +92,7 @@ def words(key: Array, stream: int, count: int) -> Array:
     return jnp.stack(pairs, axis=-1).reshape(-1)[:count]
 
 
+@jax.jit
 def reverse(words: Array) -> Array:
     """Each uint32 word with its bits in reverse order."""
     for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):

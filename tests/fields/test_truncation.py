@@ -230,6 +230,7 @@ def test_an_outside_model_is_told_that_nothing_was_measured():
         assert codes(jmlmc.mc(sampler, samples=16)) == ["truncation"]
 
 
+@pytest.mark.slow
 def test_unbiased_has_no_bias_from_the_dropped_terms_either():
     field = rough()
 

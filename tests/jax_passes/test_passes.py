@@ -70,7 +70,7 @@ def test_the_fingerprint_sees_a_constant_but_no_identity(around):
 
 def test_a_users_program_and_an_open_precision_are_found(around):
     trace = Trace(around(lambda x: jnp.eye(3) @ x), X)
-    assert inspection.holds_user_programs(trace.closed)
+    assert inspection.holds_user_programs(trace.closed.jaxpr)
     assert inspection.leaves_precision_open(trace.jaxpr)
 
 
@@ -111,6 +111,15 @@ def test_a_primitive_that_is_not_known_is_never_taken_for_harmless():
         cost.operations(closed.jaxpr)
 
 
+def test_the_programs_of_a_linear_solve_are_opened_too():
+    def model(key):
+        z = jmlmc.normal(key, 2)
+        return jax.scipy.sparse.linalg.cg(lambda x: jnp.frexp(4 + 0 * z)[0] * x, z)[0] - 2 * z
+
+    np.testing.assert_allclose(jmlmc.mc(model, samples=10).value, 0, atol=1e-5)
+
+
+@pytest.mark.slow_except("checkpoint")
 def test_a_gradient_is_estimated_through_each_kind(around):
     def model(key, a):
         return around(jnp.square)(jnp.stack([a, a + jmlmc.normal(key)]))[1]

@@ -217,6 +217,7 @@ def test_another_threads_use_of_numpy_random_is_not_held_against_the_model():
     assert jmlmc.mc(model, samples=10).value == jmlmc.mc(jmlmc.normal, samples=10).value
 
 
+@pytest.mark.slow
 def test_the_least_recently_used_programs_make_room(compilations, monkeypatch):
     monkeypatch.setattr(cache, "MOST_BYTES", 2**26)
     table = np.ones(2**21, np.float32)  # two programs with their copies of it fit, and three do not

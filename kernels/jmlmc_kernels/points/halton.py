@@ -1,5 +1,6 @@
 """Van der Corput's radical inverse, of which Halton points have one base per dimension."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -40,6 +41,7 @@ def radical_inverse(number: Array, base: Array, multiplier: Array) -> Array:
     return lax.fori_loop(0, 32, bit, (zero, remainder))[0]
 
 
+@jax.jit
 def randomised(number: Array, base: Array, first: Array, second: Array) -> Array:
     """A random multiplier parts the dimensions with large, similar bases, and a shift follows."""
     return radical_inverse(number, base, 1 + second % (base - 1)) + first

@@ -3,6 +3,7 @@
 from functools import cache
 from pathlib import Path
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -33,6 +34,7 @@ def directions() -> np.ndarray:
     return np.ascontiguousarray(m.T << np.arange(31, -1, -1, dtype=np.uint32))
 
 
+@jax.jit
 def plain(number: Array, directions: Array) -> Array:
     """Point `number` in Gray-code order. `directions` has one last axis more, for its bits."""
     gray = number ^ (number >> 1)
@@ -42,6 +44,7 @@ def plain(number: Array, directions: Array) -> Array:
     return words
 
 
+@jax.jit
 def scrambled(words: Array, first: Array, second: Array) -> Array:
     """Owen's nested scrambling by a hash, after Laine and Karras, with two random words.
 
