@@ -67,3 +67,7 @@ def supervisor(**keywords):
 def source_of(sampler, to_level=lambda index: index[0], **keywords):
     """The source of a run of `sampler` with the key 0."""
     return DeviceSource(as_sampler(sampler), to_level, (0,), 0, (), supervisor(**keywords))
+
+
+def codes(result):
+    return [warning.code for warning in result.warnings]

@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
+from jmlmc.models.protocol import SamplerLike
+
 
 @dataclass(frozen=True)
 class Problem:
     """A `sampler` for any estimator, and the true mean of its limit, or None if it is unknown."""
 
     name: str
-    sampler: Any
+    sampler: SamplerLike
     value: Any

@@ -12,6 +12,7 @@ from jmlmc._warnings import warn
 from jmlmc.execution.executors.scheduling import Unanswered
 from jmlmc.execution.processes import ProcessGroup
 from jmlmc.execution.tracing import Traces
+from jmlmc.models.protocol import SamplerLike
 from jmlmc.planning.stopping import Reason
 from jmlmc.results.result import Result
 from jmlmc.run.checkpoints import Checkpoint
@@ -161,7 +162,9 @@ class Supervisor:
         given = {name: getattr(self.options, name) for name in limits}
         return {name: given[name] - spent for name, spent in limits.items() if given[name]}
 
-    def subrun(self, estimator: Callable[..., Result], sampler: Any, **keywords: Any) -> Result:
+    def subrun(
+        self, estimator: Callable[..., Result], sampler: SamplerLike, **keywords: Any
+    ) -> Result:
         """A nested call of `estimator`, within the limits that are left unless it has its own."""
         limits = {name: max(left, 1e-9) for name, left in self.left().items()}
         try:

@@ -14,15 +14,11 @@ import pytest
 import jmlmc
 from jmlmc import _warnings
 from jmlmc.storage import migration
-from models import doubling, geometric, quietly
+from models import codes, doubling, geometric, quietly
 
 pytestmark = pytest.mark.usefixtures("light_compilation")
 
 ROOT = Path(__file__).parents[2]
-
-
-def codes(result):
-    return [warning.code for warning in result.warnings]
 
 
 def written_codes(node):

@@ -12,6 +12,7 @@ import pytest
 import jmlmc
 from jmlmc import ConvergenceWarning, Exponential, KarhunenLoeve, Matern
 from jmlmc_kernels.fields.remainder import Remainder
+from models import codes
 
 WELLS = np.random.default_rng(0).uniform(size=(30, 2))[5:]
 
@@ -23,10 +24,6 @@ def rough(**choice):
 def energy(field, cells=16):
     """Its mean is the variance of the field."""
     return jmlmc.from_inputs(lambda y: (field.on_grid(cells, y) ** 2).mean(), field.inputs)
-
-
-def codes(result):
-    return [warning.code for warning in result.warnings]
 
 
 def reaches(result, truth):

@@ -13,8 +13,7 @@ from scipy.stats import binom, norm
 
 import jmlmc
 from bench.common import work_in_use
-from jmlmc._warnings import codes
-from models import CALL, assert_reaches, doubling, geometric, quietly
+from models import CALL, assert_reaches, codes, doubling, geometric, quietly
 
 
 def assert_covers(runs, truth):
@@ -123,7 +122,7 @@ def test_a_far_level_that_fails_gives_way_to_a_nearer_one_or_is_named(last):
 
     result = quietly(jmlmc.mlmc, model, tol=0.2)
     assert_reaches(result, 1, 0.2)
-    assert codes(result.warnings) == ({"unchecked"} if last == 3 else set())
+    assert codes(result) == ["unchecked"] * (last == 3)
 
 
 @pytest.mark.slow
@@ -184,7 +183,7 @@ def test_a_narrow_peak_that_thin_levels_miss_is_no_blow_up():
         return jnp.exp(-0.5 * ((z[:2] + 0.02 * z[2] * 0.5**level) ** 2).sum() / 0.05**2)
 
     result = quietly(jmlmc.mlmc, likelihood, rtol=0.2, cost=doubling, finest=3)
-    assert "unstable" not in codes(result.warnings)
+    assert "unstable" not in codes(result)
     assert result.levels[0].n > result.levels[-1].n
     assert abs(result.value - 0.05**2 / (1 + 0.05**2)) < 2 * result.error
 
@@ -215,9 +214,7 @@ def test_an_exit_time_is_covered():
 def test_a_dear_exit_time_is_covered_or_says_so_and_the_advice_works():
     options = {"tol": 0.07, "cost": doubling, "batch_size": 128}
     runs = [quietly(jmlmc.mlmc, EXIT, key=key, **options) for key in range(40)]
-    silent = sum(
-        abs(r.value - 0.5) > r.error and "unchecked" not in codes(r.warnings) for r in runs
-    )
+    silent = sum(abs(r.value - 0.5) > r.error and "unchecked" not in codes(r) for r in runs)
     assert binom.sf(silent - 1, len(runs), 0.05) > 1e-3
     options["rates"] = {"alpha": 0.5}
     assert_covers([quietly(jmlmc.mlmc, EXIT, key=key, **options) for key in range(40)], 0.5)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import binom
 
-from jmlmc.planning.index_sets import FullTensor, HyperbolicCross, TotalDegree
+from jmlmc import FullTensor, HyperbolicCross, TotalDegree
 from jmlmc.planning.stopping import Reason
 from synthetic import Synthetic, run
 
