@@ -12,6 +12,8 @@ import pytest
 import jmlmc
 from models import CALL, assert_reaches, doubling, geometric, geometric_of, quietly
 
+pytestmark = pytest.mark.usefixtures("light_compilation")
+
 ESTIMATORS = {
     "mc": partial(jmlmc.mc, level="auto"),
     "mlmc": jmlmc.mlmc,
@@ -29,13 +31,19 @@ def bound(name):
     return partial(ALL[name], sampler, cost=doubling)
 
 
-@pytest.fixture(params=ESTIMATORS)
+def in_tiers(names):
+    """They share one loop, so the quick tier leaves most keywords of some to the slow one."""
+    slow = "mc", "mimc", "qmc", "miqmc"
+    return [pytest.param(name, marks=[pytest.mark.slow] * (name in slow)) for name in names]
+
+
+@pytest.fixture(params=in_tiers(ESTIMATORS))
 def estimate(request):
     """Those that sample."""
     return bound(request.param)
 
 
-@pytest.fixture(params=ALL)
+@pytest.fixture(params=in_tiers(ALL))
 def each(request):
     """Collocation too."""
     return bound(request.param)
@@ -67,7 +75,9 @@ def test_the_keywords_have_one_order_and_one_default(name):
     ]
 
 
-def test_the_result_has_the_same_fields(each):
+@pytest.mark.parametrize("name", ALL)
+def test_the_result_has_the_same_fields(name):
+    each = bound(name)
     result = each(tol=0.02)
     assert_reaches(result, 1, 0.02)
     assert result.interval == (result.value - result.error, result.value + result.error)
@@ -86,7 +96,7 @@ def test_tol(estimate):
     assert_quantile(estimate, result, 1.96)
 
 
-@pytest.mark.slow_except("mlmc")
+@pytest.mark.slow
 def test_rtol_and_the_larger_of_the_two(each):
     assert_reaches(each(rtol=0.001, args=(-40.0,)), -40, 0.0401)
     assert each(rtol=1e-6, tol=0.05).value == each(tol=0.05).value
@@ -152,7 +162,7 @@ def test_max_work(estimate, budget):
     assert abs(result.value - 1) < 2 * result.error
 
 
-@pytest.mark.slow_except("unbiased-max_seconds", "misc-max_work")
+@pytest.mark.slow_except("misc-max_work")
 @pytest.mark.parametrize("limit", [{"max_work": 50}, {"max_seconds": 1e-9}], ids="".join)
 @pytest.mark.parametrize("name", ["mlmc", "misc", "unbiased"])
 def test_every_method_ends_at_a_limit_and_goes_on_from_its_checkpoint(name, limit, tmp_path):

@@ -9,6 +9,8 @@ from jmlmc.planning import spacing
 from jmlmc.planning.settings import Rates
 from models import assert_reaches
 
+pytestmark = pytest.mark.usefixtures("light_compilation")
+
 
 @pytest.mark.parametrize(("alpha", "beta", "gamma"), [(1, 1, 1), (2, 4, 3), (2, 4, 4.5)])
 def test_the_split_is_the_closed_form_of_the_paper(alpha, beta, gamma):

@@ -26,7 +26,7 @@ FAST_OPTIONS = {
 if jax.__version_info__ < (0, 11):  # later versions would refuse it, at the price of a second try
     FAST_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
-# Any other setting either shows in the jaxpr, or does not change what a program computes.
+# Any other setting either shows in the jaxpr, or does not change the compiled program.
 _SETTINGS = "enable_x64", "default_device", "default_matmul_precision", "threefry_partitionable"
 
 
@@ -37,7 +37,7 @@ def setting(name: str) -> Any:
 
 def settings() -> Hashable:
     """What must be equal for one jaxpr to give the same compiled program."""
-    return tuple(map(setting, _SETTINGS))
+    return *map(setting, _SETTINGS), jax.config.values.get("jax_disable_most_optimizations")
 
 
 def with_settings(task: Callable[[], T]) -> Callable[[], T]:

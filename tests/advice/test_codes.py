@@ -129,6 +129,7 @@ def test_a_sum_that_does_not_telescope_is_not_converged(estimator, accuracy):
     assert result.error <= accuracy.get("tol", np.inf)
 
 
+@pytest.mark.slow
 def test_levels_with_one_or_two_samples_are_not_called_wrong():
     call = jmlmc.problems.european_call().sampler
     for key in range(20):

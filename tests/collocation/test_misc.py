@@ -19,6 +19,7 @@ PLAIN = jmlmc.from_inputs(lambda y, scale=1.0: scale * jnp.exp(y.sum()), box(2))
 LEVELS = jmlmc.from_inputs(lambda y, level: jnp.exp(y.sum()) * (1 + 16.0 ** -np.sum(level)), box(2))
 
 
+@pytest.mark.slow
 def test_the_one_dimensional_reference_value(float64):
     result = jmlmc.misc(LINE.sampler, tol=1e-8)
     assert result.converged

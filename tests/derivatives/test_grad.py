@@ -264,6 +264,7 @@ def test_jumps_that_are_lost_in_noise_get_a_second_look():
     assert "Poisson count" in next(found)
 
 
+@pytest.mark.slow
 def test_misc_integrates_a_derivative_and_warns_of_a_jump():
     inputs = jmlmc.Uniform(-1, 1)
     smooth = jmlmc.from_inputs(lambda y, level, a: jnp.exp(a * y[0]) * (1 + 4.0**-level), inputs)

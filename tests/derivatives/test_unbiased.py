@@ -13,6 +13,8 @@ from jmlmc.planning.settings import Rates
 from jmlmc.run.supervisor import Supervisor
 from models import assert_reaches, geometric
 
+pytestmark = pytest.mark.usefixtures("light_compilation")
+
 
 class Slow(Sampler):
     """Its limit has the mean a², with α = `alpha` and β = 2α. Like an sde, it is fused."""

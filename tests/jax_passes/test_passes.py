@@ -11,6 +11,8 @@ import jmlmc
 from jmlmc._jax import cost, counting, extremes, inspection, jaxprs
 from jmlmc._jax.traces import Trace
 
+pytestmark = pytest.mark.usefixtures("light_compilation")
+
 X = np.float32([0.5, -1.0, 2.0])
 
 

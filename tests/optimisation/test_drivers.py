@@ -126,6 +126,7 @@ def test_both_drivers_keep_bounds_and_a_constraint_on_another_statistic(
     assert np.linalg.norm(best.x["at"] - np.array([2, 1, 0]) / 5**0.5) < distance
 
 
+@pytest.mark.slow
 def test_a_line_search_tames_a_step_that_would_diverge_and_progress_shows(capsys):
     def miss(key, x):
         return 5 * (x - 3 - jax.random.uniform(key)) ** 2

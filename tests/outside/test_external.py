@@ -23,6 +23,8 @@ from bench import scaling_cluster
 from jmlmc.execution.executors.reordering import ReorderBuffer
 from models import assert_reaches, cdf, doubling, geometric_of, quietly
 
+pytestmark = pytest.mark.usefixtures("light_compilation")
+
 NORMAL = jmlmc.Normal(n=2)
 SEEDED = jmlmc.external(solvers.geometric)
 DECLARED = jmlmc.external(solvers.of_inputs, inputs=NORMAL, vectorised=True)

@@ -107,6 +107,7 @@ def test_each_axis_of_a_multi_index_is_checked():
     assert_reaches(jmlmc.mimc(model, axes=2, tol=0.1), 1, 0.1)
 
 
+@pytest.mark.slow
 def test_a_function_without_far_levels_is_checked_as_far_as_it_goes():
     biases = [2.0**-level for level in range(8)]
     result = jmlmc.mlmc(lambda key, level: jmlmc.normal(key) + biases[level] / 10, tol=0.1)
@@ -114,7 +115,7 @@ def test_a_function_without_far_levels_is_checked_as_far_as_it_goes():
     assert "checked up to level 7" in str(result)
 
 
-@pytest.mark.slow_except("9")
+@pytest.mark.slow
 @pytest.mark.parametrize("last", [9, 3])
 def test_a_far_level_that_fails_gives_way_to_a_nearer_one_or_is_named(last):
     def model(key, level):
@@ -138,6 +139,7 @@ def test_growth_that_no_coarse_level_resolves():
     assert_reaches(jmlmc.mlmc(growth, tol=0.02), truth, 0.02)
 
 
+@pytest.mark.slow
 def test_levels_that_blow_up_behind_a_bounded_quantity():
     model = jmlmc.sde(lambda t, x: -x, lambda t, x: 1.0, 1.0, 50.0, lambda x: jnp.exp(-(x**2)))
     assert_reaches(jmlmc.mlmc(model, tol=0.02), 0.5**0.5, 0.02)
@@ -177,6 +179,7 @@ def test_a_given_coarsest_level_is_not_left_out():
         jmlmc.mlmc(WELL, tol=0.02, min_level=0)
 
 
+@pytest.mark.slow
 def test_a_narrow_peak_that_thin_levels_miss_is_no_blow_up():
     def likelihood(key, level):
         z = jmlmc.normal(key, 3)
@@ -220,6 +223,7 @@ def test_a_dear_exit_time_is_covered_or_says_so_and_the_advice_works():
     assert_covers([quietly(jmlmc.mlmc, EXIT, key=key, **options) for key in range(40)], 0.5)
 
 
+@pytest.mark.slow
 def test_a_level_whose_variance_rests_on_rare_jumps_gets_enough_samples_to_see_them():
     result = jmlmc.mlmc(jmlmc.problems.digital_call("euler").sampler, tol=0.1)
     assert all(row.n > 10 * row.kurtosis > 0 for row in result.levels)

@@ -48,6 +48,7 @@ def test_a_run_to_an_rmse_has_it(classical):
     assert 0.3 < squares.mean() < 1 + 3 * np.sqrt(2 / runs)
 
 
+@pytest.mark.slow
 def test_the_interval_covers_at_a_low_confidence_too():
     runs = 200
     states = [run(hierarchy(2, 4, 2, s), 0.02, confidence=0.6)[1] for s in range(runs)]
@@ -138,6 +139,7 @@ def test_one_vanishing_difference_does_not_close_a_direction(hole):
     assert abs(state.value[0] - (1.3**2 - model(*hole))) < 2 * 0.002
 
 
+@pytest.mark.slow
 def test_a_ceiling_on_one_axis_is_respected_and_reported():
     _, state, reason = run(hierarchy(*ANISOTROPIC), 0.003, 2, ceiling=(40, 3))
     assert reason is Reason.MAX_LEVEL

@@ -13,6 +13,8 @@ import jmlmc
 from jmlmc.planning import stopping
 from models import CALL, area, assert_reaches, doubling, geometric, quietly
 
+pytestmark = pytest.mark.usefixtures("light_compilation")
+
 
 def warned(words, estimator, *args, **options):
     with pytest.warns(jmlmc.ConvergenceWarning) as caught:
@@ -164,6 +166,7 @@ def test_rtol_on_a_mean_of_zero_ends_and_says_how_to_insist():
     assert all(words in result.warnings[0] for words in ("tol=", "predicted", "max_work"))
 
 
+@pytest.mark.slow
 def test_a_tolerance_that_would_take_years_ends_and_says_so(float64):
     result = warned("years", jmlmc.mlmc, CALL.sampler, tol=1e-8)
     assert not result.converged

@@ -10,6 +10,8 @@ from bench.common import work_in_use
 from jmlmc.results.text import with_error
 from models import CALL, doubling, geometric, quietly
 
+pytestmark = pytest.mark.usefixtures("light_compilation")
+
 
 @pytest.fixture(scope="module")
 def diagnosis():

@@ -14,7 +14,7 @@ def key_of(level, sample):
     return jax.random.wrap_key_data(_addresses.address(_addresses.root(0), (level,), sample))
 
 
-@pytest.mark.slow_except("sde")
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", [CALL.sampler, area], ids=["sde", "function"])
 def test_the_batch_size_changes_a_result_only_by_rounding(sampler):
     tol = 0.2 if sampler is CALL.sampler else 0.1
@@ -76,6 +76,7 @@ def test_fourth_moments_survive_any_unit_in_float32(unit):
     assert other.kurtosis == pytest.approx(plain.kurtosis, rel=1e-4)
 
 
+@pytest.mark.slow_except("function-cuda", "euler-tpu")
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize(
     "sampler",

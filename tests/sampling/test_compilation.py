@@ -17,6 +17,8 @@ import jmlmc
 from jmlmc.execution import cache
 from models import gbm, quietly
 
+pytestmark = pytest.mark.usefixtures("light_compilation")
+
 SHIFT = 0.0
 
 
@@ -54,6 +56,7 @@ def test_a_function_compiles_once_per_level_and_not_again(compilations):
     assert len(compilations) == 3
 
 
+@pytest.mark.slow
 def test_a_changed_global_closure_or_attribute_is_not_answered_from_a_stale_program(monkeypatch):
     class Settings:
         def __init__(self):
@@ -158,6 +161,7 @@ def shift_of(model, change, **keywords):
     return pytest.approx(jmlmc.mc(model, samples=10, **keywords).value - before, rel=1e-5)
 
 
+@pytest.mark.slow_except("series", "class")
 @pytest.mark.parametrize("name", HOLDERS)
 def test_a_parameter_is_seen_to_change_whatever_holds_it(name):
     make, read = HOLDERS[name]
@@ -177,6 +181,7 @@ def test_a_series_in_args_may_be_edited_in_place():
     assert shift_of(model, lambda: series.update({"a": 5.0}), args=(series,)) == 4
 
 
+@pytest.mark.slow_except("jit")
 @pytest.mark.parametrize("inside", ["jit", "scan", "array"])
 def test_a_change_is_seen_where_jax_itself_would_keep_the_old_value(inside):
     values = np.zeros(3)

@@ -85,6 +85,7 @@ def test_other_estimators_serve_the_tails(estimate):
     np.testing.assert_allclose(result.value, EXPECTED, atol=0.06)
 
 
+@pytest.mark.slow
 def test_given_counts_are_drawn_about_once():
     counts = [400_000, 40_000, 4_000]
     result = jmlmc.mlmc(

@@ -19,6 +19,8 @@ import solvers
 from jmlmc.storage import files, trees
 from models import doubling
 
+pytestmark = pytest.mark.usefixtures("light_compilation")
+
 FIXTURES = Path(__file__).parent
 
 

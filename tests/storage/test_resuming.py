@@ -18,6 +18,8 @@ from jmlmc.run import checkpoints
 from jmlmc.run.resuming import Earlier
 from models import CALL, assert_reaches, doubling, geometric, quietly
 
+pytestmark = pytest.mark.usefixtures("light_compilation")
+
 
 @pytest.fixture
 def path(tmp_path):
