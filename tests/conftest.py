@@ -51,10 +51,11 @@ def compile_equal_programs_once():
 
 
 @pytest.fixture
-def light_compilation():
+def light_compilation(request):
     """For tests of methods and examples, where XLA's optimisations cost more than they save."""
     before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
+    is_light = not request.node.get_closest_marker("samples_much")
+    jax.config.update("jax_disable_most_optimizations", is_light)
     yield
     jax.config.update("jax_disable_most_optimizations", before)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jmlmc
+from jmlmc._warnings import warn
 from jmlmc.execution.device_source import DeviceSource
 from jmlmc.models.functions import as_sampler
 from jmlmc.run.options import Options
@@ -71,3 +72,12 @@ def source_of(sampler, to_level=lambda index: index[0], **keywords):
 
 def codes(result):
     return [warning.code for warning in result.warnings]
+
+
+def many_runs(estimator, sampler, count, **keywords):
+    """The results under `count` keys. As parts of one call, the runs trace the model only once."""
+    sampler = as_sampler(sampler)
+    with supervisor().nested():
+        runs = [estimator(sampler, key=key, **keywords) for key in range(count)]
+    warn([warning for run in runs for warning in run.warnings])
+    return runs

@@ -51,6 +51,7 @@ def after_ctrl_c_in_the_first_lowering():
                 signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
                 time.sleep(0.1)
 
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background process ignores it
     sys.meta_path.insert(0, Interrupting())
     try:
         jmlmc.mc(jmlmc.normal, samples=10)

@@ -46,6 +46,7 @@ def jump_in(sampler, estimator=jmlmc.mlmc, samples=(64,)):
 
 
 @pytest.mark.slow
+@pytest.mark.samples_much
 def test_a_jump_at_the_end_of_an_sde():
     assert "smooth=True" in jump_in(spot_model(lambda s, spot: (s > 1) * 1.0))
     mended = jmlmc.grad(spot_model(lambda s, spot: s.above(1.0), smooth=True))
@@ -67,6 +68,7 @@ def by_halving(warning, smoothed, width, tol):
 
 
 @pytest.mark.slow
+@pytest.mark.samples_much
 def test_a_jump_on_a_date_of_an_sde():
     dates = jmlmc.AtDates([0.5, 1.0])
     warning = jump_in(spot_model(lambda s, seen, spot: (seen[0] > 1) * 1.0, track=dates))
@@ -81,6 +83,7 @@ def motion(quantity, **options):
 
 
 @pytest.mark.slow
+@pytest.mark.samples_much
 def test_a_jump_at_a_barrier():
     def survival(bridge):
         return motion(lambda x, alive, a: alive, track=jmlmc.Barrier(lower=0.0, bridge=bridge))
@@ -159,6 +162,7 @@ def test_uncoupled_levels_of_a_coupled_sampler():
 
 
 @pytest.mark.slow
+@pytest.mark.samples_much
 def test_paths_of_an_sde_that_drift_apart():
     # Far from Feller's condition. The call's price is from the characteristic function.
     heston = jmlmc.sde(
@@ -211,6 +215,7 @@ def test_multilevel_that_saves_nothing_names_no_level_to_take_as_the_truth():
 
 
 @pytest.mark.slow
+@pytest.mark.samples_much
 def test_an_exit_time_from_one_level():
     def update(state, t, dt, x, x_next):
         return state[0] * (jnp.sum(x_next**2) < 1), state[1] + state[0] * dt
@@ -282,6 +287,7 @@ def test_a_failed_sample_without_a_level_is_not_told_of_levels():
 
 
 @pytest.mark.slow
+@pytest.mark.samples_much
 def test_a_failed_path_of_an_sde():
     def root(diffusion):
         return jmlmc.sde(lambda t, x: 1 - x, diffusion, 1.0, 1.0, lambda x: x, steps=4)

@@ -11,7 +11,7 @@ import jmlmc
 from jmlmc.models.protocol import Sampler, Traits
 from jmlmc.planning.settings import Rates
 from jmlmc.run.supervisor import Supervisor
-from models import assert_reaches, geometric
+from models import assert_reaches, geometric, many_runs
 
 pytestmark = pytest.mark.usefixtures("light_compilation")
 
@@ -47,8 +47,9 @@ def test_it_reaches_a_tolerance_without_bias(result):
 
 
 @pytest.mark.slow
+@pytest.mark.samples_much
 def test_its_mean_over_keys_is_the_truth_and_its_standard_error_is_its_spread():
-    runs = [jmlmc.unbiased(SLOW, args=ARGS, rmse=0.2, key=key) for key in range(100)]
+    runs = many_runs(jmlmc.unbiased, SLOW, 100, args=ARGS, rmse=0.2)
     scores = np.array([(run.value - 1) / run.stderr for run in runs])
     assert abs(scores.mean()) < 4.5 / 10
     assert 0.6 < scores.std() < 1.3

@@ -160,7 +160,7 @@ def test_float32_keeps_its_digits_in_si_units_or_says_that_it_cannot():
     errors = abs(found * (mesh.volumes / a[:, layers]).sum(axis=1, keepdims=True) - 1)
     assert (errors[:3] < 1e-4).all()
     assert not (errors > 2e-3).any()
-    assert "float64" in rod.explain(KEY, [0], (a[-1],))
+    assert "float64" in rod.explain(KEY, lambda _: rod.inputs_of(KEY, 0, (a[-1],)), [0], (a[-1],))
 
 
 @pytest.mark.slow

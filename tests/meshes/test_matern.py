@@ -112,7 +112,7 @@ def test_darcy_flow_sees_the_field_at_each_cell_and_has_derivatives(float64):
         return jnp.append(values, pull(jnp.array([1.0, 2.0]))[0])
 
     np.testing.assert_allclose(*fast(lambda: [with_slope(solved), with_slope(summed)])(), rtol=1e-8)
-    assert "coefficient is not positive" in darcy.explain(KEY, [0], (np.nan,))
+    assert "coefficient is not positive" in darcy.explain(KEY, None, [0], (np.nan,))
 
 
 @pytest.mark.slow

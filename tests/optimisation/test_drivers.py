@@ -3,7 +3,6 @@ import sys
 from functools import partial
 from statistics import NormalDist
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,21 +23,26 @@ DRIVERS = {
 
 @pytest.mark.slow
 def test_the_source_of_a_random_poisson_problem_is_controlled_without_tracing_each_step():
-    chex.clear_trace_counter()
+    traces = []
 
     def misfit(u, source):
         (x,) = u.grid.nodes()
         target = jnp.sin(np.pi * x) + 0.5 * jnp.sin(2 * np.pi * x)
         return ((u.values - target) ** 2).sum() * u.grid.spacing[0]
 
-    @chex.assert_max_traces(8)  # a few for each grid and for the check of jumps, none per step
     def source(x, y, modes):
+        traces.append(1)
         return sum(c * (k * np.pi) ** 2 * jnp.sin(k * np.pi * x[0]) for k, c in enumerate(modes, 1))
 
     model = jmlmc.elliptic(
         lambda x, y, modes: y[0], jmlmc.Uniform(1, 2), misfit, dim=1, source=source, cells=64
     )
-    best = jmlmc.minimise(model, np.zeros(2), optax.sgd(1.0), tol=0.002, min_level=0, finest=1)
+    run = partial(jmlmc.minimise, model, np.zeros(2), optax.sgd(1.0), min_level=0, finest=1)
+    assert len(run(tol=0.5).history) < 4
+    few = len(traces)
+    best = run(tol=0.002)
+    # A few for each grid and for the check of jumps, and none per step.
+    assert len(traces) - few <= min(few, 8), (few, len(traces))
     # u is the modes over a, so they are the target's times E[1/a] / E[1/a²], and the Hessian is ½.
     assert best.converged
     assert np.linalg.norm(best.x - 2 * math.log(2) * np.array([1, 0.5])) < 2 * 0.002 / 0.5

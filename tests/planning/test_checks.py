@@ -13,7 +13,7 @@ from scipy.stats import binom, norm
 
 import jmlmc
 from bench.common import work_in_use
-from models import CALL, assert_reaches, codes, doubling, geometric, quietly
+from models import CALL, assert_reaches, codes, doubling, geometric, many_runs, quietly
 
 
 def assert_covers(runs, truth):
@@ -210,17 +210,17 @@ EXIT = jmlmc.sde(
 
 @pytest.mark.slow
 def test_an_exit_time_is_covered():
-    assert_covers([jmlmc.mlmc(EXIT, tol=0.05, key=key) for key in range(40)], 0.5)
+    assert_covers(many_runs(jmlmc.mlmc, EXIT, 40, tol=0.05), 0.5)
 
 
 @pytest.mark.slow
 def test_a_dear_exit_time_is_covered_or_says_so_and_the_advice_works():
     options = {"tol": 0.07, "cost": doubling, "batch_size": 128}
-    runs = [quietly(jmlmc.mlmc, EXIT, key=key, **options) for key in range(40)]
+    runs = quietly(many_runs, jmlmc.mlmc, EXIT, 40, **options)
     silent = sum(abs(r.value - 0.5) > r.error and "unchecked" not in codes(r) for r in runs)
     assert binom.sf(silent - 1, len(runs), 0.05) > 1e-3
     options["rates"] = {"alpha": 0.5}
-    assert_covers([quietly(jmlmc.mlmc, EXIT, key=key, **options) for key in range(40)], 0.5)
+    assert_covers(quietly(many_runs, jmlmc.mlmc, EXIT, 40, **options), 0.5)
 
 
 @pytest.mark.slow
@@ -241,7 +241,7 @@ def test_an_antithetic_information_gain_is_covered():
         return estimate(logs), sum(map(estimate, jnp.split(logs, 2))) / 2
 
     model = jmlmc.coupled(gain)
-    assert_covers([jmlmc.mlmc(model, tol=0.05, key=key) for key in range(300)], math.log(3.25) / 2)
+    assert_covers(many_runs(jmlmc.mlmc, model, 300, tol=0.05), math.log(3.25) / 2)
 
 
 OFFSET = jmlmc.sde(lambda t, x: 0.02, lambda t, x: 0.01, 1e6, 1.0, lambda x: x - 1e6)

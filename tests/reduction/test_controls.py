@@ -36,7 +36,7 @@ def test_the_variance_falls_by_one_minus_the_squared_correlation():
 def test_fitting_adds_no_bias_where_reusing_the_samples_would():
     # A fit on the 8 samples themselves would be off by 0.01, about 8 standard errors here.
     sampler = jmlmc.control_variates(GROWTH, 0.5, pilot=8)
-    values = np.array([jmlmc.mc(sampler, samples=8, key=key).value for key in range(500)])
+    values = np.array([run.value for run in many_runs(jmlmc.mc, sampler, 500, samples=8)])
     assert abs(values.mean() - (E - 1)) < 4 * values.std() / np.sqrt(len(values))
 
 

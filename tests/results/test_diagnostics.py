@@ -11,7 +11,7 @@ import pytest
 
 import jmlmc
 from jmlmc.planning import stopping
-from models import CALL, area, assert_reaches, doubling, geometric, quietly
+from models import CALL, area, assert_reaches, doubling, geometric, many_runs, quietly
 
 pytestmark = pytest.mark.usefixtures("light_compilation")
 
@@ -111,10 +111,10 @@ def test_differences_that_decay_slowly_are_silent():
 
 
 @pytest.mark.slow
+@pytest.mark.samples_much
 def test_noise_in_slowly_decaying_differences_is_not_taken_for_a_plateau():
     lookback = jmlmc.problems.lookback_call("euler", bridge=False).sampler
-    for key in range(60):
-        assert not jmlmc.mlmc(lookback, tol=3.0, key=key).warnings
+    assert not any(run.warnings for run in many_runs(jmlmc.mlmc, lookback, 60, tol=3.0))
 
 
 def never(key):

@@ -12,7 +12,7 @@ import jmlmc
 from bench.coverage.statistics import PRICE, SHARE
 from jmlmc._indices import Stencil
 from jmlmc.statistics.powers import h_statistic
-from models import assert_reaches, doubling, quietly
+from models import assert_reaches, doubling, many_runs, quietly
 
 pytestmark = pytest.mark.usefixtures("light_compilation")
 
@@ -44,12 +44,8 @@ def test_an_h_statistic_of_five_samples_is_exactly_unbiased(p):
 
 @pytest.mark.slow
 def test_the_estimator_is_unbiased_at_five_samples_a_level():
-    runs = [
-        quietly(
-            jmlmc.mlmc, table, args=(VALUES,), statistic=MOMENTS, samples=[5, 5], finest=1, key=key
-        )
-        for key in range(400)
-    ]
+    options = {"args": (VALUES,), "statistic": MOMENTS, "samples": [5, 5], "finest": 1}
+    runs = quietly(many_runs, jmlmc.mlmc, table, 400, **options)
     values = np.array([run.value for run in runs])
     errors = values.mean(axis=0) - [central(VALUES[1], p) for p in (2, 3, 4)]
     assert (abs(errors) < 4 * stats.sem(values)).all()
@@ -141,10 +137,7 @@ def test_a_fair_coins_variance_has_an_error_although_its_influence_is_constant()
     def coin(key):
         return jmlmc.normal(key) > 0
 
-    runs = [
-        quietly(jmlmc.mc, coin, statistic=jmlmc.CentralMoment(2), samples=100, key=key)
-        for key in range(100)
-    ]
+    runs = quietly(many_runs, jmlmc.mc, coin, 100, statistic=jmlmc.CentralMoment(2), samples=100)
     assert sum(abs(run.value - 0.25) > run.error for run in runs) <= stats.binom.ppf(
         0.999, 100, 0.05
     )
