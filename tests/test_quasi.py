@@ -10,10 +10,11 @@ from scipy import stats
 
 import jmlmc
 from bench.common import work_in_use
+from internals import source_of
 from jmlmc import _addresses
 from jmlmc._indices import Stencil
 from jmlmc.models.points.randomised import Randomised
-from models import CALL, assert_reaches, doubling, quietly, source_of
+from models import CALL, assert_reaches, doubling, quietly
 
 RULES = ("lattice", "sobol", "halton")
 GROWTH = jmlmc.from_inputs(lambda y: jnp.exp(y.mean()), jmlmc.Uniform(n=3))

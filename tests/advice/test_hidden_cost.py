@@ -9,9 +9,10 @@ import pytest
 from jax import lax
 
 import jmlmc
+from internals import source_of
 from jmlmc._jax import cost, counting
 from jmlmc._jax.traces import Trace
-from models import area, assert_reaches, geometric, quietly, source_of
+from models import area, assert_reaches, geometric, quietly
 
 pytestmark = pytest.mark.usefixtures("light_compilation")
 

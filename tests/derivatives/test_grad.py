@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jmlmc
+from internals import supervisor
 from jmlmc.execution.pilot import PilotRuns
 from jmlmc.models.functions import as_sampler
 from jmlmc.models.gradients import jumps
@@ -12,7 +13,7 @@ from jmlmc.models.gradients.selection import Selection
 from jmlmc.models.points.randomised import Randomised
 from jmlmc_kernels.sde.paths import Simulation
 from market import CALL, MARKET, black_scholes, option
-from models import assert_reaches, supervisor
+from models import assert_reaches
 
 KEY = jax.random.key(1)
 TRUTH = black_scholes()

@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 
 import jmlmc
+from internals import many_runs
 from jmlmc.models.protocol import Sampler, Traits
 from jmlmc.planning.settings import Rates
 from jmlmc.run.supervisor import Supervisor
-from models import assert_reaches, geometric, many_runs
+from models import assert_reaches, geometric
 
 pytestmark = pytest.mark.usefixtures("light_compilation")
 

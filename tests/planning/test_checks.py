@@ -13,7 +13,8 @@ from scipy.stats import binom, norm
 
 import jmlmc
 from bench.common import work_in_use
-from models import CALL, assert_reaches, codes, doubling, geometric, many_runs, quietly
+from internals import many_runs
+from models import CALL, assert_reaches, codes, doubling, geometric, quietly
 
 
 def assert_covers(runs, truth):

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jmlmc
+from internals import many_runs
 
 E = math.e
 VARIANCE = (E**2 - 1) / 2 - (E - 1) ** 2  # of exp(U)

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import pytest
 
 import jmlmc
+from internals import many_runs
 from jmlmc.planning import stopping
-from models import CALL, area, assert_reaches, doubling, geometric, many_runs, quietly
+from models import CALL, area, assert_reaches, doubling, geometric, quietly
 
 pytestmark = pytest.mark.usefixtures("light_compilation")
 

@@ -9,10 +9,11 @@ import numpy as np
 import pytest
 
 import jmlmc
+from internals import source_of
 from jmlmc._indices import Stencil
 from jmlmc._jax import jaxprs
 from jmlmc.execution import device_source, processes, tracing, workers
-from models import geometric, source_of
+from models import geometric
 
 NODES, STEPS = 64, 200
 # One explicit step of the heat equation on a ring. With 11 bits its rows do not add up to 1.

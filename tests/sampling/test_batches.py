@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 import jmlmc
+from internals import source_of
 from jmlmc import _addresses
 from jmlmc._indices import Stencil
 from jmlmc._jax import cost
-from models import CALL, area, doubling, geometric, quietly, source_of
+from models import CALL, area, doubling, geometric, quietly
 
 
 def key_of(level, sample):

@@ -10,9 +10,10 @@ from scipy import stats
 
 import jmlmc
 from bench.coverage.statistics import PRICE, SHARE
+from internals import many_runs
 from jmlmc._indices import Stencil
 from jmlmc.statistics.powers import h_statistic
-from models import assert_reaches, doubling, many_runs, quietly
+from models import assert_reaches, doubling, quietly
 
 pytestmark = pytest.mark.usefixtures("light_compilation")
 

@@ -1,0 +1,25 @@
+"""Ways into the engine, for what the public interface cannot show or would show slowly."""
+
+from jmlmc._warnings import warn
+from jmlmc.execution.device_source import DeviceSource
+from jmlmc.models.functions import as_sampler
+from jmlmc.run.options import Options
+from jmlmc.run.supervisor import Supervisor
+
+
+def supervisor(**keywords):
+    return Supervisor("mlmc", Options(tol=1, **keywords))
+
+
+def source_of(sampler, to_level=lambda index: index[0], **keywords):
+    """The source of a run of `sampler` with the key 0."""
+    return DeviceSource(as_sampler(sampler), to_level, (0,), 0, (), supervisor(**keywords))
+
+
+def many_runs(estimator, sampler, count, **keywords):
+    """The results under `count` keys. As parts of one call, the runs trace the model only once."""
+    sampler = as_sampler(sampler)
+    with supervisor().nested():
+        runs = [estimator(sampler, key=key, **keywords) for key in range(count)]
+    warn([warning for run in runs for warning in run.warnings])
+    return runs
