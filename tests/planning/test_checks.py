@@ -58,7 +58,7 @@ def test_coefficients_that_change_between_the_coarse_grids_points(name):
 @pytest.mark.parametrize("name", ["step", "pulse", "seasons"])
 def test_their_intervals_cover_under_every_estimator(name, estimator):
     args, truth = SCHEDULES[name]
-    assert_covers([estimator(SCHEDULED, tol=0.02, args=args, key=k) for k in range(20)], truth)
+    assert_covers(many_runs(estimator, SCHEDULED, 20, tol=0.02, args=args), truth)
 
 
 @pytest.mark.slow

@@ -56,19 +56,16 @@ def test_pytrees_with_constant_and_repeated_controls():
 
 
 @pytest.mark.slow
-def test_new_args_are_fitted_anew_without_a_new_trace():
-    traces = []
-
+def test_new_args_are_fitted_anew_without_a_new_program(compilations):
     def scaled(key, a):
-        traces.append(a)
         z = jmlmc.normal(key, 2)
         return a * z[0] + z[1], z[0] + a
 
     sampler = jmlmc.control_variates(scaled, lambda a: a)
     jmlmc.mc(sampler, samples=100, args=(1.0,))
-    count = len(traces)
+    count = len(compilations)
     result = jmlmc.mc(sampler, samples=10**4, args=(-50.0,))
-    assert len(traces) == count
+    assert len(compilations) == count
     assert abs(result.value) < 4 * result.stderr < 0.05
 
 
