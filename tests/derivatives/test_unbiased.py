@@ -14,8 +14,6 @@ from jmlmc.planning.settings import Rates
 from jmlmc.run.supervisor import Supervisor
 from models import assert_reaches, geometric
 
-pytestmark = pytest.mark.usefixtures("light_compilation")
-
 
 class Slow(Sampler):
     """Its limit has the mean a², with α = `alpha` and β = 2α. Like an sde, it is fused."""
@@ -48,7 +46,6 @@ def test_it_reaches_a_tolerance_without_bias(result):
 
 
 @pytest.mark.slow
-@pytest.mark.samples_much
 def test_its_mean_over_keys_is_the_truth_and_its_standard_error_is_its_spread():
     runs = many_runs(jmlmc.unbiased, SLOW, 100, args=ARGS, rmse=0.2)
     scores = np.array([(run.value - 1) / run.stderr for run in runs])

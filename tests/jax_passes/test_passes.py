@@ -116,9 +116,10 @@ def test_a_primitive_that_is_not_known_is_never_taken_for_harmless():
 def test_the_programs_of_a_linear_solve_are_opened_too():
     def model(key):
         z = jmlmc.normal(key, 2)
-        return jax.scipy.sparse.linalg.cg(lambda x: jnp.frexp(4 + 0 * z)[0] * x, z)[0] - 2 * z
+        return jax.scipy.sparse.linalg.cg(lambda x: jnp.frexp(4 + 0 * z)[0] * x, z)[0]
 
-    np.testing.assert_allclose(jmlmc.mc(model, samples=10).value, 0, atol=1e-5)
+    doubled = jmlmc.mc(lambda key: 2 * jmlmc.normal(key, 2), samples=10).value
+    np.testing.assert_allclose(jmlmc.mc(model, samples=10).value, doubled, atol=1e-5)
 
 
 @pytest.mark.slow_except("checkpoint")

@@ -14,8 +14,6 @@ from internals import many_runs
 from jmlmc.planning import stopping
 from models import CALL, area, assert_reaches, doubling, geometric, quietly
 
-pytestmark = pytest.mark.usefixtures("light_compilation")
-
 
 def warned(words, estimator, *args, **options):
     with pytest.warns(jmlmc.ConvergenceWarning) as caught:
@@ -112,7 +110,6 @@ def test_differences_that_decay_slowly_are_silent():
 
 
 @pytest.mark.slow
-@pytest.mark.samples_much
 def test_noise_in_slowly_decaying_differences_is_not_taken_for_a_plateau():
     lookback = jmlmc.problems.lookback_call("euler", bridge=False).sampler
     assert not any(run.warnings for run in many_runs(jmlmc.mlmc, lookback, 60, tol=3.0))
