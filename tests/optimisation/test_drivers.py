@@ -11,6 +11,7 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import jmlmc
+from jmlmc.execution import cache
 from jmlmc.methods.optimisation import risks
 from jmlmc.methods.optimisation.projection import project
 
@@ -233,7 +234,7 @@ def test_projection_onto_a_box_an_equality_and_a_slack_inequality():
 def test_a_wrong_keyword_is_refused_by_name(driver, keywords, error, compilations):
     with pytest.raises(error, match=next(iter(keywords))):
         DRIVERS[driver](portfolio, 0.5, **{"tol": 0.1, "estimator": jmlmc.mc, **keywords})
-    assert not compilations
+    assert not cache._entries  # `compilations` has emptied it, and also counts JAX's copy of x0
 
 
 def test_other_wrong_calls_are_refused_by_name(monkeypatch):
