@@ -75,6 +75,7 @@ def test_the_keywords_have_one_order_and_one_default(name):
     ]
 
 
+@pytest.mark.slow_except("mlmc", "mimc", "mlqmc", "miqmc", "misc")
 @pytest.mark.parametrize("name", ALL)
 def test_the_result_has_the_same_fields(name):
     each = bound(name)
@@ -120,6 +121,7 @@ def test_the_same_key_in_any_form_gives_the_same_result(estimate):
     assert len({estimate(tol=0.05, key=key).value for key in (7, 8, 2**32 + 7, -7)}) == 4
 
 
+@pytest.mark.slow_except("misc")
 def test_loose_forms_of_the_keywords(each):
     clean = each(tol=0.0625, max_level=9, args=(2.0,))
     assert each(tol=jnp.float32(0.0625), max_level=np.int64(9), args=[2.0]).value == clean.value

@@ -54,7 +54,7 @@ RUNS = {
 }
 
 
-@pytest.mark.slow_except("sde", "outside")
+@pytest.mark.slow_except("outside")
 @pytest.mark.parametrize("name", RUNS)
 def test_every_checkpoint_of_a_run_leads_to_its_result(name, path, always_due, monkeypatch):
     unbroken, contents = RUNS[name](), []
