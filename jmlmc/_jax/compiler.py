@@ -19,12 +19,15 @@ CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 # These about halve the time to compile, and can double the time to run.
-FAST_OPTIONS = {
+FAST_OPTIONS = CPU_OPTIONS | {
+    "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
 if jax.__version_info__ < (0, 11):  # later versions would refuse it, at the price of a second try
     FAST_OPTIONS["xla_cpu_use_fusion_emitters"] = False
+# This takes a quarter of the time to compile again, and several times as long to run.
+QUICK_OPTIONS = FAST_OPTIONS | {"xla_backend_optimization_level": 0}
 
 # Any other setting either shows in the jaxpr, or does not change the compiled program.
 _SETTINGS = "enable_x64", "default_device", "default_matmul_precision", "threefry_partitionable"

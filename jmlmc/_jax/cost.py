@@ -7,6 +7,7 @@ from jax.extend.core import Literal
 
 from jmlmc._jax import fingerprints
 from jmlmc._jax.jaxprs import called, depending, equations, inner, opened, remembered, variables
+from jmlmc_kernels import routines
 
 _UNKNOWN_TRIPS = 64
 _CALLBACK = 2.0**24  # Python code of unknown cost is taken to be expensive
@@ -43,9 +44,12 @@ def _hiding(jaxpr: Any) -> list[Any]:
     return list(filter(_is_guessed, found))
 
 
+@remembered
 def hides_cost(jaxpr: Any) -> bool:
     """Whether `operations` has to guess. A run then warns, if the guess may matter."""
-    return bool(_hiding(jaxpr))
+    opened = (each for each in jaxpr.eqns if each.params.get("name") != _SHORT_LOOP)
+    inside = (program for equation in opened for program in inner(equation))
+    return any(map(_is_guessed, jaxpr.eqns)) or any(map(hides_cost, inside))
 
 
 def always_calls_out(jaxpr: Any) -> bool:
@@ -85,11 +89,14 @@ def _size(variable: Any) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
 
 
-def _primitive_operations(equation: Any) -> float:
+def of_primitive(equation: Any) -> float:
+    """The operations of an equation that runs no inner program."""
     name, inputs = equation.primitive.name, equation.invars
     produced = max(map(_size, equation.outvars), default=0)
     if name in _CALLS_OUT:
         return _CALLBACK
+    if equation.primitive is routines.PRIMITIVE:
+        return routines.size_of(equation).operations
     if name == "dot_general":
         (contracted, _), _ = equation.params["dimension_numbers"]
         return produced * math.prod(inputs[0].aval.shape[axis] for axis in contracted)
@@ -130,7 +137,7 @@ def operations(jaxpr: Any, trips: int = _UNKNOWN_TRIPS) -> float:
         elif parts and not name.startswith(_COMBINING):
             total += max(operations(part, trips) for part in parts)
         else:
-            total += _primitive_operations(equation)
+            total += of_primitive(equation)
     return total
 
 
@@ -172,8 +179,17 @@ def peak_bytes(jaxpr: Any, inputs: int | None = None) -> int:
     for i, equation in depending(jaxpr, jaxpr.invars[:inputs]):
         alive.update((v, _bytes(v)) for v in equation.outvars)
         within = max(map(peak_bytes, inner(equation)), default=0)
+        if equation.primitive is routines.PRIMITIVE:
+            within = int(routines.size_of(equation).bytes)
         peak = max(peak, sum(alive.values()) + within)
         for variable in (*variables(equation.invars), *equation.outvars):
             if last_use.get(variable, i) == i:
                 alive.pop(variable, None)
     return peak
+
+
+@remembered
+def routine_equations(jaxpr: Any) -> int:
+    """The equations that its routines would add to it."""
+    own = (each for each in equations(jaxpr) if each.primitive is routines.PRIMITIVE)
+    return sum(routines.size_of(each).equations for each in own)

@@ -42,9 +42,7 @@ def _opened(equation: Any, inputs: list[Any]) -> Counted | None:
         branches = [lambda given, each=each: run(each, given) for each in params["branches"]]
         return lax.switch(inputs[0], branches, inputs[1:])
     if name == "custom_linear_solve":
-        lengths = params["const_lengths"]
-        own = inputs[lengths.matvec + lengths.vecmat :][: lengths.solve]
-        return run(jaxprs.expanded(params["jaxprs"].solve), own + inputs[sum(lengths) :])
+        return run(*jaxprs.linear_solve(params, inputs))
     return {"while": _while, "scan": _scan}.get(name, lambda *_: None)(params, inputs)
 
 
@@ -71,15 +69,12 @@ def _while(params: dict[str, Any], inputs: list[Any]) -> Counted:
 
 
 def _scan(params: dict[str, Any], inputs: list[Any]) -> Counted:
-    if "ft_in" in params:  # from JAX 0.11 on, one tree holds the three kinds of input
-        fixed, carried, _ = (len(list(part)) for part in params["ft_in"].update(inputs).unpack())
-    else:
-        fixed, carried = params["num_consts"], params["num_carry"]
+    fixed, start, sliced = jaxprs.scan_inputs(params, inputs)
 
     def trip(state: Counted, sliced: list[Any]) -> tuple[Counted, list[Any]]:
-        outputs, operations = run(params["jaxpr"], inputs[:fixed] + state[0] + sliced)
-        return (outputs[:carried], state[1] + operations), outputs[carried:]
+        outputs, operations = run(params["jaxpr"], fixed + state[0] + sliced)
+        return (outputs[: len(start)], state[1] + operations), outputs[len(start) :]
 
-    start, sliced = (inputs[fixed : fixed + carried], jnp.zeros(())), inputs[fixed + carried :]
-    (carry, total), stacked = lax.scan(trip, start, sliced, params["length"], params["reverse"])
+    how = params["length"], params["reverse"]
+    (carry, total), stacked = lax.scan(trip, (start, jnp.zeros(())), sliced, *how)
     return carry + stacked, total

@@ -6,7 +6,7 @@ import hashlib
 import os
 import types
 from collections.abc import Hashable, Iterable
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import jax
@@ -195,14 +195,23 @@ def _software() -> tuple[str, ...]:
     return __version__, jax.__version__, jax.default_backend()
 
 
+def _blocks(length: int) -> tuple[np.ndarray, np.ndarray]:
+    """Where the blocks of an array start, and a weight for each entry. Weights of either sign keep
+    the rounding of many entries from adding up."""
+    weights = np.sin(np.arange(1.0, length + 1) ** 2)
+    starts = np.linspace(0, length, min(length, _BLOCKS), endpoint=False).astype(int)
+    return starts, weights + np.sign(weights)
+
+
+_few_blocks = lru_cache(_blocks)
+
+
 def _sketch(array: np.ndarray) -> np.ndarray:
     """Weighted sums over blocks of `array`, and how far rounding may move each."""
     parts = array.ravel().view(array.real.dtype)
     values = parts.astype(np.float64)
-    starts = np.linspace(0, len(values), min(len(values), _BLOCKS), endpoint=False).astype(int)
-    # Weights of either sign keep the rounding of many entries from adding up.
-    weights = np.sin(np.arange(1.0, len(values) + 1) ** 2)
-    sums = np.add.reduceat(values * (weights + np.sign(weights)), starts)
+    starts, weights = (_few_blocks if len(values) < 2**12 else _blocks)(len(values))
+    sums = np.add.reduceat(values * weights, starts)
     room = _ROUNDING[parts.itemsize] * np.hypot.reduceat(abs(values), starts)
     return np.array([sums, room + _NOISE * abs(values).max()])
 

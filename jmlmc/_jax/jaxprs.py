@@ -1,6 +1,6 @@
 """Walking a jaxpr. Inner programs are found by their type, since primitives change their names."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import wraps
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
@@ -9,6 +9,8 @@ import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
 T = TypeVar("T")
+
+_PROGRAMS, _SEQUENCES = (ClosedJaxpr, Jaxpr), (tuple, list)
 
 
 class UnknownProgram(NotImplementedError):
@@ -56,9 +58,9 @@ def shapes(atoms: Any) -> list[jax.ShapeDtypeStruct]:
 
 def programs_in(value: Any) -> Iterator[Any]:
     """The open jaxprs in a parameter of an equation, or in a list of parameters."""
-    if isinstance(value, ClosedJaxpr | Jaxpr):
+    if isinstance(value, _PROGRAMS):
         yield getattr(value, "jaxpr", value)
-    elif isinstance(value, tuple | list):
+    elif isinstance(value, _SEQUENCES):
         for part in value:
             yield from programs_in(part)
 
@@ -81,6 +83,8 @@ def wrapped(equation: Any) -> Any:
 
 def inner(equation: Any) -> list[Any]:
     """The programs that an equation holds."""
+    if not equation.params:
+        return []
     if wrapped(equation) is not None:
         raise UnknownProgram("look", equation)
     return list(map(opened, programs_in(list(equation.params.values()))))
@@ -97,11 +101,35 @@ def called(equation: Any) -> Any:
     return programs[0] if inside == outside else None
 
 
+def scan_inputs(params: dict[str, Any], inputs: Sequence[T]) -> tuple[list[T], list[T], list[T]]:
+    """The inputs of a scan: those that are fixed, those that it carries, and those that it slices."""
+    if "ft_in" in params:  # from JAX 0.11 on, one tree holds the three kinds
+        fixed, carried, _ = (len(list(part)) for part in params["ft_in"].unpack())
+    else:
+        fixed, carried = params["num_consts"], params["num_carry"]
+    end = fixed + carried
+    return list(inputs[:fixed]), list(inputs[fixed:end]), list(inputs[end:])
+
+
+def linear_solve(params: dict[str, Any], inputs: list[T]) -> tuple[Any, list[T]]:
+    """The closed jaxpr that a `custom_linear_solve` runs, and its own among the `inputs`."""
+    lengths = params["const_lengths"]
+    own = inputs[lengths.matvec + lengths.vecmat :][: lengths.solve]
+    return expanded(params["jaxprs"].solve), own + inputs[sum(lengths) :]
+
+
+@remembered
+def _holding(jaxpr: Any) -> dict[int, list[Any]]:
+    """The programs in each equation that has any, by its position."""
+    return {k: programs for k, each in enumerate(jaxpr.eqns) if (programs := inner(each))}
+
+
 def equations(jaxpr: Any, opens: Callable[[Any], bool] = lambda _: True) -> Iterator[Any]:
     """All equations of `jaxpr`, with those of the programs inside the ones that it `opens`."""
-    for equation in jaxpr.eqns:
+    holding = _holding(jaxpr)
+    for position, equation in enumerate(jaxpr.eqns):
         yield equation
-        for program in inner(equation) if opens(equation) else ():
+        for program in holding[position] if position in holding and opens(equation) else ():
             yield from equations(program, opens)
 
 

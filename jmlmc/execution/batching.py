@@ -13,6 +13,7 @@ LEAST_OPERATIONS = 64.0
 """The library's own work per sample, which no trace shows."""
 
 _CPU_BYTES = 2**22
+_HOST_LANES, _LEAST_HOST_LANES, _HOST_BYTES = 2**14, 8, 2**23
 _ACCELERATOR_LANES = 2**18
 _ACCELERATOR_BYTES = 2**30  # for one that does not tell its memory
 _MEMORY_SHARE = 4  # two calls are under way, and the trace does not show every buffer
@@ -21,12 +22,14 @@ _ACCELERATOR_SPEEDUP = 64
 # A pilot pays for a whole batch, and Ctrl-C and `max_seconds` wait for no more than one call.
 _BATCH_OPERATIONS = 2**30
 _CALL_OPERATIONS = 2**30
+_HOST_CALL_SECONDS = 0.05
 MOST_BATCHES = 512
 """A lane's float32 sums stay accurate over this many terms."""
 _MOST_STORED = 2**14
 
 # Most rounds of collocation want a few nodes of a mesh, and the host builds every row of a batch.
 _NODES_NARROWER, _MOST_CPU_NODES, _MOST_ACCELERATOR_NODES = 2**7, 2**8, 2**12
+NODES_PER_ROUND = 32
 # A chunk for an executor is long beside the executor's delay, and short beside a user's patience.
 _CHUNK_SECONDS, _SECONDS_PER_WORKER, _SHRINKING, _CHUNK_NUMBERS = 0.1, 0.002, 8, 2**16
 
@@ -86,6 +89,17 @@ def lanes(load: Load, batch_size: int | None = None, fused: bool = False, least:
     return width
 
 
+def host_lanes(load: Load, batch_size: int | None = None) -> int:
+    """`lanes` for NumPy, which needs long arrays to hide the time of its calls."""
+    most = min(_HOST_LANES, max(_HOST_BYTES / max(load.bytes, 1), _LEAST_HOST_LANES))
+    return batch_size or _width(min(most, _ACCELERATOR_BYTES / 4 / max(load.bytes, 1)), 0, False)
+
+
+def quick_lanes(load: Load, batch_size: int | None) -> int:
+    """`lanes` for a program without optimisation, which gets few samples and is slow to pad."""
+    return lanes(load, batch_size or min(node_lanes(load, None) * 4, lanes(load)))
+
+
 def node_lanes(load: Load, batch_size: int | None) -> int:
     """`lanes` for the nodes of collocation."""
     narrow = lanes(load._replace(operations=_NODES_NARROWER * load.operations))
@@ -97,6 +111,12 @@ def per_call(operations: float, width: int) -> int:
     """The most samples for one call: whole batches, for some tens of milliseconds."""
     batches = int(_CALL_OPERATIONS * _speedup() / (operations * width))
     return width * max(min(batches, MOST_BATCHES, 2**30 // width), 1)
+
+
+def per_host_call(seconds: float, width: int, numbers: int) -> int:
+    """`per_call` if a batch takes these `seconds`, and the sums hold `numbers` for each sample."""
+    whole = width * max(int(_HOST_CALL_SECONDS / seconds), 1)
+    return min(whole, _width(_HOST_BYTES / 8 / numbers, 0, False))
 
 
 def per_chunk(each: float, left: float, workers: int, numbers: int) -> int:

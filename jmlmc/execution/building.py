@@ -1,7 +1,9 @@
 """The jobs that run a traced sampler: their batch sizes and their compiled programs."""
 
-from collections.abc import Callable, Hashable, Sequence
+import math
+from collections.abc import Hashable, Sequence
 from concurrent.futures import Future
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -12,23 +14,32 @@ import numpy as np
 from jmlmc import _addresses
 from jmlmc._arguments import Split
 from jmlmc._indices import Level, Stencil
-from jmlmc.execution import batching, cache, programs, tracing, workers
+from jmlmc._jax import compiler
+from jmlmc.execution import batching, cache, host, programs, tracing, workers
 from jmlmc.execution.batching import Load
 from jmlmc.execution.devices import Devices
 from jmlmc.execution.jobs import Job, Scales, Summing
 from jmlmc.execution.source import Source
 from jmlmc.execution.sums import Features, Reduction
+from jmlmc.execution.tiers import Tier, Ways, sums_on_host
 from jmlmc.execution.tracing import SamplerTrace
 from jmlmc.models.protocol import Levels
 
 _ACCUMULATORS = 12  # arrays of the output's size that the reduction keeps per lane
+_QUICK_SLOWER = 8
 
 
 class Task(NamedTuple):
-    """What a job does on `stencil`: "sums", "nodes", or "values" for its first `count` samples."""
+    """What a job does on `stencil`: "sums", "nodes", or "values" for its first `count` samples.
+
+    `tiers` has one for each piece. It is empty if one optimised program does everything, and
+    `host_sums` says whether NumPy sums the corners otherwise.
+    """
 
     kind: str
     stencil: Stencil
+    tiers: tuple[Tier, ...] = ()
+    host_sums: bool = False
     count: int = 0  # type: ignore[assignment]
 
 
@@ -90,6 +101,55 @@ class Builder:
             )
         self._most_lanes[task.stencil] = lanes // 2
 
+    def _ways(self, piece: Levels) -> Ways:
+        return self._context.traces.ways(self.trace(piece))
+
+    def _host_lanes(self, stencil: Stencil, piece: Levels) -> int:
+        lanes = batching.host_lanes(self.load([piece]), self._context.batch_size)
+        return min(lanes, self._most_lanes.get(stencil, lanes))
+
+    def _reduction(self, stencil: Stencil) -> Reduction:
+        how = self._sampler.traits.replicates, self._features, self._context.traces
+        return Reduction(stencil, self.layout.size, *how)
+
+    def task(self, kind: str, stencil: Stencil, samples: int) -> Task:
+        """With the tiers for a stencil that is to have this many `samples` in all."""
+        traits, count = self._sampler.traits, samples * (kind == "values")
+        if traits.fused:  # one program serves all levels, so it always repays its compilation
+            return Task(kind, stencil, (), False, count)
+        repeats, axes, tiers = self._context.repeats, len(stencil.top), list[Tier]()
+        for piece in self.pieces(stencil):
+            load = self.load([piece])
+            lanes = batching.NODES_PER_ROUND if kind == "nodes" else batching.host_lanes(load)
+            tiers.append(self._ways(piece).best(load.operations, samples, lanes, repeats, axes))
+        # Corners on several devices lie end to end, and only a program can sum those.
+        is_spread = self._devices.count > 1 or not workers.on_cpu()
+        if is_spread := is_spread and not all(tier.on_host for tier in tiers):
+            tiers = [Tier.OPTIMISED] * len(tiers)
+        # Neighbouring stencils share corners, so those that are many or slow to compile stay apart.
+        is_apart = (axes > 1 or traits.compiles_slowly) and traits.separable
+        if kind != "sums":
+            return Task(kind, stencil, tuple(tiers), False, count)
+        if Tier.OPTIMISED in tiers and not is_apart:
+            return Task(kind, stencil)
+        reduction = self._reduction(stencil)
+        ways = [self._context.traces.ways(each, reduction.corners) for each in reduction.traces]
+        host_sums = not is_spread and sums_on_host(ways, reduction.accumulators, samples * repeats)
+        if not host_sums and self._devices.count > 1:
+            return Task(kind, stencil, (Tier.OPTIMISED,) * len(tiers) * is_apart)
+        return Task(kind, stencil, tuple(tiers), host_sums)
+
+    def slowness(self, task: Task, samples: int) -> float:
+        """How many times as long `samples` are likely to take as with optimised programs."""
+        if not (task.tiers and samples):
+            return 1.0
+        own = best = 0.0
+        for piece, tier in zip(self.pieces(task.stencil), task.tiers, strict=True):
+            given = self.load([piece]).operations, samples, self._host_lanes(task.stencil, piece)
+            own += self._ways(piece).running(tier, *given)
+            best += self._ways(piece).running(Tier.OPTIMISED, *given)
+        return own / best if best else 1.0
+
     def job(self, task: Task) -> Any:
         if task not in self._jobs:
             self._context.check_time()
@@ -101,33 +161,64 @@ class Builder:
     def _arrays(self) -> list[jax.Array]:
         return self._devices.copied(self.args.arrays)
 
-    def _storing(
-        self, piece: Levels, lanes: int, count: int, examples: Sequence[Any], **how: Any
-    ) -> Future[Any]:
-        trace, size = self.trace(piece), self.layout.size
-
-        def program() -> Callable[..., Any]:
-            return programs.storing(trace.batched(lanes), lanes, count, size)
-
-        return cache.compiled(("store", lanes, count), [trace], program, examples, **how)
-
-    def _is_fast(self, many: bool = False) -> bool:
+    def _options(self, tier: Tier = Tier.OPTIMISED, many: bool = False) -> dict[str, Any]:
         """Compiling is nearly all of a run that meets `many` programs, most of which get few
         samples, and of one whose paths lie on QMC points."""
-        return many or (self._sampler.traits.fused and self._sampler.traits.replicates > 1)
+        traits = self._sampler.traits
+        if tier is Tier.QUICK:
+            return compiler.QUICK_OPTIONS
+        is_fast = many or traits.compiles_slowly or (traits.fused and traits.replicates > 1)
+        return compiler.FAST_OPTIONS if is_fast else compiler.CPU_OPTIONS
+
+    def _on_host(self, stencil: Stencil, piece: Levels, tier: Tier) -> Job:
+        """Its job is `host.Corners`."""
+        ways, lanes = self._ways(piece), self._host_lanes(stencil, piece)
+        program, fixed = ways.program(tier), [tracing.level_array(self._sampler, piece)]
+        assert program is not None
+        seconds = ways.running(tier, 0, lanes, lanes)
+        return Job(
+            host.evaluating(program, [*fixed, *self.args.arrays], lanes),
+            batching.per_host_call(seconds, lanes, len(piece) * self.layout.size),
+            lanes,
+            [start() for start in program.needs],
+        )
+
+    def _storing(
+        self, stencil: Stencil, piece: Levels, tier: Tier, capacity: int, devices: Devices
+    ) -> Job:
+        """Its job takes the first addresses and the counts of the devices, and gives the corners of
+        the piece. A program pads them to `capacity` samples."""
+        if tier.on_host:
+            job = self._on_host(stencil, piece, tier)
+            return replace(job, run=lambda first, count: job(host.keys(first, count)))
+        trace, load, lanes = self.trace(piece), self.load([piece]), self.lanes(stencil, [piece])
+        if tier is Tier.QUICK:
+            lanes = min(lanes, batching.quick_lanes(load, self._context.batch_size))
+        arrays = self._arrays if devices.count > 1 else self.args.arrays
+        rest = tracing.level_array(self._sampler, piece), arrays
+        shape = len(piece), self.layout.size
+        program = cache.compiled(
+            ("store", lanes, capacity),
+            [trace],
+            lambda: programs.storing(trace.batched(lanes), lanes, capacity, shape),
+            (self.address(stencil, 0), np.int32(1), *rest),
+            options=self._options(tier, many=len(stencil.top) > 1),
+            devices=devices,
+        )
+        operations = load.operations * (_QUICK_SLOWER if tier is Tier.QUICK else 1)
+        per_call = min(batching.per_call(operations, lanes), capacity)
+        return Job(lambda *own: program.result()(*own, *rest), per_call, lanes, [program])
 
     def _values(self, task: Task) -> Job:
-        levels, first = self.levels(task.stencil), self.address(task.stencil, 0)
-        lanes = self.lanes(task.stencil, [levels])
-        traced = tracing.level_array(self._sampler, levels)
-        given = first, np.int32(task.count), traced, self.args.arrays
-        program = self._storing(levels, lanes, task.count, given, fast=self._is_fast())
-        return Job(
-            lambda: np.asarray(program.result()(*given), float), task.count, lanes, [program]
-        )
+        (tier,), first = task.tiers or [Tier.OPTIMISED], self.address(task.stencil, 0)
+        job = self._storing(task.stencil, self.levels(task.stencil), tier, task.count, Devices(1))
+        return replace(job, run=lambda: np.asarray(job(first, np.int32(task.count))[0], float))
 
     def _nodes(self, task: Task) -> Job:
         piece, dtype = self.levels(task.stencil), jnp.result_type(float)
+        if (tier := (*task.tiers, Tier.OPTIMISED)[0]).on_host:
+            job = self._on_host(task.stencil, piece, tier)
+            return replace(job, run=lambda rows: job(rows.T.astype(dtype))[0].astype(np.float64))
         trace, load = self.trace(piece), self.load([piece])
         # A side effect would show the padding of a batch, and that of a device without a node.
         alone = bool(trace.jaxpr.effects)
@@ -141,6 +232,7 @@ class Builder:
             [trace],
             lambda: programs.solving(trace.batched(lanes)),
             (nodes, np.int32(1), arrays),
+            options=self._options(tier, many=True),
             devices=devices,
         )
 
@@ -152,56 +244,73 @@ class Builder:
 
         return Job(run, batching.per_call(load.operations, lanes) * devices.count, lanes, [program])
 
+    def _head(self, stencil: Stencil, shares: list[range], devices: Devices) -> tuple[Any, Any]:
+        first = np.concatenate([self.address(stencil, share.start) for share in shares])
+        return first, devices.counts(shares)
+
     def _sums(self, task: Task) -> Summing:
-        stencil, traits, devices = task.stencil, self._sampler.traits, self._devices
-        pieces, size, arrays = self.pieces(stencil), self.layout.size, self._arrays
-        reduction = Reduction(
-            stencil, size, traits.replicates, self._features, self._context.traces
+        return self._sums_apart(task) if task.tiers else self._sums_together(task.stencil)
+
+    def _sums_together(self, stencil: Stencil) -> Summing:
+        pieces, reduction, devices = self.pieces(stencil), self._reduction(stencil), self._devices
+        levels, arrays = tracing.level_array(self._sampler, self.levels(stencil)), self._arrays
+        lanes = self.lanes(stencil, pieces, reduction.accumulators)
+        traces = list(map(self.trace, pieces))
+        whole = cache.compiled(
+            ("summarise", lanes, reduction.name),
+            [*traces, *reduction.traces],
+            lambda: programs.summarising([t.batched(lanes) for t in traces], reduction, lanes),
+            (self.address(stencil, 0), np.int32(1), levels, reduction.tuning(), arrays),
+            options=self._options(many=len(stencil.top) > 1 or stencil.is_leap),
+            devices=devices,
         )
-        levels = tracing.level_array(self._sampler, self.levels(stencil))
-        example = self.address(stencil, 0), np.int32(1), levels
-        operations, many = self.load(pieces).operations, len(stencil.top) > 1
-        summing = partial(Summing, stencil=stencil, reduction=reduction, devices=devices.count)
 
-        def head(shares: list[range]) -> tuple[Any, ...]:
-            first = np.concatenate([self.address(stencil, share.start) for share in shares])
-            return first, devices.counts(shares), levels
+        def run(shares: list[range], scales: Scales) -> Any:
+            head = self._head(stencil, shares, devices)
+            return whole.result()(*head, levels, reduction.tuning(scales), arrays)
 
-        if not ((many or traits.compiles_slowly) and traits.separable):
-            lanes = self.lanes(stencil, pieces, reduction.accumulators)
-            traces = list(map(self.trace, pieces))
-            whole = cache.compiled(
-                ("summarise", lanes, reduction.name),
-                [*traces, *reduction.traces],
-                lambda: programs.summarising([t.batched(lanes) for t in traces], reduction, lanes),
-                (*example, reduction.tuning(), arrays),
-                fast=self._is_fast(many or stencil.is_leap),
-                devices=devices,
-            )
+        per_call = batching.per_call(self.load(pieces).operations, lanes) * devices.count
+        return Summing(run, per_call, lanes, [whole], stencil, reduction, devices.count)
 
-            def run(shares: list[range], scales: Scales) -> Any:
-                return whole.result()(*head(shares), reduction.tuning(scales), arrays)
-
-            return summing(
-                run, batching.per_call(operations, lanes) * devices.count, lanes, [whole]
-            )
-
-        # Neighbouring stencils share corners, so each corner gets a program of its own.
-        capacity, widths = batching.capacity(size), [self.lanes(stencil, [p]) for p in pieces]
-        corners = [
-            self._storing(piece, lanes, capacity, (*example, arrays), fast=many, devices=devices)
-            for piece, lanes in zip(pieces, widths, strict=True)
+    def _sums_apart(self, task: Task) -> Summing:
+        stencil, reduction = task.stencil, self._reduction(task.stencil)
+        devices = Devices(1) if task.host_sums else self._devices
+        capacity = batching.capacity(self.layout.size)
+        jobs = [
+            self._storing(stencil, piece, tier, capacity, devices)
+            for piece, tier in zip(self.pieces(stencil), task.tiers, strict=True)
         ]
-        width = self.lanes(stencil, [], reduction.accumulators) if self._features else capacity
-        reduce = reducing(reduction, min(width, capacity), fast=False, devices=devices)
+        per_call, waits = min(job.per_call for job in jobs), [p for j in jobs for p in j.programs]
+        if task.host_sums:
+            ways = (self._context.traces.ways(each, reduction.corners) for each in reduction.traces)
+            totals = host.reducing(reduction, next((w.program(Tier.INTERPRETED) for w in ways), None))
+            per_call = min(per_call, batching.per_host_call(math.inf, per_call, reduction.accumulators))
 
-        def run_apart(shares: list[range], scales: Scales) -> Any:
-            given = head(shares)
-            values = [program.result()(*given, arrays) for program in corners]
-            return reduce.result()(values, given[1], reduction.tuning(scales))
+            def reduce(corners: list[Any], count: Any, scales: Scales) -> Any:
+                return totals([np.asarray(values)[:count] for values in corners], scales)
 
-        per_call = min(batching.per_call(operations, widths[0]), capacity) * devices.count
-        return summing(run_apart, per_call, max(widths), [*corners, reduce])
+        else:
+            width = self.lanes(stencil, [], reduction.accumulators) if self._features else capacity
+            options = compiler.CPU_OPTIONS
+            program = reducing(reduction, min(width, capacity), options=options, devices=devices)
+            per_call, waits = min(per_call, capacity), [*waits, program]
+
+            def reduce(corners: list[Any], count: Any, scales: Scales) -> Any:
+                stored = [padded(values, capacity) for values in corners]
+                return program.result()(stored, count, reduction.tuning(scales))
+
+        def run(shares: list[range], scales: Scales) -> Any:
+            first, count = self._head(stencil, shares, devices)
+            return reduce([values for job in jobs for values in job(first, count)], count, scales)
+
+        lanes = max(job.lanes for job in jobs)
+        return Summing(run, per_call * devices.count, lanes, waits, stencil, reduction, devices.count)
+
+
+def padded(values: Any, capacity: int) -> Any:
+    """A corner's values, with the last one repeated up to `capacity`."""
+    short = capacity - len(values)
+    return np.pad(values, ((0, short), (0, 0)), "edge") if short > 0 else values
 
 
 def reducing(reduction: Reduction, lanes: int, **how: Any) -> Future[Any]:

@@ -44,26 +44,25 @@ def compiled(
     program: Callable[[], Callable[..., Any]],
     examples: Sequence[Any],
     *,
-    fast: bool = True,
+    options: dict[str, Any] = compiler.FAST_OPTIONS,
     devices: Devices | None = None,
 ) -> Future[Any]:
     """`program()` for arguments like `examples`. It is lowered now, and compiles on a worker.
 
     Args:
         name: All that the program depends on, apart from its `traces` and its arguments' shapes.
-        fast: Compile in about half the time, for a program that may run twice as long.
+        options: For the compiler of a CPU.
         devices: Spread it over these.
     """
     leaves, structure = jax.tree.flatten(examples)
     shapes = structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
     models = tuple(trace.fingerprint.key for trace in traces)
-    key = name, models, shapes, fast, devices and devices.count, compiler.settings()
+    key = name, models, shapes, tuple(options.items()), devices and devices.count, compiler.settings()
     with _lock:
         entry = _entries.get(key)
     if entry is None or (entry.program.done() and entry.program.exception()):
         workarounds.load_dialects()
         built, examples = devices.spread(program(), examples) if devices else (program(), examples)
-        options = compiler.CPU_OPTIONS | (compiler.FAST_OPTIONS if fast else {})
         lowered = jax.jit(built).lower(*examples)
         held = (_EQUATION_BYTES * t.equations + _COPIES * t.fingerprint.bytes for t in traces)
         entry = _Entry(

@@ -36,7 +36,7 @@ class DeviceSource(Source):
         super().__post_init__()
         self.sampler = self.sampler.specialised(self.level, self.args)
         self.builder = Builder(self)
-        self._dispatcher = Dispatcher(self.builder)
+        self._dispatcher = Dispatcher(self.builder, self.context.compiling)
         self._counted: dict[Stencil, tuple[float, float]] = {}
         self.cost_is_traced &= self.sampler.cost([self.level]) is None
 
@@ -114,18 +114,22 @@ class DeviceSource(Source):
         return fingerprints.all_match((self.builder.trace(p).fingerprint, it) for p, it in stored)
 
     def values(self, stencil: Stencil, count: int) -> np.ndarray:
-        calls = [(Task("values", stencil, count), ())]
+        calls = [(self.builder.task("values", stencil, count), ())]
         ((_, values),) = self._dispatcher.run(calls, self.context.pause)
         if (failed := ~np.isfinite(values).all(axis=1)).any():
             raise self._failed_sample(stencil, int(failed.argmax()))
         return values
 
-    def solve(self, nodes: Mapping[Index, np.ndarray], stop: Stop) -> Iterator[tuple[Index, Any]]:
+    def solve(
+        self, nodes: Mapping[Index, np.ndarray], stop: Stop, totals: Mapping[Index, int]
+    ) -> Iterator[tuple[Index, Any]]:
         calls, done = [], dict.fromkeys(nodes, 0)
         for index, rows in nodes.items():
-            step = self.builder.job(task := Task("nodes", Stencil.at(index, index))).per_call
+            task = self.builder.task("nodes", Stencil.at(index, index), totals[index])
+            step = self.builder.job(task).per_call
             calls += [(task, (rows[at : at + step],)) for at in range(0, len(rows), step)]
-        for (_, (index, _), _), values in self._dispatcher.run(calls, stop):
+        for task, values in self._dispatcher.run(calls, stop):
+            index = task.stencil.top
             sound = int(np.append(np.isfinite(values).all(axis=1), False).argmin())
             done[index] += sound
             self.context.arrived()
@@ -138,13 +142,14 @@ class DeviceSource(Source):
     def draw(
         self, ranges: Mapping[Stencil, range], stop: Stop
     ) -> Iterator[tuple[Stencil, Summary]]:
-        jobs = {stencil: self.builder.job(Task("sums", stencil)) for stencil in ranges}
-        tasks, group = [Task("sums", stencil) for stencil in ranges], self.context.group
+        by_stencil = {s: self.builder.task("sums", s, own.stop) for s, own in ranges.items()}
+        jobs = {stencil: self.builder.job(task) for stencil, task in by_stencil.items()}
+        tasks, group = list(by_stencil.values()), self.context.group
         # Scales change only between draws, so that no result depends on a race.
         scales = {stencil: job.scales for stencil, job in jobs.items()}
 
         def summaries(calls: Iterable[tuple[Stencil, range]], stop: Stop = never) -> Iterator[Any]:
-            given = ((Task("sums", s), (samples, scales[s])) for s, samples in calls)
+            given = ((by_stencil[s], (samples, scales[s])) for s, samples in calls)
             for task, (summary, served) in self._dispatcher.run(given, stop):
                 self.builder.job(task).scales = served
                 yield task.stencil, summary
@@ -156,7 +161,7 @@ class DeviceSource(Source):
         elif self._dispatcher.is_ready(tasks[:1], stop):
             deadline = self.context.deadline
             self._dispatcher.is_ready(tasks, lambda: stop() or time.monotonic() > deadline)
-        useful = self._useful_share(ranges, jobs)
+        useful = self._useful_share({by_stencil[s]: len(own) for s, own in ranges.items()})
         try:
             for found, seconds in group.draw(ranges, jobs, summaries, stop):
                 self.sampling_seconds += useful * seconds
@@ -165,17 +170,20 @@ class DeviceSource(Source):
         except Failure as failure:
             raise self._failed_sample(failure.stencil, failure.sample) from None
 
-    def _useful_share(self, ranges: Mapping[Stencil, range], jobs: Mapping[Stencil, Any]) -> float:
-        """The share of a draw's operations that is not the padding of its batches.
+    def _useful_share(self, counts: Mapping[Task, int]) -> float:
+        """The share of a draw's time that says something about that of a long run.
 
-        An accelerator's batch can be thousands of times as wide as a pilot. Later rounds fill it,
-        so the time of the padding says nothing about theirs.
+        That would have optimised programs. It would also fill the batches of an accelerator, which
+        can be thousands of times as wide as a pilot.
         """
-        if workers.on_cpu() or not any(ranges.values()):
-            return 1.0
-        each = np.array([(self.operations(s), len(r), jobs[s].lanes) for s, r in ranges.items()])
-        operations, count, lanes = each.T
-        return operations @ count / (operations @ (lanes * np.ceil(count / lanes)))
+        useful = spent = 0.0
+        for task, count in counts.items():
+            operations, slowness = self.operations(task.stencil), self.builder.slowness(task, count)
+            is_narrow = workers.on_cpu() or (task.tiers and task.tiers[0].on_host)
+            lanes = 1 if is_narrow else self.builder.job(task).lanes
+            useful += operations * count
+            spent += operations * slowness * lanes * -(-count // lanes)
+        return useful / spent if spent else 1.0
 
     def _failed_sample(self, stencil: Stencil, sample: int) -> SampleError:
         sampler, levels, args = self.sampler, self.builder.levels(stencil), self.builder.args.tree

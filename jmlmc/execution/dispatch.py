@@ -1,7 +1,7 @@
 """Keep the devices busy with calls of compiled programs, and hand their results on in order."""
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import wait
 from typing import Any
 
@@ -17,14 +17,23 @@ Call = tuple[Task, tuple[Any, ...]]
 class Dispatcher:
     """Runs calls on the devices of this process, several at a time, whatever their tasks."""
 
-    def __init__(self, builder: Builder) -> None:
-        self._builder, self._window = builder, workers.in_flight()
+    def __init__(self, builder: Builder, compiling: Callable[[bool], None]) -> None:
+        self._builder, self._compiling, self._window = builder, compiling, workers.in_flight()
 
     def is_ready(self, tasks: Iterable[Task], stop: Stop) -> bool:
         """Wait until the programs of `tasks` are compiled, unless `stop()` comes true first."""
         programs = [each for task in tasks for each in self._builder.job(task).programs]
+        if all(each.done() for each in programs):
+            return True
+
+        def pause() -> bool:
+            self._compiling(True)
+            return stop()
+
         # An error is raised by the call that needs the program.
-        return all(each.done() or Pending().wait_for(each, stop) for each in programs)
+        is_ready = all(each.done() or Pending().wait_for(each, pause) for each in programs)
+        self._compiling(False)
+        return is_ready
 
     def run(self, calls: Iterable[Call], stop: Stop) -> Iterator[tuple[Task, Any]]:
         """The result of each call, in their order, until `stop()`."""
@@ -35,9 +44,11 @@ class Dispatcher:
                     if (call := again.popleft() if again else next(calls, None)) is None:
                         break
                     pending.add(workers.submit(self._builder.job(call[0]), *call[1]), call)
-                if not pending or not pending.wait_for(oldest := next(iter(pending)), stop):
+                if not pending:
                     return
-                task, _ = pending[oldest]
+                task, _ = pending[oldest := next(iter(pending))]
+                if not (self.is_ready([task], stop) and pending.wait_for(oldest, stop)):
+                    return
                 if is_out_of_memory(oldest.exception()):
                     again.extendleft(reversed(pending.values()))
                     wait(pending.cancel())

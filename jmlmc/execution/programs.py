@@ -123,16 +123,20 @@ def summarising(
     return program
 
 
-def storing(piece: Batched, lanes: int, capacity: int, components: int) -> Callable[..., Array]:
-    """A program that evaluates one corner for up to `capacity` samples and returns the values."""
+def storing(piece: Batched, lanes: int, capacity: int, shape: tuple[int, int]) -> Callable[..., Any]:
+    """A program that evaluates a piece for up to `capacity` samples and returns the values of each
+    corner. `shape` counts the corners and the components."""
 
-    def program(first: Array, count: Array, levels: Array, args: list) -> Array:
-        def batch(number: Array, stored: Array) -> Array:
-            (values,) = piece(_batch(first, count, number, lanes)[0], levels, args)
-            return lax.dynamic_update_slice_in_dim(stored, values, number * lanes, axis=0)
+    def program(first: Array, count: Array, levels: Array, args: list) -> list[Array]:
+        def batch(number: Array, stored: list[Array]) -> list[Array]:
+            corners = piece(_batch(first, count, number, lanes)[0], levels, args)
+            return [
+                lax.dynamic_update_slice_in_dim(own, values, number * lanes, axis=0)
+                for own, values in zip(stored, corners, strict=True)
+            ]
 
-        room = jnp.zeros((capacity + lanes, components))
-        return lax.fori_loop(0, _trips(count, lanes), batch, room)[:capacity]
+        room = [jnp.zeros((capacity + lanes, shape[1]))] * shape[0]
+        return [own[:capacity] for own in lax.fori_loop(0, _trips(count, lanes), batch, room)]
 
     return program
 

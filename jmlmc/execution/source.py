@@ -28,10 +28,12 @@ class Context(Protocol):
     cost: Callable[[Level], float] | None
     batch_size: int | None
     deadline: float
+    repeats: float
     traces: Traces
     group: ProcessGroup
 
     def arrived(self) -> None: ...
+    def compiling(self, is_waiting: bool) -> None: ...
     def check_time(self) -> None: ...
     def pause(self) -> bool: ...
 
@@ -102,8 +104,11 @@ class Source(ABC):
         """The first `count` samples of a stencil with one corner, shaped (samples, components)."""
 
     @abstractmethod
-    def solve(self, nodes: Mapping[Index, np.ndarray], stop: Stop) -> Iterator[tuple[Index, Any]]:
-        """Flat outputs that cover each index's rows of inputs, in order, until `stop()`."""
+    def solve(
+        self, nodes: Mapping[Index, np.ndarray], stop: Stop, totals: Mapping[Index, int]
+    ) -> Iterator[tuple[Index, Any]]:
+        """Flat outputs that cover each index's rows of inputs, in order, until `stop()`. With them
+        and its earlier solves, each index is to have as many as `totals` says."""
 
     @abstractmethod
     def truncations(self) -> list[Truncation]:

@@ -58,7 +58,7 @@ class Reduction:
         if features is not None:
             stencils = [stencil, Stencil.at(stencil.top, stencil.top)][: self.corners]
             self.parameters = jax.tree.map(_floats, list(map(features.parameters, stencils)))
-            given = [_floats(np.zeros((2, outputs)))] * self.corners, self.parameters
+            given = [_floats(np.zeros((1, outputs)))] * self.corners, self.parameters
             trace = traces.of(
                 features.name, Split.of(given).signature, lambda: Trace(self.blocks, *given)
             )
@@ -75,9 +75,10 @@ class Reduction:
             series * (6 + series // 2 * self.crossed) * width for series, width in self.shapes
         )
 
-    def blocks(self, corners: Sequence[Array], parameters: Any) -> list[Array]:
+    def blocks(self, corners: Sequence[Any], parameters: Any, xp: Any = jnp) -> list[Any]:
+        """Without features they may be NumPy's arrays, with any axes."""
         if self._features is None:
-            return [jnp.stack([mixed(corners), corners[0]][: self.corners])]
+            return [xp.stack([mixed(corners), corners[0]][: self.corners])]
         first, *rest = (
             block
             for values, own in zip((corners, corners[:1]), parameters, strict=False)

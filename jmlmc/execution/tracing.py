@@ -1,5 +1,6 @@
 """Trace a sampler, check its output, and measure it."""
 
+import functools
 import random
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property, partial
@@ -18,6 +19,7 @@ from jmlmc._jax.workarounds import fresh_caches
 from jmlmc._layout import Layout
 from jmlmc.execution import batching, cache, workers
 from jmlmc.execution.batching import CPU_LANES, Load
+from jmlmc.execution.tiers import Ways
 from jmlmc.models.protocol import Levels, Sampler, no_point
 
 T = TypeVar("T", bound=Trace)
@@ -172,11 +174,15 @@ class Traces:
     """The traces of one public call, with those of the runs that it is made of.
 
     No trace outlives the call, since a model may read values that change before the next.
+
+    Attributes:
+        ways: Gives the `Ways` of a trace, which it keeps likewise.
     """
 
     def __init__(self) -> None:
         self._made: dict[Hashable, Any] = {}
         self._checked: set[Hashable] = set()
+        self.ways = functools.cache(Ways)
 
     def of(self, owner: Hashable, name: Hashable, trace: Callable[[], T]) -> T:
         """What `trace()` gives for the program `name` of `owner`, such as a level of a sampler."""

@@ -24,7 +24,7 @@ from jmlmc_kernels import poisson
 from jmlmc_kernels.grid import Grid, coordinates
 from jmlmc_kernels.poisson import Solution, Status
 from jmlmc_kernels.poisson.boundary import Face
-from jmlmc_kernels.poisson.solver import MAX_ITERATIONS
+from jmlmc_kernels.poisson.cg import MAX_ITERATIONS
 
 ON_GRIDS = Traits(is_hierarchy=True, compiles_slowly=True, takes_points=True, remedies=ON_MESHES)
 _REMEDIES = {

@@ -52,10 +52,13 @@ class Supervisor:
 
     Attributes:
         work: That of the `subrun`s so far, and `latest` the result or state of the last.
+        repeats: About how many of its runs will use the same programs.
         seconds_left: At the last look at the clock.
     """
 
-    def __init__(self, name: str, options: Options, group: ProcessGroup | None = None) -> None:
+    def __init__(
+        self, name: str, options: Options, group: ProcessGroup | None = None, repeats: float = 1
+    ) -> None:
         self.name, self.options, self.group = name, options, group or ProcessGroup()
         self.cost, self.batch_size = options.cost, options.batch_size
         self._started, self._cpu_started = time.monotonic(), time.process_time()
@@ -66,6 +69,7 @@ class Supervisor:
         self.checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
         self._parent = parent = _PARENT.get()
         self.traces: Traces = parent.traces if parent else Traces()
+        self.repeats: float = repeats * (parent.repeats if parent else 1)
         self._owner: Supervisor = parent if parent and not self.checkpoint else self
         self._is_unsaved, self._may_abort = False, self.group.size == 1
         self.latest: Any = None
@@ -89,6 +93,12 @@ class Supervisor:
     def arrived(self) -> None:
         """Note that samples have come in."""
         self._owner._is_unsaved = True
+
+    def compiling(self, is_waiting: bool) -> None:
+        """Note whether the call is waiting for the compiler."""
+        self.progress.compiling(is_waiting)
+        if self._parent is not None:
+            self._parent.compiling(is_waiting)
 
     def pause(self, can_stop: bool = False) -> bool:
         """Called often during a wait. It says whether to stop, if the method `can_stop`."""

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_PARITY = np.uint32(0x1BD11BDA)
+ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+PARITY = np.uint32(0x1BD11BDA)
 
 
 class Stream(IntEnum):
@@ -35,16 +35,16 @@ def threefry(key: tuple[Array, Array], counter: tuple[Array, Array]) -> tuple[Ar
 
     JAX's own primitive is a loop on the CPU. Elementwise arithmetic fuses and vectorises.
     """
-    schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ PARITY)
     a, b = jnp.broadcast_arrays(counter[0] + key[0], counter[1] + key[1])
     for group in range(5):
-        for turn in _ROTATIONS[group % 2]:
+        for turn in ROTATIONS[group % 2]:
             a = lax.add(a, b)
             left = lax.shift_left(b, np.uint32(turn))
             right = lax.shift_right_logical(b, np.uint32(32 - turn))
             b = lax.bitwise_xor(lax.bitwise_or(left, right), a)
         a = a + schedule[(group + 1) % 3]
-        b = b + schedule[(group + 2) % 3] + np.uint32(group + 1)
+        b = lax.add(b + schedule[(group + 2) % 3], np.uint32(group + 1))
     return a, b
 
 

@@ -1,6 +1,7 @@
 """Normal and uniform numbers from 32 random bits each."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,12 +28,14 @@ _MANTISSA_BITS = 23
 
 def _polynomial(x: Array, coefficients: Sequence[float]) -> Array:
     # Estrin's scheme: Horner's long chain of dependent steps leaves the vector units idle.
-    terms: list[Array | np.float32] = [np.float32(c) for c in coefficients]
+    # The functions of `lax` take a fifth of the time to trace that the operators do.
+    terms: list[Any] = [np.float32(c) for c in coefficients]
     while len(terms) > 1:
-        paired = [x * high + low for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        paired = [lax.add(lax.mul(x, high), low) for low, high in pairs]
         terms = [*paired, *terms[2 * len(paired) :]]
-        x = x * x
-    return jnp.asarray(terms[0])
+        x = lax.mul(x, x)
+    return terms[0]
 
 
 def _log2(x: Array) -> Array:

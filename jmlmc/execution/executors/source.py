@@ -81,7 +81,9 @@ class ExecutorSource(Source):
     def truncations(self) -> list[dropped.Truncation]:
         return dropped.in_inputs(self._model.inputs)
 
-    def solve(self, nodes: Mapping[Index, np.ndarray], stop: Stop) -> Iterator[tuple[Index, Any]]:
+    def solve(
+        self, nodes: Mapping[Index, np.ndarray], stop: Stop, totals: Mapping[Index, int]
+    ) -> Iterator[tuple[Index, Any]]:
         scheduler, tracks = self._scheduler, {i: Track((), (self.to_level(i),)) for i in nodes}
         self._nodes = {tracks[index]: rows for index, rows in nodes.items()}
         left = {track: range(len(rows)) for track, rows in self._nodes.items()}

@@ -9,7 +9,7 @@ from jmlmc._indices import Stencil, mixed
 from jmlmc._moments import Moments, Replicates, Summary
 from jmlmc.execution import batching
 from jmlmc.execution.batching import Load
-from jmlmc.execution.building import reducing
+from jmlmc.execution.building import padded, reducing
 from jmlmc.execution.jobs import Scales, Summing
 from jmlmc.execution.sums import Reduction
 
@@ -48,8 +48,8 @@ def of_features(stencil: Stencil, reduction: Reduction) -> Summariser:
         def run(shares: list[range], scales: Scales) -> Any:
             (share,) = shares
             part = corners[:, share.start - samples.start :][:, : len(share)]
-            stored = np.pad(part, ((0, 0), (0, capacity - len(share)), (0, 0)), "edge")
-            return program.result()(list(stored), np.int32(len(share)), reduction.tuning(scales))
+            stored = [padded(values, capacity) for values in part]
+            return program.result()(stored, np.int32(len(share)), reduction.tuning(scales))
 
         job = Summing(run, capacity, 1, [program], stencil, reduction)
         return job(samples, job.scales)[0]

@@ -163,13 +163,16 @@ class Solves:
         if missing and self._values and self.work + work > self.max_work:
             raise Limit(Reason.MAX_WORK)
         numbers = np.cumsum(rows * [self.width(mesh) for mesh, _ in missing])
+        totals = self.counts.copy()
+        for (mesh, _), count in zip(missing, rows.tolist(), strict=True):
+            totals[mesh] += count
         for _, wave in groupby(zip(numbers // _MOST_NUMBERS, missing, strict=True), itemgetter(0)):
             places: dict[Index, deque[Place]] = defaultdict(deque)
             for _, (mesh, place) in wave:
                 places[mesh].append(place)
-            self._collect(places)
+            self._collect(places, totals)
 
-    def _collect(self, places: dict[Index, deque[Place]]) -> None:
+    def _collect(self, places: dict[Index, deque[Place]], totals: Counter[Index]) -> None:
         """Solve at these places, and keep each as soon as it is whole."""
         nodes = {mesh: self._inputs(mesh, own) for mesh, own in places.items()}
         held, started = defaultdict[Index, list[np.ndarray]](list), time.perf_counter()
@@ -177,7 +180,7 @@ class Solves:
         def stop() -> bool:
             return self._supervisor.pause(can_stop=bool(self._values))
 
-        for mesh, part in self.source.solve(nodes, stop):
+        for mesh, part in self.source.solve(nodes, stop, totals):
             self.work += len(part) * self.cost(mesh)
             self.seconds += time.perf_counter() - started
             started = time.perf_counter()
@@ -197,7 +200,8 @@ class Solves:
         mesh, then = stored.blocks[0][0], np.split(stored.values, ends)
         own = [k for k, block in enumerate(stored.blocks) if block[0] == mesh][:_REPEATED_BLOCKS]
         nodes = {mesh: self._inputs(mesh, [stored.blocks[k][1] for k in own])}
-        now = np.concatenate([part for _, part in self.source.solve(nodes, never)])
+        solved = self.source.solve(nodes, never, {mesh: len(nodes[mesh])})
+        now = np.concatenate([part for _, part in solved])
         before = np.concatenate([then[k] for k in own])
         return bool((abs(now - before) <= _ROUNDING * abs(before).max(axis=0)).all())
 

@@ -32,6 +32,7 @@ _CUT_SHORT = {
 }
 _LIMITS = "max_work", "max_seconds"
 _OWN = *_LIMITS, "args", "key", "cost", "batch_size", "progress"
+_LIKELY_STEPS = 50
 _RESERVED = ("rtol", "rmse", "samples", "norm", "checkpoint", "resume")
 
 
@@ -115,7 +116,7 @@ class Journal:
         self.tol = _checks.positive("tol", tol)
         self.max_steps = _checks.integer("max_steps", max_steps, 1)
         own = Options(tol=self.tol, **{word: options[word] for word in _OWN if word in options})
-        self.supervisor = Supervisor(name, own)
+        self.supervisor = Supervisor(name, own, repeats=min(self.max_steps, _LIKELY_STEPS))
         self.args = as_tuple(own.args)
         self._key = subkey(own.key)
         self.options = {k: v for k, v in options.items() if k not in _LIMITS} | {"progress": False}

@@ -23,7 +23,7 @@ from jmlmc_kernels.fem.space import Space
 from jmlmc_kernels.fem.sparse import stored
 from jmlmc_kernels.poisson import Dirichlet, Status
 from jmlmc_kernels.poisson.boundary import is_zero
-from jmlmc_kernels.poisson.solver import MAX_ITERATIONS
+from jmlmc_kernels.poisson.cg import MAX_ITERATIONS
 
 _REMEDIES = {
     Status.BAD_COEFFICIENT: " A Gaussian field takes negative values, so take its exponential.",

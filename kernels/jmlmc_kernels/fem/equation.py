@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jmlmc_kernels.fem import laplacian, linear, selection
+from jmlmc_kernels.fem.direct import Band
 from jmlmc_kernels.fem.function import Function
 from jmlmc_kernels.fem.multigrid import JACOBI_UNKNOWNS, Level, coarsen
 from jmlmc_kernels.fem.space import Space, measures
@@ -100,6 +102,7 @@ class Equation:
         self.floats = len(loose) > 0
 
         stiffness, free = space.stiffness(), space.used & (holders == 0)
+        self._band = Band(space.links, free)
         self._maps = stored(
             _Maps(
                 coarsen(space.links, stiffness.sum(axis=1), free, JACOBI_UNKNOWNS[mesh.dim]),
@@ -142,7 +145,8 @@ class Equation:
                 inflows.append(to_facets @ data)
 
         lift = sum(lifts, jnp.zeros(size))
-        values, leaving = _balance(maps, weights, load, lift if lifts else None, max_iterations)
+        solve = partial(linear.solve, maps.level, self._band, max_iterations=max_iterations)
+        values, leaving = _balance(maps, weights, load, lift if lifts else None, solve)
         lost = abs((maps.level.free * leaving).sum())
         status = first_failure(
             {
@@ -165,12 +169,12 @@ def _flow(maps: _Maps, weights: Array, load: Array, values: Array, leaving: Arra
 
 
 def _balance(
-    maps: _Maps, weights: Array, load: Array, lift: Array | None, max_iterations: int
+    maps: _Maps, weights: Array, load: Array, lift: Array | None, solve: Callable[..., Array]
 ) -> tuple[Array, Array]:
     """The solution that is `lift` on the held nodes, and the flow that leaves at each node."""
     level = maps.level
     if lift is None:
-        values = linear.solve(level, weights, load, max_iterations)
+        values = solve(weights, load)
         return values, load - linear.product(level.pattern, weights, values)
 
     # Next to a boundary value that is not zero, a small cell or a large coefficient makes a flow
@@ -183,7 +187,7 @@ def _balance(
         flow = _flow(maps, weights, load, values, leaving)
         rounding = jnp.finfo(load.dtype).eps * jnp.linalg.norm(norms * lift / flow)
         needed = first | (rounding > _ROUNDED_FLOW)
-        change = linear.solve(level, weights, needed * leaving, max_iterations)
+        change = solve(weights, needed * leaving)
         return values + change, leaving - linear.product(level.pattern, weights, change)
 
     # Starting from the middle leaves nothing to round if the boundary is all at one value.

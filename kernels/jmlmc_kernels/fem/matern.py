@@ -1,8 +1,8 @@
 """Matérn fields as solutions of (I − κ⁻²Δ)ᵏ u = η Ẇ, with u = 0 on the boundary."""
 
-import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 
 from jmlmc_kernels.fem import laplacian, linear
+from jmlmc_kernels.fem.direct import Band
 from jmlmc_kernels.fem.laplacian import Laplacian
 from jmlmc_kernels.fem.multigrid import Stage, prepare_fixed
 from jmlmc_kernels.fem.space import Space
 from jmlmc_kernels.fem.sparse import in_lanes, stored
 from jmlmc_kernels.fields.covariance import Covariance
-from jmlmc_kernels.poisson.solver import MAX_ITERATIONS
+from jmlmc_kernels.poisson.cg import MAX_ITERATIONS
 
 # Up to here, a product with the inverse beats the iteration, and leaves little to compile.
 DENSE_NODES = 2000
@@ -45,11 +46,9 @@ def whittle(space: Space, covariance: Covariance) -> Callable[[Array], Array]:
 
     if space.size > DENSE_NODES:
         masses = Laplacian.fixed(links, mass) if solves > 1 else None
-        arrays = stored(
-            (Laplacian.fixed(links, weights), prepare_fixed(links, weights, free), masses)
-        )
-        solve = in_lanes(functools.partial(_solve, solves))
-        return lambda noise: solve(arrays(), eta * noise)
+        levels = Laplacian.fixed(links, weights), prepare_fixed(links, weights, free)
+        arrays, band = stored((levels, weights, masses)), Band(links, free)
+        return lambda noise: _solve(solves, band, *arrays(), eta * noise)
     block, inverse = np.ix_(free, free), np.zeros((space.size, space.size))
     inverse[block] = np.linalg.inv(laplacian.matrix(links, weights).toarray()[block])
     whole = inverse
@@ -59,14 +58,25 @@ def whittle(space: Space, covariance: Covariance) -> Callable[[Array], Array]:
     return lambda noise: jnp.matmul(matrix(), noise, precision="highest")
 
 
-def _solve(solves: int, arrays: tuple[Laplacian, Stage, Laplacian], load: Array) -> Array:
-    matrix, stage, mass = arrays
 
+
+def _solve(
+    solves: int, band: Band, levels: Any, weights: Array, mass: Laplacian, load: Array
+) -> Array:
     def once(load: Array) -> Array:
-        return linear.converge(matrix, stage, load, MAX_ITERATIONS)[0]
+        return linear.as_routine(_iterate, levels, band, weights, load, MAX_ITERATIONS)
 
     def again(load: Array, _: None) -> tuple[Array, Array]:
-        return mass.times(values := once(load)), values
+        return _times(mass, values := once(load)), values
 
     # A loop, so that the solver is compiled once.
     return once(load) if solves == 1 else jax.lax.scan(again, load, length=solves)[1][-1]
+
+
+@in_lanes
+def _iterate(settings: tuple[tuple[Laplacian, Stage], int], _: Array, load: Array) -> Any:
+    (matrix, stage), max_iterations = settings
+    return linear.converge(matrix, stage, load, max_iterations)
+
+
+_times = in_lanes(Laplacian.times)

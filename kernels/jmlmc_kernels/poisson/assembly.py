@@ -10,8 +10,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
-from jmlmc_kernels.grid import Grid, cut, pad, pad_axis
+from jmlmc_kernels.grid import Grid, fall, pad, pad_axis, scaled, total
 from jmlmc_kernels.poisson import quadrature
 from jmlmc_kernels.poisson.boundary import Face, face_mask, on_face
 from jmlmc_kernels.poisson.stencil import StencilOperator, diagonal
@@ -29,7 +31,7 @@ def stencil(
     result = []
     for axis, (coefficient, h) in enumerate(zip(coefficients, grid.spacing, strict=True)):
         shares = quadrature.corner_mean(pad(coefficient, widths), _other_axes(grid, axis))
-        result.append(shares * (min(grid.spacing) / h) ** 2)
+        result.append(scaled(shares, (min(grid.spacing) / h) ** 2))
     return tuple(result)
 
 
@@ -56,9 +58,6 @@ def source_load(grid: Grid, source: jax.Array) -> jax.Array:
     return quadrature.to_nodes(per_cell, range(grid.dim))
 
 
-def well_load(grid: Grid, point: Any, rate: jax.Array) -> jax.Array:
-    """A point source, shared among nodes by the weights that interpolate at its point."""
-    return rate * quadrature.outer(quadrature.interpolation(grid, point), rate.dtype)
 
 
 def inflow_load(grid: Grid, face: Face, inflow: jax.Array) -> jax.Array:
@@ -82,9 +81,8 @@ def edge_inflows(whole: StencilOperator, parts: Sequence[jax.Array]) -> list[jax
     inflows = []
     for axis, links in enumerate(whole):
         # Differences are taken part by part, since the sum of the parts has lost digits.
-        padded = [pad_axis(part, axis, 1, 1) for part in parts]
-        flow = links * sum(cut(part, axis, None, -1) - cut(part, axis, 1, None) for part in padded)
-        inflows.append(cut(flow, axis, None, -1) - cut(flow, axis, 1, None))
+        drop = total(fall(pad_axis(part, axis, 1, 1), axis) for part in parts)
+        inflows.append(fall(lax.mul(links, drop), axis))
     return inflows
 
 
@@ -97,12 +95,18 @@ def dirichlet_outflows(
     each the flow that arrives normal to it, and an equal share of the rest.
     """
     ends = [
-        sum(jnp.asarray(face_mask(grid, face), load.dtype) for face in held if face[0] == axis)
+        sum((face_mask(grid, own) for own in held if own[0] == axis), np.zeros([1] * grid.dim))
         for axis in range(grid.dim)
     ]
-    rest = load + sum((1 - end) * inflow for end, inflow in zip(ends, inflows, strict=True))
-    share = rest / jnp.maximum(sum(ends), 1)
-    return {face: on_face(inflows[face[0]] + share, face) for face in held}
+
+    def outflow(face: Face) -> jax.Array:
+        own = [on_face(end, face) for end in ends]
+        share = 1 / sum(own)
+        weights = [share, *(1 if i == face[0] else (1 - end) * share for i, end in enumerate(own))]
+        parts = zip((load, *inflows), weights, strict=True)
+        return total(scaled(on_face(part, face), weight) for part, weight in parts)
+
+    return {face: outflow(face) for face in held}
 
 
 def _other_axes(grid: Grid, axis: int) -> list[int]:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmlmc_kernels.grid import Grid, along, cut
+from jmlmc_kernels.grid import AnyArray, Grid, along, cut
 
 # An axis, and 0 for its low end or 1 for its high end.
 Face = tuple[int, int]
@@ -46,7 +46,7 @@ def face_lines(grid: Grid, face: Face, condition: Dirichlet | Neumann) -> list[n
     return lines
 
 
-def on_face(values: jax.Array, face: Face) -> jax.Array:
+def on_face(values: AnyArray, face: Face) -> AnyArray:
     """The layer of `values` nearest to a face, keeping the axis."""
     axis, side = face
     return cut(values, axis, -1, None) if side else cut(values, axis, 0, 1)

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+MAX_ITERATIONS = 2000
+
 
 class Operator(NamedTuple):
     """A symmetric matrix, which `apply` multiplies with a vector that has been through `pad`.

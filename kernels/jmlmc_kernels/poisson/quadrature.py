@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmlmc_kernels.grid import Grid, coordinates, cut, pad, pad_axis
+from jmlmc_kernels.grid import Grid, coordinates, cut, pad, pad_axis, scaled, total
 
 # An axis of n cells gets about this many times sqrt(n) Gauss points, by dimension. A coarse grid
 # then resolves a weight that is narrower than its cells. The count grows on every level, so that
@@ -24,7 +24,7 @@ def corner_mean(values: jax.Array, axes: Collection[int]) -> jax.Array:
     parts = [values]
     for axis in axes:
         parts = [cut(part, axis, *ends) for part in parts for ends in ((None, -1), (1, None))]
-    return sum(parts[1:], parts[0]) / len(parts)
+    return scaled(total(parts), 1 / len(parts))
 
 
 def to_nodes(values: jax.Array, axes: Collection[int]) -> jax.Array:

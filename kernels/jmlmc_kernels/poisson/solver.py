@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +19,10 @@ from jmlmc_kernels.poisson.boundary import (
     faces,
     is_zero,
 )
-from jmlmc_kernels.poisson.cg import default_tolerance
+from jmlmc_kernels.poisson.cg import MAX_ITERATIONS, default_tolerance
 from jmlmc_kernels.poisson.solution import Solution
 from jmlmc_kernels.poisson.status import Status, first_failure
 from jmlmc_kernels.poisson.system import System
-
-MAX_ITERATIONS = 2000
 
 
 def solve(
@@ -55,20 +53,47 @@ def solve(
     Returns:
         The solution, which is NaN throughout unless its status is `Status.SOLVED`.
     """
-    dtype = jnp.result_type(float)
     conditions = dict.fromkeys(faces(grid.dim), Dirichlet()) | dict(boundary or {})
-    data = {face: jnp.asarray(condition.value, dtype) for face, condition in conditions.items()}
-    held = {face: data[face] for face in data if isinstance(conditions[face], Dirichlet)}
+    held = tuple(face for face, own in conditions.items() if isinstance(own, Dirichlet))
+    # An axis that conducts four times better acts like one with cells half as long.
+    weights = anisotropy or [1.0] * grid.dim
+    setup = _Setup(
+        grid,
+        held,
+        all(is_zero(conditions[face].value) for face in held),
+        tuple(h / math.sqrt(weight) for h, weight in zip(grid.spacing, weights, strict=True)),
+        default_tolerance(jnp.result_type(float)) if tolerance is None else tolerance,
+        max_iterations,
+    )
+    data = {face: condition.value for face, condition in conditions.items()}
+    lines = [(quadrature.interpolation(grid, point), rate) for point, rate in wells]
+    return _solve(setup, coefficient, source, data, lines)
+
+
+class _Setup(NamedTuple):
+    """What is known while tracing. A problem is `homogeneous` if u = 0 on the `held` faces."""
+
+    grid: Grid
+    held: tuple[Face, ...]
+    homogeneous: bool
+    spacing: tuple[float, ...]
+    tolerance: float
+    max_iterations: int
+
+
+# JAX keeps the trace, so a model that is called again or edited traces only its own functions.
+@functools.partial(jax.jit, static_argnums=0)
+def _solve(
+    setup: _Setup, coefficient: Any, source: Any, given: dict[Face, Any], wells: list[Any]
+) -> Solution:
+    (grid, _, homogeneous, spacing, tolerance, max_iterations), dtype = setup, jnp.result_type(float)
+    data = {face: jnp.asarray(value, dtype) for face, value in given.items()}
+    held = {face: data[face] for face in setup.held}
     inflows = {f: assembly.inflow_load(grid, f, data[f]) for f in data if f not in held}
 
     load, balanced = _load(grid, jnp.asarray(source, dtype), inflows, wells, floating=not held)
     coefficients, largest = _normalise(grid, coefficient, dtype)
-    # An axis that conducts four times better acts like one with cells half as long.
-    weights = anisotropy or [1.0] * grid.dim
-    spacing = [h / math.sqrt(weight) for h, weight in zip(grid.spacing, weights, strict=True)]
-    tolerance = default_tolerance(dtype) if tolerance is None else tolerance
     system = System(grid, coefficients, largest, held, load, spacing, tolerance, max_iterations)
-    homogeneous = all(is_zero(conditions[face].value) for face in held)
     outcome = system.solve_homogeneous() if homogeneous else system.solve_lifted()
     values, leaving = functools.reduce(jnp.add, outcome.parts), system.leaving(outcome.parts)
     if not held:
@@ -115,11 +140,14 @@ def _load(
     wells: Sequence[tuple[Any, Any]],
     floating: bool,
 ) -> tuple[jax.Array, jax.Array | bool]:
-    """What enters around each node, and whether the problem then has a solution."""
+    """What enters around each node, and whether the problem then has a solution.
+
+    A well is shared among nodes by the weights that interpolate at its point: one line per axis.
+    """
     dtype = source.dtype
     spread = [assembly.source_load(grid, source)]
     spread += [jnp.where(face_mask(grid, face), inflow, 0) for face, inflow in inflows.items()]
-    points = [assembly.well_load(grid, point, jnp.asarray(rate, dtype)) for point, rate in wells]
+    points = [jnp.asarray(rate, dtype) * quadrature.outer(lines, dtype) for lines, rate in wells]
     load = functools.reduce(jnp.add, spread + points)
     if not floating:
         return load, True
