@@ -51,6 +51,7 @@ class Builder:
         self.args, self._devices = Split.concrete(source.args), Devices()
         self._traces: dict[tuple[Level, ...], SamplerTrace] = {}
         self._jobs: dict[Task, Any] = {}
+        self._given: dict[Any, Any] = {}
         self._most_lanes: dict[Stencil, int] = {}
         self._features: Features | None = None
         self.layout = self.trace([source.level]).layout
@@ -176,8 +177,10 @@ class Builder:
         program, fixed = ways.program(tier), [tracing.level_array(self._sampler, piece)]
         assert program is not None
         seconds = ways.running(tier, 0, lanes, lanes)
+        if program not in self._given:
+            self._given[program] = program.given([*fixed, *self.args.arrays])
         return Job(
-            host.evaluating(program, [*fixed, *self.args.arrays], lanes),
+            host.evaluating(self._given[program], lanes),
             batching.per_host_call(seconds, lanes, len(piece) * self.layout.size),
             lanes,
             [start() for start in program.needs],

@@ -21,9 +21,8 @@ def keys(first: np.ndarray, count: int) -> np.ndarray:
     return (first[:1].astype(np.uint64) << 32 | first[1]) + np.arange(count, dtype=np.uint64)
 
 
-def evaluating(program: Program, fixed: Sequence[Any], lanes: int) -> Corners:
-    """A piece's `program`, for any number of samples, `lanes` at a time."""
-    run = program.given(fixed)
+def evaluating(run: Callable[..., list[np.ndarray]], lanes: int) -> Corners:
+    """The interpreted program of a piece, for any number of samples, `lanes` at a time."""
     # The C library keeps about twice the largest block that has been freed. Otherwise it would
     # return each batch's memory to the system, and touching it anew takes longer than the sums do.
     np.empty(_KEPT_BYTES, np.uint8)

@@ -15,7 +15,7 @@ def serves(width: int, max_iterations: int) -> bool:
 
 def operations(unknowns: int, width: int) -> float:
     """The operations of NumPy that take as long as one solve."""
-    return unknowns * (400 + 80 * width)
+    return unknowns * (500 + 100 * width)
 
 
 def solve(
