@@ -79,7 +79,11 @@ def _same(old: Any, new: Any) -> bool:
 def _rewritten(value: Any) -> Any:
     """A primitive's parameter without extremes. If it has none it stays, and keeps its caches."""
     if isinstance(value, Jaxpr):
-        equations = [_equation(value, equation) for equation in value.eqns]
+        stopped = {e.outvars[0] for e in value.eqns if e.primitive.name == "stop_gradient"}
+        equations = [
+            each if _is_extreme(each) and jaxprs.variables(each.invars) <= stopped else _equation(value, each)
+            for each in value.eqns
+        ]
         return value if _same(value.eqns, equations) else value.replace(eqns=equations)
     if isinstance(value, ClosedJaxpr):
         inner = _rewritten(value.jaxpr)

@@ -59,12 +59,25 @@ class FixedEstimate:
             return sums.Task(chosen, self.sampler.traits.replicates, whole=True)
         return sums.Task(chosen, _SLOTS if self.stderr else 1, whole=False)
 
+    def _by_level(self, tracer: Tracer, origins: Array) -> list[list[Array]]:
+        """The corners of all samples. Each level appears once, however many differences have it."""
+        found = {}
+        for level in dict.fromkeys(level for own in self._levels for level in own):
+            users = [k for k, own in enumerate(self._levels) if level in own]
+            counts = [self.plan.samples[k] for k in users]
+            values = sums.stored_together(tracer.corners([level]), origins[np.array(users)], counts)
+            found |= {(k, level): own for k, own in zip(users, values, strict=True)}
+        return [[found[k, level] for level in own] for k, own in enumerate(self._levels)]
+
     def _unrolled(self, tracer: Tracer, key: Array) -> _Summed:
         """With a program for each index."""
-        corners = list(map(tracer.corners, self._levels))
-        rows = list(zip(corners, self._origins(key), self.plan.samples, strict=True))
-        layout, most, stored = corners[0].layout, 0, []
-        if self._stores:
+        corners, origins = list(map(tracer.corners, self._levels)), self._origins(key)
+        rows = list(zip(corners, origins, self.plan.samples, strict=True))
+        layout, traits, most, stored = corners[0].layout, self.sampler.traits, 0, []
+        fits = max(self.plan.samples) <= threshold.most_samples(layout.size)
+        if traits.compiles_slowly and traits.separable and fits:
+            most, stored = max(self.plan.samples), self._by_level(tracer, origins)
+        elif self._stores:
             most = threshold.most_samples(layout.size)
             stored = [sums.stored(own, first, min(n, most)) for own, first, n in rows]
         chosen = [

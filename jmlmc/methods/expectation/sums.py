@@ -21,6 +21,7 @@ from jmlmc.statistics.formulas import Formula
 from jmlmc_kernels.bits import folded, threefry
 
 _MOST_ROWS = 64  # of sums, which take turns in a run of more than MOST_BATCHES
+_WIDER = 4
 _OVERHEAD = 1 / 16  # the time of a batch with no lanes, as a share of the widest one's
 
 
@@ -28,7 +29,9 @@ def origins(key: Array, indices: Sequence[Index], aligned: bool = False) -> Arra
     """As `_addresses.address` of each index's sample 0, from a key's words, traced or not."""
     names = jnp.asarray(np.array([_addresses.address((), index, 0) for index in indices]))
     high, low = threefry(folded(key), (names[:, 0], names[:, 1]))
-    return jnp.stack([high, jnp.zeros_like(low) if aligned else low], axis=1)
+    # The barrier has the hash compiled once, and not into the keys of each index.
+    words = jnp.stack([high, jnp.zeros_like(low) if aligned else low], axis=1)
+    return lax.optimization_barrier(words)
 
 
 class Sums(NamedTuple):
@@ -115,6 +118,26 @@ def stored(corners: Corners, first: Array, count: int) -> list[Array]:
     batch = _batch(corners, -(-count // batches), first, count)
     body = _recomputed(lambda _, number: (None, batch(number)[0]), batches)
     return [v.reshape(-1, v.shape[-1])[:count] for v in _scan(body, None, batches)[1]]
+
+
+def stored_together(corners: Corners, firsts: Array, counts: Sequence[int]) -> list[Array]:
+    """One corner's values for several runs of samples, from one loop and so compiled once.
+
+    A few batches become one, which needs no loop and which reverse mode does not run again.
+    """
+    total = sum(counts)
+    batches = 1 if total <= _WIDER * corners.lanes else -(-total // corners.lanes)
+    lanes, ends = -(-total // batches), np.cumsum(counts, dtype=np.uint32)
+    batched = corners.batched(lanes)
+
+    def batch(_: None, number: Array) -> tuple[None, Array]:
+        places = jnp.minimum(number * lanes + lax.iota(jnp.uint32, lanes), total - 1)
+        run = (places[:, None] >= ends).sum(axis=1)
+        offsets = places - jnp.asarray(ends - np.uint32(counts))[run]
+        return None, batched(_addresses.keys_after(firsts[run].T, offsets), 0)[0]
+
+    values = _scan(_recomputed(batch, batches), None, batches)[1]
+    return jnp.split(values.reshape(batches * lanes, -1), ends)[:-1]
 
 
 def _accumulated(

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmlmc_kernels.grid import Grid, pad, pad_axis
+from jmlmc_kernels.grid import Grid, pad, pad_axis, total
 from jmlmc_kernels.poisson import assembly
 from jmlmc_kernels.poisson.boundary import Face, lift
 from jmlmc_kernels.poisson.linear import Report, solve_stencil
@@ -101,17 +101,20 @@ class System:
         start = (guess, jnp.zeros_like(guess))
         parts, (iterations, converged) = jax.lax.scan(refine, start, length=2)
 
-        residual, limit = (
-            self._residual(parts),
-            self._limit(self.load, *self.leaving(parts).values()),
-        )
+        conserves = self._conserves(jax.lax.stop_gradient(parts))
+        return Outcome(parts, iterations.sum(dtype=jnp.int32), converged.all(), conserves)
+
+    def _conserves(self, parts: Sequence[jax.Array]) -> jax.Array:
+        arriving = self.arriving(parts)
+        leaving = assembly.dirichlet_outflows(self.grid, arriving, self.load, self.held)
+        # The barrier has the residual stored, where each of the sums would compile it again.
+        residual = jax.lax.optimization_barrier(total([self.load, *arriving]))[self._free]
+        limit = self._limit(self.load, jnp.concatenate(list(map(jnp.ravel, leaving.values()))))
         # The leak is weighed by u as well, or equal errors at an inlet and an outlet would cancel.
         centred = parts[0][self._free] - parts[0].mean()
-        conserves = (
-            abs(jnp.vdot(residual, centred, precision="highest")) <= limit * abs(centred).max()
-        )
-        conserves &= abs(residual.sum()) <= limit
-        return Outcome(parts, iterations.sum(dtype=jnp.int32), converged.all(), conserves)
+        weighed = abs(jnp.vdot(residual, centred, precision="highest"))
+        is_even = weighed <= limit * jax.lax.stop_gradient(abs(centred)).max()
+        return is_even & (abs(residual.sum()) <= limit)
 
     def _solve(self, load: jax.Array, tolerance: float) -> tuple[jax.Array, Report]:
         """The solution at the free nodes, in the solver's units and order of axes."""
@@ -124,7 +127,7 @@ class System:
         return pad(values, [(free.start, n - free.stop) for free, n in ends])
 
     def _residual(self, parts: Sequence[jax.Array]) -> jax.Array:
-        return (self.load + sum(self.arriving(parts)))[self._free]
+        return total([self.load, *self.arriving(parts)])[self._free]
 
     def _limit(self, *flows: jax.Array) -> Any:
         return max(LEAK_LIMIT, 100 * self.tolerance) * sum(abs(flow).sum() for flow in flows)
