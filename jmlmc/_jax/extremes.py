@@ -81,7 +81,9 @@ def _rewritten(value: Any) -> Any:
     if isinstance(value, Jaxpr):
         stopped = {e.outvars[0] for e in value.eqns if e.primitive.name == "stop_gradient"}
         equations = [
-            each if _is_extreme(each) and jaxprs.variables(each.invars) <= stopped else _equation(value, each)
+            each
+            if _is_extreme(each) and jaxprs.variables(each.invars) <= stopped
+            else _equation(value, each)
             for each in value.eqns
         ]
         return value if _same(value.eqns, equations) else value.replace(eqns=equations)

@@ -286,8 +286,12 @@ class Builder:
         per_call, waits = min(job.per_call for job in jobs), [p for j in jobs for p in j.programs]
         if task.host_sums:
             ways = (self._context.traces.ways(each, reduction.corners) for each in reduction.traces)
-            totals = host.reducing(reduction, next((w.program(Tier.INTERPRETED) for w in ways), None))
-            per_call = min(per_call, batching.per_host_call(math.inf, per_call, reduction.accumulators))
+            totals = host.reducing(
+                reduction, next((w.program(Tier.INTERPRETED) for w in ways), None)
+            )
+            per_call = min(
+                per_call, batching.per_host_call(math.inf, per_call, reduction.accumulators)
+            )
 
             def reduce(corners: list[Any], count: Any, scales: Scales) -> Any:
                 return totals([np.asarray(values)[:count] for values in corners], scales)
@@ -307,7 +311,9 @@ class Builder:
             return reduce([values for job in jobs for values in job(first, count)], count, scales)
 
         lanes = max(job.lanes for job in jobs)
-        return Summing(run, per_call * devices.count, lanes, waits, stencil, reduction, devices.count)
+        return Summing(
+            run, per_call * devices.count, lanes, waits, stencil, reduction, devices.count
+        )
 
 
 def padded(values: Any, capacity: int) -> Any:

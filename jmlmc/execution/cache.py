@@ -57,7 +57,14 @@ def compiled(
     leaves, structure = jax.tree.flatten(examples)
     shapes = structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
     models = tuple(trace.fingerprint.key for trace in traces)
-    key = name, models, shapes, tuple(options.items()), devices and devices.count, compiler.settings()
+    key = (
+        name,
+        models,
+        shapes,
+        tuple(options.items()),
+        devices and devices.count,
+        compiler.settings(),
+    )
     with _lock:
         entry = _entries.get(key)
     if entry is None or (entry.program.done() and entry.program.exception()):

@@ -1,7 +1,6 @@
 """What `programs.py` does on a device, in NumPy: evaluate corners, and reduce them to power sums."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -60,7 +59,10 @@ def _total(block: np.ndarray, scale: np.ndarray, reduction: Reduction) -> np.nda
     shift = block[..., :1].astype(float)
     x = (block - shift) / scale[..., None]
     square = x * x
-    rows = [shift[..., 0], *(term.sum(axis=-1) for term in (x, square, square * x, square**2, abs(x)))]
+    rows = [
+        shift[..., 0],
+        *(term.sum(axis=-1) for term in (x, square, square * x, square**2, abs(x))),
+    ]
     if reduction.crossed:
         rows += [(x * x[others]).sum(axis=-1) for others in partners(len(x)).T]
     if (replicates := reduction.replicates) > 1:

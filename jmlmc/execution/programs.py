@@ -123,7 +123,9 @@ def summarising(
     return program
 
 
-def storing(piece: Batched, lanes: int, capacity: int, shape: tuple[int, int]) -> Callable[..., Any]:
+def storing(
+    piece: Batched, lanes: int, capacity: int, shape: tuple[int, int]
+) -> Callable[..., Any]:
     """A program that evaluates a piece for up to `capacity` samples and returns the values of each
     corner. `shape` counts the corners and the components."""
 

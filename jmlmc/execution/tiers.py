@@ -36,7 +36,10 @@ class _Compiled(NamedTuple):
     operation: float
 
 
-_COMPILED = {Tier.QUICK: _Compiled(0.15, 5e-4, 6e-10), Tier.OPTIMISED: _Compiled(0.4, 1.5e-3, 8e-11)}
+_COMPILED = {
+    Tier.QUICK: _Compiled(0.15, 5e-4, 6e-10),
+    Tier.OPTIMISED: _Compiled(0.4, 1.5e-3, 8e-11),
+}
 _HOST_OPERATION = 3e-10
 _SUM_OPERATIONS = 6  # for each of the sums of a sample, which the host keeps in float64
 _LEAST_GAIN = 2  # of an optimised program over NumPy
@@ -87,12 +90,16 @@ class Ways:
         equations = self._trace.equations + self._routines
         return _COMPILED[tier].program + _COMPILED[tier].equation * equations
 
-    def best(self, operations: float, samples: float, lanes: int, repeats: float, axes: int) -> Tier:
+    def best(
+        self, operations: float, samples: float, lanes: int, repeats: float, axes: int
+    ) -> Tier:
         """The tier that is done soonest, if it is to run these samples `repeats` times, in a
         hierarchy with so many `axes`."""
 
         def seconds(tier: Tier) -> float:
-            return self._waiting(tier, axes) + repeats * self.running(tier, operations, samples, lanes)
+            return self._waiting(tier, axes) + repeats * self.running(
+                tier, operations, samples, lanes
+            )
 
         tiers = list(Tier) if workers.on_cpu() else [Tier.INTERPRETED, Tier.OPTIMISED]
         if seconds(Tier.INTERPRETED) < min(self._waiting(tier, axes) for tier in tiers[1:]):

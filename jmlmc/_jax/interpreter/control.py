@@ -23,7 +23,6 @@ CALLS = {
 """The primitives that merely run a program, and the parameter that holds it."""
 
 
-
 def _scan(params: dict[str, Any], interpret: Interpret) -> tuple[Rule, Effort]:
     program, length = interpret(params["jaxpr"]), params["length"]
     body = program.given()
@@ -42,10 +41,6 @@ def _scan(params: dict[str, Any], interpret: Interpret) -> tuple[Rule, Effort]:
     return rule, added([program.effort, Effort(calls=4)]).times(length)
 
 
-
-
-
-
 def _cond(params: dict[str, Any], interpret: Interpret) -> tuple[Rule, Effort]:
     programs = list(map(interpret, params["branches"]))
     branches = [program.given() for program in programs]
@@ -57,12 +52,6 @@ def _cond(params: dict[str, Any], interpret: Interpret) -> tuple[Rule, Effort]:
         return [select(index, *cases) for cases in zip(*each, strict=True)]
 
     return rule, added(program.effort for program in programs)
-
-
-
-
-
-
 
 
 RULES = {"cond": _cond, "scan": _scan}

@@ -38,7 +38,9 @@ _Plan = list[tuple[_Step, list[int], int | None]]
 def _run(plan: _Plan, values: list[Any]) -> None:
     for (rule, inputs, outputs, types, _), spent, spare in plan:
         given = [values[place] for place in inputs]
-        if spare is not None and values[spare].shape[-1] >= max(given[0].shape[-1], given[-1].shape[-1]):
+        if spare is not None and values[spare].shape[-1] >= max(
+            given[0].shape[-1], given[-1].shape[-1]
+        ):
             values[outputs[0]] = rule(*given, out=values[spare])
         else:
             found = rule(*given)
@@ -77,7 +79,9 @@ def _constant(value: Any, aval: Any) -> ndarray:
 
 
 @jaxprs.remembered
-def _read(jaxpr: Any, *_settings: Any) -> tuple[list[Any], list[tuple[Any, list[int], Any]], list[int]]:
+def _read(
+    jaxpr: Any, *_settings: Any
+) -> tuple[list[Any], list[tuple[Any, list[int], Any]], list[int]]:
     """A jaxpr whose values are numbered: its literals, its constants, its inputs, and then the
     outputs of each equation. It gives the literals, the equations with their inputs and any plain
     rule, and the outputs."""
@@ -89,7 +93,9 @@ def _read(jaxpr: Any, *_settings: Any) -> tuple[list[Any], list[tuple[Any, list[
     for equation in jaxpr.eqns:
         if equation.effects:
             raise Unsupported(equation.primitive.name)
-        plain = (*rule_for(equation), _types(equation)) if equation.primitive.name in RULES else None
+        plain = (
+            (*rule_for(equation), _types(equation)) if equation.primitive.name in RULES else None
+        )
         equations.append((equation, [numbers[id(atom)] for atom in equation.invars], plain))
     constants = [_constant(atom.val, atom.aval) for atom in literals.values()]
     return constants, equations, [numbers[id(atom)] for atom in jaxpr.outvars]

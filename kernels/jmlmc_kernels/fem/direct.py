@@ -51,7 +51,9 @@ class Band:
         (held,) = np.nonzero((lower < 0) & (upper >= 0))
         sums = row_sums[order] + csr(1.0, upper[held], held, (len(order), len(lower))) @ across
         inner = lower >= 0
-        found, trusted = banded.solve(self._ends[inner], across[inner], sums, load[order], tolerance)
+        found, trusted = banded.solve(
+            self._ends[inner], across[inner], sums, load[order], tolerance
+        )
         values = np.zeros((len(load), found.shape[1]))
         values[order] = found
         return [values, trusted]

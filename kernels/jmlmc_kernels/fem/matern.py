@@ -58,8 +58,6 @@ def whittle(space: Space, covariance: Covariance) -> Callable[[Array], Array]:
     return lambda noise: jnp.matmul(matrix(), noise, precision="highest")
 
 
-
-
 def _solve(
     solves: int, band: Band, levels: Any, weights: Array, mass: Laplacian, load: Array
 ) -> Array:

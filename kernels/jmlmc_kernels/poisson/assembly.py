@@ -6,7 +6,6 @@ never asked for on the boundary.
 
 import math
 from collections.abc import Collection, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -56,8 +55,6 @@ def source_load(grid: Grid, source: jax.Array) -> jax.Array:
         return source * quadrature.outer(quadrature.trapezoid(grid), source.dtype)
     per_cell = jnp.broadcast_to(source * math.prod(grid.spacing), grid.cells)
     return quadrature.to_nodes(per_cell, range(grid.dim))
-
-
 
 
 def inflow_load(grid: Grid, face: Face, inflow: jax.Array) -> jax.Array:

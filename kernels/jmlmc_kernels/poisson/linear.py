@@ -68,7 +68,9 @@ class _Solver:
         if banded.serves(width, self.max_iterations):
             yield Shortcut(banded.operations(load.size, width), directly)
         if (room := layout.room) is not None:
-            yield Shortcut(shared.operations(load.size), by_multigrid, (room, room.examples(load.dtype)))
+            yield Shortcut(
+                shared.operations(load.size), by_multigrid, (room, room.examples(load.dtype))
+            )
 
 
 def solve_stencil(
@@ -88,9 +90,7 @@ def solve_stencil(
 # Not `custom_linear_solve` alone: it batches the report under `vmap` even when nothing that the
 # report depends on is batched, which breaks `jax.jacfwd`.
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solve(
-    solver: _Solver, stencil: StencilOperator, load: jax.Array
-) -> tuple[jax.Array, Report]:
+def _solve(solver: _Solver, stencil: StencilOperator, load: jax.Array) -> tuple[jax.Array, Report]:
     return _iterate(solver, stencil, load)
 
 
@@ -108,9 +108,9 @@ def _differentiate(solver: _Solver, primals: tuple, tangents: tuple) -> tuple[An
     return (values, report), (change, (nothing, nothing))
 
 
-
-
-def _iterate(solver: _Solver, stencil: StencilOperator, load: jax.Array) -> tuple[jax.Array, Report]:
+def _iterate(
+    solver: _Solver, stencil: StencilOperator, load: jax.Array
+) -> tuple[jax.Array, Report]:
     if load.ndim == 1:
         values = _solve_line(stencil[0], load)
         return values, (jnp.zeros((), jnp.int32), jnp.isfinite(values.sum()))

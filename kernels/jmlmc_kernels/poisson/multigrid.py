@@ -26,12 +26,6 @@ SWEEP_WEIGHTS = (1.39, 0.56)
 Cycle = Callable[[jax.Array], jax.Array]
 
 
-
-
-
-
-
-
 def v_cycle(stencil: StencilOperator, spacing: Sequence[float]) -> Cycle:
     """An approximate inverse of `stencil`, whose unknowns lie `spacing[i]` apart on axis `i`."""
     # Elimination is cubic, so on a small grid it must be smaller still not to dominate the solve.
@@ -65,12 +59,6 @@ def _spread(values: jax.Array, factors: Sequence[int], shape: Sequence[int]) -> 
     for axis, factor in enumerate(factors):
         values = jnp.repeat(values, factor, axis)
     return jax.lax.slice(values, [0] * len(shape), shape)
-
-
-
-
-
-
 
 
 def _dense_inverse(stencil: StencilOperator) -> Cycle:

@@ -18,8 +18,6 @@ JACOBI_CELLS = 33
 Preconditioner = Callable[[jax.Array], jax.Array]
 
 
-
-
 def is_small(shape: Sequence[int], spacing: Sequence[float]) -> bool:
     """Whether Jacobi serves a box of unknowns, whose last axis is its most finely spaced. Its
     iterations grow with the number of the finest cells that it takes to cross the box."""
@@ -37,10 +35,6 @@ def choose(stencil: StencilOperator, spacing: Sequence[float]) -> Preconditioner
 def _jacobi(stencil: StencilOperator) -> Preconditioner:
     inverse = 1 / diagonal(stencil)
     return lambda residual: inverse * residual
-
-
-
-
 
 
 def _multigrid(stencil: StencilOperator, spacing: Sequence[float]) -> Preconditioner:

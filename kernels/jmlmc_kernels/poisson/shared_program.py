@@ -52,7 +52,9 @@ def solve(
         return lax.dynamic_slice_in_dim(array, start, tile, allow_negative_indices=False)
 
     def put(array: Array, values: Array, start: Array) -> Array:
-        return lax.dynamic_update_slice_in_dim(array, values, start, 0, allow_negative_indices=False)
+        return lax.dynamic_update_slice_in_dim(
+            array, values, start, 0, allow_negative_indices=False
+        )
 
     def taken(array: Array, places: Array) -> Array:
         return array.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -86,7 +86,10 @@ class _Setup(NamedTuple):
 def _solve(
     setup: _Setup, coefficient: Any, source: Any, given: dict[Face, Any], wells: list[Any]
 ) -> Solution:
-    (grid, _, homogeneous, spacing, tolerance, max_iterations), dtype = setup, jnp.result_type(float)
+    (grid, _, homogeneous, spacing, tolerance, max_iterations), dtype = (
+        setup,
+        jnp.result_type(float),
+    )
     data = {face: jnp.asarray(value, dtype) for face, value in given.items()}
     held = {face: data[face] for face in setup.held}
     inflows = {f: assembly.inflow_load(grid, f, data[f]) for f in data if f not in held}

@@ -64,7 +64,10 @@ def boundary_conductance(stencil: StencilOperator) -> jax.Array:
     # Selections, because XLA compiles each term of a sum apart when a reduction follows.
     for axis, links in enumerate(stencil):
         index = along(np.arange(links.shape[axis] - 1), axis, links.ndim)
-        for end, own in ((0, cut(links, axis, None, -1)), (index.size - 1, cut(links, axis, 1, None))):
+        for end, own in (
+            (0, cut(links, axis, None, -1)),
+            (index.size - 1, cut(links, axis, 1, None)),
+        ):
             at_end = jax.lax.broadcast_in_dim(index == end, total.shape, range(total.ndim))
             total = jax.lax.select(at_end, jax.lax.add(total, own), total)
     return total
