@@ -7,7 +7,9 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
+from internals import keep_to
 from jmlmc.execution import cache, workers
+from jmlmc.execution.tiers import Tier
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
@@ -60,6 +62,17 @@ def light_compilation(request):
     jax.config.update("jax_disable_most_optimizations", before)
 
 
+@pytest.fixture
+def optimised(monkeypatch):
+    """For tests of the programs of long runs, with the samples of short ones."""
+    keep_to(Tier.OPTIMISED, monkeypatch.setattr)
+
+
+@pytest.fixture(params=[Tier.INTERPRETED, Tier.OPTIMISED], ids=["interpreted", "optimised"])
+def either_tier(request, monkeypatch):
+    keep_to(request.param, monkeypatch.setattr)
+
+
 @pytest.fixture(params=[False, True], ids=["float32", "float64"])
 def either_precision(request):
     with jax.enable_x64(request.param):
@@ -92,7 +105,7 @@ def compilations(monkeypatch):
 
 
 @pytest.fixture
-def lowered_for(monkeypatch):
+def lowered_for(monkeypatch, optimised):
     """Given platforms, a list that gains the text for those of each program that a run uses."""
     modules, compiled = [], cache.compiled
 

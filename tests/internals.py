@@ -1,6 +1,7 @@
 """Ways into the engine, for what the public interface cannot show or would show slowly."""
 
 from jmlmc._warnings import warn
+from jmlmc.execution import tiers
 from jmlmc.execution.device_source import DeviceSource
 from jmlmc.models.functions import as_sampler
 from jmlmc.run.options import Options
@@ -9,6 +10,18 @@ from jmlmc.run.supervisor import Supervisor
 
 def supervisor(**keywords):
     return Supervisor("mlmc", Options(tol=1, **keywords))
+
+
+def keep_to(tier, setter=setattr):
+    """Have every piece run in `tier`, or where it cannot, in the next that can take it."""
+
+    def best(ways, *_):
+        later = list(tiers.Tier)[list(tiers.Tier).index(tier) :]
+        return next(each for each in later if not each.on_host or ways.program(each))
+
+    setter(tiers.Ways, "best", best)
+    if tier is tiers.Tier.OPTIMISED:
+        setter(tiers, "sums_on_host", lambda *_: False)
 
 
 def source_of(sampler, to_level=lambda index: index[0], **keywords):

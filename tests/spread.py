@@ -9,8 +9,10 @@ import numpy as np
 import pytest
 
 import jmlmc
+from internals import keep_to
 from jmlmc.execution.devices import Devices
 from jmlmc.execution.jobs import Summing
+from jmlmc.execution.tiers import Tier
 from models import CALL, doubling, geometric_of, quietly
 
 DECLARED = jmlmc.from_inputs(geometric_of, jmlmc.Normal(n=2))
@@ -64,6 +66,7 @@ def counting():
 def on_devices(count):
     jax.config.update("jax_platforms", "cpu")  # only a CPU can pose as several devices
     jax.config.update("jax_num_cpu_devices", count)
+    keep_to(Tier.OPTIMISED)
     drawn, spread, solved_on = counting(), Devices.spread, []
     found = {"results": results(), "drawn": drawn}
     Devices.spread = lambda self, *given: solved_on.append(self.count) or spread(self, *given)

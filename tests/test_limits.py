@@ -16,7 +16,7 @@ from jmlmc.run import supervisor
 from models import CALL
 
 
-def test_max_seconds_ends_a_run_during_its_first_compilation(monkeypatch):
+def test_max_seconds_ends_a_run_during_its_first_compilation(monkeypatch, optimised):
     released, compiled, shift = threading.Event(), compiler.compiled, 0.4271
 
     def model(key):

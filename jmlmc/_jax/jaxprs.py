@@ -102,7 +102,7 @@ def called(equation: Any) -> Any:
 
 
 def scan_inputs(params: dict[str, Any], inputs: Sequence[T]) -> tuple[list[T], list[T], list[T]]:
-    """The inputs of a scan: those that are fixed, those that it carries, and those that it slices."""
+    """The inputs of a scan: the fixed ones, those that it carries, and those that it slices."""
     if "ft_in" in params:  # from JAX 0.11 on, one tree holds the three kinds
         fixed, carried, _ = (len(list(part)) for part in params["ft_in"].unpack())
     else:

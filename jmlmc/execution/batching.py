@@ -13,7 +13,9 @@ LEAST_OPERATIONS = 64.0
 """The library's own work per sample, which no trace shows."""
 
 _CPU_BYTES = 2**22
-_HOST_LANES, _LEAST_HOST_LANES, _HOST_BYTES = 2**14, 8, 2**23
+_HOST_LANES, _HOST_BYTES = 2**14, 2**23
+_LEAST_HOST_LANES, _MOST_HOST_BYTES = 8, 2**28  # the shared solver takes this many lanes anyway
+_QUICK_NARROWER = 2**5
 _ACCELERATOR_LANES = 2**18
 _ACCELERATOR_BYTES = 2**30  # for one that does not tell its memory
 _MEMORY_SHARE = 4  # two calls are under way, and the trace does not show every buffer
@@ -22,7 +24,7 @@ _ACCELERATOR_SPEEDUP = 64
 # A pilot pays for a whole batch, and Ctrl-C and `max_seconds` wait for no more than one call.
 _BATCH_OPERATIONS = 2**30
 _CALL_OPERATIONS = 2**30
-_HOST_CALL_SECONDS = 0.05
+_HOST_CALL_SECONDS = 0.05  # as predicted
 MOST_BATCHES = 512
 """A lane's float32 sums stay accurate over this many terms."""
 _MOST_STORED = 2**14
@@ -30,6 +32,8 @@ _MOST_STORED = 2**14
 # Most rounds of collocation want a few nodes of a mesh, and the host builds every row of a batch.
 _NODES_NARROWER, _MOST_CPU_NODES, _MOST_ACCELERATOR_NODES = 2**7, 2**8, 2**12
 NODES_PER_ROUND = 32
+"""About as many as one mesh gets at a time."""
+
 # A chunk for an executor is long beside the executor's delay, and short beside a user's patience.
 _CHUNK_SECONDS, _SECONDS_PER_WORKER, _SHRINKING, _CHUNK_NUMBERS = 0.1, 0.002, 8, 2**16
 
@@ -89,15 +93,16 @@ def lanes(load: Load, batch_size: int | None = None, fused: bool = False, least:
     return width
 
 
-def host_lanes(load: Load, batch_size: int | None = None) -> int:
+def host_lanes(load: Load) -> int:
     """`lanes` for NumPy, which needs long arrays to hide the time of its calls."""
-    most = min(_HOST_LANES, max(_HOST_BYTES / max(load.bytes, 1), _LEAST_HOST_LANES))
-    return batch_size or _width(min(most, _ACCELERATOR_BYTES / 4 / max(load.bytes, 1)), 0, False)
+    size = max(load.bytes, 1)
+    most = min(_HOST_LANES, max(_HOST_BYTES / size, _LEAST_HOST_LANES), _MOST_HOST_BYTES / size)
+    return _width(most, 0, False)
 
 
-def quick_lanes(load: Load, batch_size: int | None) -> int:
+def quick_lanes(load: Load) -> int:
     """`lanes` for a program without optimisation, which gets few samples and is slow to pad."""
-    return lanes(load, batch_size or min(node_lanes(load, None) * 4, lanes(load)))
+    return cpu_lanes(load._replace(operations=_QUICK_NARROWER * load.operations))
 
 
 def node_lanes(load: Load, batch_size: int | None) -> int:
@@ -113,10 +118,14 @@ def per_call(operations: float, width: int) -> int:
     return width * max(min(batches, MOST_BATCHES, 2**30 // width), 1)
 
 
-def per_host_call(seconds: float, width: int, numbers: int) -> int:
-    """`per_call` if a batch takes these `seconds`, and the sums hold `numbers` for each sample."""
-    whole = width * max(int(_HOST_CALL_SECONDS / seconds), 1)
-    return min(whole, _width(_HOST_BYTES / 8 / numbers, 0, False))
+def per_host_call(seconds: float, width: int) -> int:
+    """`per_call` for NumPy, if a batch takes these `seconds`."""
+    return width * max(int(_HOST_CALL_SECONDS / seconds), 1)
+
+
+def host_capacity(accumulators: int) -> int:
+    """The most samples that NumPy sums at once, into so many `accumulators`."""
+    return _width(_HOST_BYTES / 8 / accumulators, 0, False)
 
 
 def per_chunk(each: float, left: float, workers: int, numbers: int) -> int:

@@ -1,96 +1,42 @@
-"""The jobs that run a traced sampler: their batch sizes and their compiled programs."""
+"""The jobs that run a traced sampler, with their programs."""
 
-import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmlmc import _addresses
-from jmlmc._arguments import Split
-from jmlmc._indices import Level, Stencil
+from jmlmc._indices import Stencil
 from jmlmc._jax import compiler
+from jmlmc._jax.interpreter import Program
 from jmlmc.execution import batching, cache, host, programs, tracing, workers
-from jmlmc.execution.batching import Load
 from jmlmc.execution.devices import Devices
 from jmlmc.execution.jobs import Job, Scales, Summing
+from jmlmc.execution.pieces import Pieces
 from jmlmc.execution.source import Source
 from jmlmc.execution.sums import Features, Reduction
-from jmlmc.execution.tiers import Tier, Ways, sums_on_host
-from jmlmc.execution.tracing import SamplerTrace
+from jmlmc.execution.tasks import Task
+from jmlmc.execution.tiers import Tier
 from jmlmc.models.protocol import Levels
 
-_ACCUMULATORS = 12  # arrays of the output's size that the reduction keeps per lane
-_QUICK_SLOWER = 8
+_QUICK_SLOWER = 8  # times, so its calls take fewer samples
 
 
-class Task(NamedTuple):
-    """What a job does on `stencil`: "sums", "nodes", or "values" for its first `count` samples.
-
-    `tiers` has one for each piece. It is empty if one optimised program does everything, and
-    `host_sums` says whether NumPy sums the corners otherwise.
-    """
-
-    kind: str
-    stencil: Stencil
-    tiers: tuple[Tier, ...] = ()
-    host_sums: bool = False
-    count: int = 0  # type: ignore[assignment]
-
-
-class Builder:
-    """The jobs of one source. A piece is the levels of one `evaluate` call."""
+class Builder(Pieces):
+    """The jobs of one source."""
 
     def __init__(self, source: Source) -> None:
-        self._source, self._sampler, self._context = source, source.sampler, source.context
-        self.args, self._devices = Split.concrete(source.args), Devices()
-        self._traces: dict[tuple[Level, ...], SamplerTrace] = {}
+        super().__init__(source)
         self._jobs: dict[Task, Any] = {}
-        self._given: dict[Any, Any] = {}
-        self._most_lanes: dict[Stencil, int] = {}
-        self._features: Features | None = None
-        self.layout = self.trace([source.level]).layout
+        self._interpreted: dict[Program, Callable[..., Any]] = {}
 
     def measure(self, features: Features) -> None:
-        self._features = features
+        self.features = features
         self._jobs.clear()
-
-    def levels(self, stencil: Stencil) -> list[Level]:
-        return list(map(self._source.to_level, stencil.corners))
-
-    def pieces(self, stencil: Stencil) -> list[list[Level]]:
-        levels = self.levels(stencil)
-        apart = self._sampler.traits.separable or stencil.is_leap
-        return [[level] for level in levels] if apart else [levels]
-
-    def address(self, stencil: Stencil, sample: int) -> np.ndarray:
-        aligned = self._sampler.traits.replicates > 1
-        return _addresses.address(self._source.root, stencil.top, sample, aligned)
-
-    def trace(self, piece: Levels) -> SamplerTrace:
-        if (levels := tuple(piece)) not in self._traces:
-            self._context.check_time()
-            traces, at_nodes = self._context.traces, self._source.at_nodes
-            self._traces[levels] = traces.of_sampler(self._sampler, piece, self.args, at_nodes)
-        return self._traces[levels]
-
-    def load(self, pieces: Sequence[Levels]) -> Load:
-        for piece in pieces:
-            tracing.require_same(self.layout, self.trace(piece).layout, piece[0])
-        return batching.together(self.trace(p).load(self._sampler.trips(p)) for p in pieces)
-
-    def lanes(self, stencil: Stencil, pieces: Sequence[Levels], accumulators: int = 0) -> int:
-        """The batch size of a program with these `pieces`."""
-        numbers, traits = max(accumulators, _ACCUMULATORS * self.layout.size), self._sampler.traits
-        sums = Load(bytes=numbers * jnp.result_type(float).itemsize)
-        load = batching.together([self.load(pieces), sums])
-        lanes = batching.lanes(load, self._context.batch_size, traits.fused, traits.least_lanes)
-        return min(lanes, self._most_lanes.get(stencil, lanes))
 
     def halve(self, task: Task) -> None:
         """Go on with half of the lanes with which `task` ran out of memory."""
@@ -100,72 +46,23 @@ class Builder:
                 f" memory of {workers.devices()[0]}, even in a batch by itself. Lower max_level,"
                 " let the model keep less, or use a device with more memory."
             )
-        self._most_lanes[task.stencil] = lanes // 2
-
-    def _ways(self, piece: Levels) -> Ways:
-        return self._context.traces.ways(self.trace(piece))
-
-    def _host_lanes(self, stencil: Stencil, piece: Levels) -> int:
-        lanes = batching.host_lanes(self.load([piece]), self._context.batch_size)
-        return min(lanes, self._most_lanes.get(stencil, lanes))
-
-    def _reduction(self, stencil: Stencil) -> Reduction:
-        how = self._sampler.traits.replicates, self._features, self._context.traces
-        return Reduction(stencil, self.layout.size, *how)
-
-    def task(self, kind: str, stencil: Stencil, samples: int) -> Task:
-        """With the tiers for a stencil that is to have this many `samples` in all."""
-        traits, count = self._sampler.traits, samples * (kind == "values")
-        if traits.fused:  # one program serves all levels, so it always repays its compilation
-            return Task(kind, stencil, (), False, count)
-        repeats, axes, tiers = self._context.repeats, len(stencil.top), list[Tier]()
-        for piece in self.pieces(stencil):
-            load = self.load([piece])
-            lanes = batching.NODES_PER_ROUND if kind == "nodes" else batching.host_lanes(load)
-            tiers.append(self._ways(piece).best(load.operations, samples, lanes, repeats, axes))
-        # Corners on several devices lie end to end, and only a program can sum those.
-        is_spread = self._devices.count > 1 or not workers.on_cpu()
-        if is_spread := is_spread and not all(tier.on_host for tier in tiers):
-            tiers = [Tier.OPTIMISED] * len(tiers)
-        # Neighbouring stencils share corners, so those that are many or slow to compile stay apart.
-        is_apart = (axes > 1 or traits.compiles_slowly) and traits.separable
-        if kind != "sums":
-            return Task(kind, stencil, tuple(tiers), False, count)
-        if Tier.OPTIMISED in tiers and not is_apart:
-            return Task(kind, stencil)
-        reduction = self._reduction(stencil)
-        ways = [self._context.traces.ways(each, reduction.corners) for each in reduction.traces]
-        host_sums = not is_spread and sums_on_host(ways, reduction.accumulators, samples * repeats)
-        if not host_sums and self._devices.count > 1:
-            return Task(kind, stencil, (Tier.OPTIMISED,) * len(tiers) * is_apart)
-        return Task(kind, stencil, tuple(tiers), host_sums)
-
-    def slowness(self, task: Task, samples: int) -> float:
-        """How many times as long `samples` are likely to take as with optimised programs."""
-        if not (task.tiers and samples):
-            return 1.0
-        own = best = 0.0
-        for piece, tier in zip(self.pieces(task.stencil), task.tiers, strict=True):
-            given = self.load([piece]).operations, samples, self._host_lanes(task.stencil, piece)
-            own += self._ways(piece).running(tier, *given)
-            best += self._ways(piece).running(Tier.OPTIMISED, *given)
-        return own / best if best else 1.0
+        self.most_lanes[task.stencil] = lanes // 2
 
     def job(self, task: Task) -> Any:
         if task not in self._jobs:
-            self._context.check_time()
+            self.context.check_time()
             build = {"sums": self._sums, "nodes": self._nodes, "values": self._values}[task.kind]
             self._jobs[task] = build(task)
         return self._jobs[task]
 
     @cached_property
     def _arrays(self) -> list[jax.Array]:
-        return self._devices.copied(self.args.arrays)
+        return self.devices.copied(self.args.arrays)
 
     def _options(self, tier: Tier = Tier.OPTIMISED, many: bool = False) -> dict[str, Any]:
         """Compiling is nearly all of a run that meets `many` programs, most of which get few
         samples, and of one whose paths lie on QMC points."""
-        traits = self._sampler.traits
+        traits = self.sampler.traits
         if tier is Tier.QUICK:
             return compiler.QUICK_OPTIONS
         is_fast = many or traits.compiles_slowly or (traits.fused and traits.replicates > 1)
@@ -173,15 +70,15 @@ class Builder:
 
     def _on_host(self, stencil: Stencil, piece: Levels, tier: Tier) -> Job:
         """Its job is `host.Corners`."""
-        ways, lanes = self._ways(piece), self._host_lanes(stencil, piece)
-        program, fixed = ways.program(tier), [tracing.level_array(self._sampler, piece)]
+        ways, lanes = self.ways(piece), self.host_lanes(stencil, piece)
+        program, fixed = ways.program(tier), [tracing.level_array(self.sampler, piece)]
         assert program is not None
         seconds = ways.running(tier, 0, lanes, lanes)
-        if program not in self._given:
-            self._given[program] = program.given([*fixed, *self.args.arrays])
+        if program not in self._interpreted:
+            self._interpreted[program] = program.given([*fixed, *self.args.arrays])
         return Job(
-            host.evaluating(self._given[program], lanes),
-            batching.per_host_call(seconds, lanes, len(piece) * self.layout.size),
+            host.evaluating(self._interpreted[program], lanes),
+            batching.per_host_call(seconds, lanes),
             lanes,
             [start() for start in program.needs],
         )
@@ -196,9 +93,9 @@ class Builder:
             return replace(job, run=lambda first, count: job(host.keys(first, count)))
         trace, load, lanes = self.trace(piece), self.load([piece]), self.lanes(stencil, [piece])
         if tier is Tier.QUICK:
-            lanes = min(lanes, batching.quick_lanes(load, self._context.batch_size))
+            lanes = min(lanes, self.context.batch_size or batching.quick_lanes(load))
         arrays = self._arrays if devices.count > 1 else self.args.arrays
-        rest = tracing.level_array(self._sampler, piece), arrays
+        rest = tracing.level_array(self.sampler, piece), arrays
         shape = len(piece), self.layout.size
         program = cache.compiled(
             ("store", lanes, capacity),
@@ -209,7 +106,7 @@ class Builder:
             devices=devices,
         )
         operations = load.operations * (_QUICK_SLOWER if tier is Tier.QUICK else 1)
-        per_call = min(batching.per_call(operations, lanes), capacity)
+        per_call = batching.per_call(operations, lanes)
         return Job(lambda *own: program.result()(*own, *rest), per_call, lanes, [program])
 
     def _values(self, task: Task) -> Job:
@@ -225,9 +122,9 @@ class Builder:
         trace, load = self.trace(piece), self.load([piece])
         # A side effect would show the padding of a batch, and that of a device without a node.
         alone = bool(trace.jaxpr.effects)
-        devices, arrays = (Devices(1), self.args.arrays) if alone else (self._devices, self._arrays)
-        lanes = batching.node_lanes(load, self._context.batch_size or int(alone))
-        lanes = min(lanes, self._most_lanes.get(task.stencil, lanes))
+        devices, arrays = (Devices(1), self.args.arrays) if alone else (self.devices, self._arrays)
+        lanes = batching.node_lanes(load, self.context.batch_size or int(alone))
+        lanes = min(lanes, self.most_lanes.get(task.stencil, lanes))
         width, counts = lanes * devices.count, devices.counts([range(lanes)] * devices.count)
         nodes = jax.ShapeDtypeStruct((lanes, *trace.jaxpr.invars[0].aval.shape), dtype)
         program = cache.compiled(
@@ -255,8 +152,8 @@ class Builder:
         return self._sums_apart(task) if task.tiers else self._sums_together(task.stencil)
 
     def _sums_together(self, stencil: Stencil) -> Summing:
-        pieces, reduction, devices = self.pieces(stencil), self._reduction(stencil), self._devices
-        levels, arrays = tracing.level_array(self._sampler, self.levels(stencil)), self._arrays
+        pieces, reduction, devices = self.pieces(stencil), self.reduction(stencil), self.devices
+        levels, arrays = tracing.level_array(self.sampler, self.levels(stencil)), self._arrays
         lanes = self.lanes(stencil, pieces, reduction.accumulators)
         traces = list(map(self.trace, pieces))
         whole = cache.compiled(
@@ -276,31 +173,27 @@ class Builder:
         return Summing(run, per_call, lanes, [whole], stencil, reduction, devices.count)
 
     def _sums_apart(self, task: Task) -> Summing:
-        stencil, reduction = task.stencil, self._reduction(task.stencil)
-        devices = Devices(1) if task.host_sums else self._devices
+        stencil, reduction = task.stencil, self.reduction(task.stencil)
+        devices = Devices(1) if task.host_sums else self.devices
         capacity = batching.capacity(self.layout.size)
         jobs = [
             self._storing(stencil, piece, tier, capacity, devices)
             for piece, tier in zip(self.pieces(stencil), task.tiers, strict=True)
         ]
-        per_call, waits = min(job.per_call for job in jobs), [p for j in jobs for p in j.programs]
+        per_call = min(capacity, *(job.per_call for job in jobs))
+        waits = [program for job in jobs for program in job.programs]
         if task.host_sums:
-            ways = (self._context.traces.ways(each, reduction.corners) for each in reduction.traces)
-            totals = host.reducing(
-                reduction, next((w.program(Tier.INTERPRETED) for w in ways), None)
-            )
-            per_call = min(
-                per_call, batching.per_host_call(math.inf, per_call, reduction.accumulators)
-            )
+            totals = host.reducing(reduction, *self.columns(reduction))
+            per_call = min(per_call, batching.host_capacity(reduction.accumulators))
 
             def reduce(corners: list[Any], count: Any, scales: Scales) -> Any:
                 return totals([np.asarray(values)[:count] for values in corners], scales)
 
         else:
-            width = self.lanes(stencil, [], reduction.accumulators) if self._features else capacity
+            width = self.lanes(stencil, [], reduction.accumulators) if self.features else capacity
             options = compiler.CPU_OPTIONS
             program = reducing(reduction, min(width, capacity), options=options, devices=devices)
-            per_call, waits = min(per_call, capacity), [*waits, program]
+            waits.append(program)
 
             def reduce(corners: list[Any], count: Any, scales: Scales) -> Any:
                 stored = [padded(values, capacity) for values in corners]

@@ -24,18 +24,11 @@ _PROGRAM_BYTES, _EQUATION_BYTES, _COPIES = 2**21, 2**11, 3
 
 class _Entry(NamedTuple):
     program: Future[Any]
-    traces: set[str]
     bytes: int
 
 
 _entries: OrderedDict[Hashable, _Entry] = OrderedDict()
 _lock = threading.Lock()
-
-
-def knows(trace: Trace) -> bool:
-    """Whether a kept program was made from an equal trace."""
-    with _lock:
-        return any(trace.fingerprint.exact in entry.traces for entry in _entries.values())
 
 
 def compiled(
@@ -74,7 +67,6 @@ def compiled(
         held = (_EQUATION_BYTES * t.equations + _COPIES * t.fingerprint.bytes for t in traces)
         entry = _Entry(
             workers.submit(compiler.compiled, lowered, options if workers.on_cpu() else {}),
-            {trace.fingerprint.exact for trace in traces},
             _PROGRAM_BYTES + sum(held),
         )
     with _lock:

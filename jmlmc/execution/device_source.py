@@ -17,11 +17,12 @@ from jmlmc._jax.traces import Trace
 from jmlmc._layout import Layout
 from jmlmc._moments import Summary
 from jmlmc.execution import batching, cache, workers
-from jmlmc.execution.building import Builder, Task
+from jmlmc.execution.building import Builder
 from jmlmc.execution.dispatch import Dispatcher
 from jmlmc.execution.jobs import Failure
 from jmlmc.execution.source import Source
 from jmlmc.execution.sums import Features
+from jmlmc.execution.tasks import Task, slowness, task_for
 from jmlmc.execution.waiting import Stop, never
 from jmlmc.models import scanning
 from jmlmc.models.fields import dropped
@@ -114,7 +115,7 @@ class DeviceSource(Source):
         return fingerprints.all_match((self.builder.trace(p).fingerprint, it) for p, it in stored)
 
     def values(self, stencil: Stencil, count: int) -> np.ndarray:
-        calls = [(self.builder.task("values", stencil, count), ())]
+        calls = [(task_for(self.builder, "values", stencil, count), ())]
         ((_, values),) = self._dispatcher.run(calls, self.context.pause)
         if (failed := ~np.isfinite(values).all(axis=1)).any():
             raise self._failed_sample(stencil, int(failed.argmax()))
@@ -125,7 +126,7 @@ class DeviceSource(Source):
     ) -> Iterator[tuple[Index, Any]]:
         calls, done = [], dict.fromkeys(nodes, 0)
         for index, rows in nodes.items():
-            task = self.builder.task("nodes", Stencil.at(index, index), totals[index])
+            task = task_for(self.builder, "nodes", Stencil.at(index, index), totals[index])
             step = self.builder.job(task).per_call
             calls += [(task, (rows[at : at + step],)) for at in range(0, len(rows), step)]
         for task, values in self._dispatcher.run(calls, stop):
@@ -142,7 +143,7 @@ class DeviceSource(Source):
     def draw(
         self, ranges: Mapping[Stencil, range], stop: Stop
     ) -> Iterator[tuple[Stencil, Summary]]:
-        by_stencil = {s: self.builder.task("sums", s, own.stop) for s, own in ranges.items()}
+        by_stencil = {s: task_for(self.builder, "sums", s, own.stop) for s, own in ranges.items()}
         jobs = {stencil: self.builder.job(task) for stencil, task in by_stencil.items()}
         tasks, group = list(by_stencil.values()), self.context.group
         # Scales change only between draws, so that no result depends on a race.
@@ -178,11 +179,11 @@ class DeviceSource(Source):
         """
         useful = spent = 0.0
         for task, count in counts.items():
-            operations, slowness = self.operations(task.stencil), self.builder.slowness(task, count)
+            operations, slower = self.operations(task.stencil), slowness(self.builder, task, count)
             is_narrow = workers.on_cpu() or (task.tiers and task.tiers[0].on_host)
             lanes = 1 if is_narrow else self.builder.job(task).lanes
             useful += operations * count
-            spent += operations * slowness * lanes * -(-count // lanes)
+            spent += operations * slower * lanes * -(-count // lanes)
         return useful / spent if spent else 1.0
 
     def _failed_sample(self, stencil: Stencil, sample: int) -> SampleError:

@@ -7,7 +7,8 @@ from typing import Any
 
 from jmlmc._jax.compiler import is_out_of_memory
 from jmlmc.execution import workers
-from jmlmc.execution.building import Builder, Task
+from jmlmc.execution.building import Builder
+from jmlmc.execution.tasks import Task
 from jmlmc.execution.waiting import Pending, Stop
 
 Call = tuple[Task, tuple[Any, ...]]

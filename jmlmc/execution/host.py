@@ -1,6 +1,7 @@
-"""What `programs.py` does on a device, in NumPy: evaluate corners, and reduce them to power sums."""
+"""What `programs.py` does on a device, in NumPy: evaluate corners, and sum their powers."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -36,10 +37,10 @@ def evaluating(run: Callable[..., list[np.ndarray]], lanes: int) -> Corners:
     return corners
 
 
-def reducing(reduction: Reduction, program: Program | None) -> Callable[..., list[np.ndarray]]:
+def reducing(reduction: Reduction, program: Program | None = None) -> Callable[..., Any]:
     """(corners, scales) -> the rows of `programs._Sums.total` for each block. With features, the
     `program` is that of the reduction's trace."""
-    run = program and program.given(jax.tree.leaves(reduction.parameters))
+    run = program.given(jax.tree.leaves(reduction.parameters)) if program else None
 
     def blocks(corners: list[np.ndarray]) -> list[np.ndarray]:
         """With the axes (series, components, samples)."""

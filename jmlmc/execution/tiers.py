@@ -40,12 +40,10 @@ _COMPILED = {
     Tier.QUICK: _Compiled(0.15, 5e-4, 6e-10),
     Tier.OPTIMISED: _Compiled(0.4, 1.5e-3, 8e-11),
 }
-_HOST_OPERATION = 3e-10
+_HOST_OPERATION, _SHARED_PROGRAM = 3e-10, 0.8  # seconds, likewise
 _SUM_OPERATIONS = 6  # for each of the sums of a sample, which the host keeps in float64
 _LEAST_GAIN = 2  # of an optimised program over NumPy
-_SHARED_PROGRAM = 0.8
-# A loop of unknown length may be far longer than its count of operations assumes.
-_HIDDEN_TRIPS = 64
+_HIDDEN = 64  # a loop of unknown length may take this many times its counted operations
 
 
 def _shared(f: Callable[..., Any], examples: Sequence[Any]) -> Future[Any]:
@@ -77,10 +75,11 @@ class Ways:
             effort = program.effort if (program := self.program(tier)) else Effort(once=math.inf)
             return _HOST_OPERATION * effort.total(samples, -(-samples // lanes))
         hidden = cost.hides_cost(self._trace.jaxpr)
-        each = operations * _COMPILED[tier].operation * (_HIDDEN_TRIPS if hidden else 1)
+        each = operations * _COMPILED[tier].operation * (_HIDDEN if hidden else 1)
         # The count has what all samples share too, and allows for a hard linear problem.
-        if tier is Tier.OPTIMISED and (program := self.program(Tier.INTERPRETED)):
-            each = min(each, program.effort.operations * _HOST_OPERATION / _LEAST_GAIN)
+        for host in (Tier.INTERPRETED, Tier.SHARED) * (tier is Tier.OPTIMISED):
+            if program := self.program(host):
+                each = min(each, program.effort.operations * _HOST_OPERATION / _LEAST_GAIN)
         return samples * each
 
     def _waiting(self, tier: Tier, axes: int) -> float:
@@ -97,9 +96,8 @@ class Ways:
         hierarchy with so many `axes`."""
 
         def seconds(tier: Tier) -> float:
-            return self._waiting(tier, axes) + repeats * self.running(
-                tier, operations, samples, lanes
-            )
+            running = self.running(tier, operations, samples, lanes)
+            return self._waiting(tier, axes) + repeats * running
 
         tiers = list(Tier) if workers.on_cpu() else [Tier.INTERPRETED, Tier.OPTIMISED]
         if seconds(Tier.INTERPRETED) < min(self._waiting(tier, axes) for tier in tiers[1:]):
@@ -107,10 +105,9 @@ class Ways:
         return min(tiers, key=seconds)
 
 
-def sums_on_host(features: Sequence[Ways], accumulators: int, samples: float) -> bool:
-    """Whether NumPy sums `samples` sooner than a program does, with the `features` of a statistic,
-    if it has any."""
-    programs = [each.program(Tier.INTERPRETED) for each in features]
+def sums_on_host(programs: Sequence[Program | None], accumulators: int, samples: float) -> bool:
+    """Whether NumPy sums `samples` sooner than a compiled program does. A statistic has `programs`
+    for its columns."""
     columns = sum(program.effort.operations if program else math.inf for program in programs)
     seconds = samples * _HOST_OPERATION * (columns + _SUM_OPERATIONS * accumulators)
     return seconds < _COMPILED[Tier.OPTIMISED].program

@@ -2,6 +2,7 @@
 
 import functools
 import random
+import threading
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property, partial
 from typing import Any, TypeVar
@@ -17,7 +18,7 @@ from jmlmc._jax import compiler, cost, inspection, workarounds
 from jmlmc._jax.traces import Trace
 from jmlmc._jax.workarounds import fresh_caches
 from jmlmc._layout import Layout
-from jmlmc.execution import batching, cache, workers
+from jmlmc.execution import batching, workers
 from jmlmc.execution.batching import CPU_LANES, Load
 from jmlmc.execution.tiers import Ways
 from jmlmc.models.protocol import Levels, Sampler, no_point
@@ -199,6 +200,12 @@ class Traces:
         return self.of(sampler, (piece, args.signature, at_nodes), trace)
 
 
+@functools.lru_cache(maxsize=1024)
+def _is_repeatable(digest: str) -> threading.Event:
+    """It is set once a model has given the trace with this digest twice."""
+    return threading.Event()
+
+
 def _repeatable(trace: Callable[[], T], is_first: bool) -> T:
     """`trace()`, checked against a second one wherever it may be stale or may be random."""
     workarounds.load_dialects()
@@ -209,7 +216,8 @@ def _repeatable(trace: Callable[[], T], is_first: bool) -> T:
         with fresh_caches(object() if may_be_stale else None):
             return trace()
 
-    repeats = int(may_be_stale or (is_first and not cache.knows(first)))
+    known = _is_repeatable(first.fingerprint.exact) if is_first else None
+    repeats = int(may_be_stale or (known is not None and not known.is_set()))
     if _global_generators() != generators:  # by the model, or only by another thread
         repeats = _SUSPECT_REPEATS if is_first else 1
     for _ in range(repeats):
@@ -222,4 +230,6 @@ def _repeatable(trace: Callable[[], T], is_first: bool) -> T:
             " numpy.random, from random or from a generator of its own. Every sample would get the"
             " same numbers. Draw from its key, with jax.random or jmlmc.normal."
         )
+    if known is not None:
+        known.set()
     return first

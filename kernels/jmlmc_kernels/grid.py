@@ -72,7 +72,7 @@ def pad(array: AnyArray, widths: Sequence[tuple[int, int]]) -> AnyArray:
     """`array` with zeros added before and after each axis."""
     if isinstance(array, np.ndarray):
         return np.pad(array, widths)
-    return jax.lax.pad(array, np.zeros((), array.dtype), [(*width, 0) for width in widths])
+    return jax.lax.pad(array, np.zeros((), array.dtype), [(low, high, 0) for low, high in widths])
 
 
 def pad_axis(array: AnyArray, axis: int, before: int, after: int) -> AnyArray:

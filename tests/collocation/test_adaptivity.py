@@ -94,9 +94,9 @@ def test_no_solve_is_repeated():
 def test_the_nodes_of_a_round_go_to_the_source_in_one_batch_per_mesh(monkeypatch):
     asked, solve = [], ExecutorSource.solve
 
-    def spy(source, nodes, stop):
+    def spy(source, nodes, *rest):
         asked.extend((*mesh, len(rows)) for mesh, rows in nodes.items())
-        return solve(source, nodes, stop)
+        return solve(source, nodes, *rest)
 
     monkeypatch.setattr(ExecutorSource, "solve", spy)
     NumpyModel(smooth, box(3), 1).run(samples=[69, 25, 7])

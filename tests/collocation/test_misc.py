@@ -88,7 +88,7 @@ def test_what_a_function_gets_as_its_level():
         assert single.value == pytest.approx(MEAN * 17 / 16, abs=1e-5)
 
 
-def test_one_program_per_mesh_for_any_nodes_and_args(compilations):
+def test_one_program_per_mesh_for_any_nodes_and_args(compilations, optimised):
     sampler = jmlmc.from_inputs(lambda y, level, a: a * jnp.exp(y.sum()) + level, box(2))
     jmlmc.misc(sampler, finest=1, tol=0.1, args=(1.0,))
     assert len(compilations) == 2

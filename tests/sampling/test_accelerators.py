@@ -15,6 +15,8 @@ from jmlmc._jax import jaxprs
 from jmlmc.execution import device_source, processes, tracing, workers
 from models import geometric
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 NODES, STEPS = 64, 200
 # One explicit step of the heat equation on a ring. With 11 bits its rows do not add up to 1.
 RING = sum(w * np.roll(np.eye(NODES), k, 0) for k, w in ((-1, 0.35), (0, 0.3), (1, 0.35)))

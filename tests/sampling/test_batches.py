@@ -17,7 +17,7 @@ def key_of(level, sample):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sampler", [CALL.sampler, area], ids=["sde", "function"])
-def test_the_batch_size_changes_a_result_only_by_rounding(sampler):
+def test_the_batch_size_changes_a_result_only_by_rounding(sampler, either_tier):
     tol = 0.2 if sampler is CALL.sampler else 0.1
     usual, odd = (jmlmc.mlmc(sampler, tol=tol, batch_size=size) for size in (None, 37))
     assert odd.plan == usual.plan
@@ -25,14 +25,14 @@ def test_the_batch_size_changes_a_result_only_by_rounding(sampler):
     assert odd.error == pytest.approx(usual.error, rel=1e-4)
 
 
-def test_a_summary_holds_the_samples_at_their_addresses():
+def test_a_summary_holds_the_samples_at_their_addresses(either_tier):
     row = jmlmc.mlmc(area, samples=[3, 3, 5], batch_size=4).levels[2]
     differences = [area(key_of(2, n), 2) - area(key_of(2, n), 1) for n in range(5)]
     assert row.mean == pytest.approx(np.mean(differences), rel=1e-5)
     assert row.variance == pytest.approx(np.var(differences, ddof=1), rel=1e-4)
 
 
-def test_addresses_past_32_bits_do_not_repeat():
+def test_addresses_past_32_bits_do_not_repeat(either_tier):
     source, stencil = source_of(geometric), Stencil.at((0,), (0,))
 
     def mean(start, count):
@@ -47,7 +47,7 @@ def test_addresses_past_32_bits_do_not_repeat():
     assert mean(carry - 2, 4) == pytest.approx(np.mean(one_by_one), rel=1e-5)
 
 
-def test_padding_counts_for_nothing_even_if_it_would_be_nan():
+def test_padding_counts_for_nothing_even_if_it_would_be_nan(either_tier):
     values = jnp.stack([jmlmc.normal(key_of(0, n)) for n in range(2)])
 
     def only_two(key):
@@ -59,7 +59,7 @@ def test_padding_counts_for_nothing_even_if_it_would_be_nan():
     assert result.value == pytest.approx(float(values.mean()), rel=1e-5)
 
 
-def test_a_million_plus_noise_has_the_right_variance_in_float32():
+def test_a_million_plus_noise_has_the_right_variance_in_float32(either_tier):
     n = 10**7
     row = jmlmc.mc(lambda key: 1e6 + jmlmc.normal(key), samples=n).levels[0]
     rounding = 0.0625**2 / 12  # float32 spaces its numbers 1/16 apart here
@@ -68,7 +68,7 @@ def test_a_million_plus_noise_has_the_right_variance_in_float32():
 
 
 @pytest.mark.parametrize("unit", [1e-25, 1e25])
-def test_fourth_moments_survive_any_unit_in_float32(unit):
+def test_fourth_moments_survive_any_unit_in_float32(unit, either_tier):
     def scaled(key, unit):
         return unit * (jmlmc.normal(key) > 2)
 
@@ -96,7 +96,7 @@ def test_device_programs_lower_for_accelerators(sampler, platform, lowered_for):
     assert not any("callback" in module for module in modules)
 
 
-def test_corners_compiled_apart_give_the_mixed_difference():
+def test_corners_compiled_apart_give_the_mixed_difference(either_tier):
     def model(key, index):
         return (1 + jmlmc.normal(key)) * 2.0 ** -index[0] * 3.0 ** -index[1]
 
@@ -136,7 +136,7 @@ def test_a_rows_cost_is_that_of_the_whole_difference():
 
 
 @pytest.mark.slow
-def test_factorisations_and_transforms_on_all_workers_at_once_do_not_deadlock():
+def test_factorisations_and_transforms_on_all_workers_at_once_do_not_deadlock(optimised):
     def model(key, level):
         z = jmlmc.normal(key, (16, 16))
         matrix = z @ z.T + (1 + 0.5**level) * jnp.eye(16)

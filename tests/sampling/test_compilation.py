@@ -17,7 +17,7 @@ import jmlmc
 from jmlmc.execution import cache
 from models import gbm, quietly
 
-pytestmark = pytest.mark.usefixtures("light_compilation")
+pytestmark = pytest.mark.usefixtures("light_compilation", "optimised")
 
 SHIFT = 0.0
 

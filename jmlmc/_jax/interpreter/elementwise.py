@@ -88,6 +88,18 @@ def _bitcast(x: ndarray, *, new_dtype: np.dtype) -> ndarray:
     return x.swapaxes(-1, -2).copy().view(new_dtype)[..., 0]
 
 
+def _in_total_order(compare: np.ufunc) -> Callable[[ndarray, ndarray], ndarray]:
+    """Floats compare as their bits do, once those of the negative ones are turned around."""
+
+    def ranks(x: ndarray) -> ndarray:
+        if x.dtype.kind != "f":
+            return x
+        bits = x.view(f"i{x.itemsize}")
+        return np.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
+
+    return lambda x, y: compare(ranks(x), ranks(y))
+
+
 def _complex(real: ndarray, imaginary: ndarray) -> ndarray:
     # Arithmetic would not keep the bits of a NaN, or an infinite part apart from the other.
     shape = np.broadcast_shapes(real.shape, imaginary.shape)
@@ -97,8 +109,8 @@ def _complex(real: ndarray, imaginary: ndarray) -> ndarray:
 
 
 _SAME_NAME = (
-    "abs acos acosh add asin asinh atan atan2 atanh cbrt ceil conj cos cosh exp exp2 expm1 floor log"
-    " log1p nextafter sign sin sinh sqrt square tan tanh"
+    "abs acos acosh add asin asinh atan atan2 atanh cbrt ceil conj cos cosh exp exp2 expm1 floor"
+    " log log1p nextafter sign sin sinh sqrt square tan tanh"
 )
 RULES: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in _SAME_NAME.split()},
@@ -126,8 +138,10 @@ RULES: dict[str, Callable[..., Any]] = {
     "imag": np.imag,
     "integer_pow": _integer_power,
     "is_finite": np.isfinite,
+    "le_to": _in_total_order(np.less_equal),
     "lgamma": _special("gammaln"),
     "logistic": lambda x: 1 / (1 + np.exp(-x)),
+    "lt_to": _in_total_order(np.less),
     "max": np.maximum,
     "min": np.minimum,
     "not": np.invert,

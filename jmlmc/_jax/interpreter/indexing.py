@@ -23,7 +23,7 @@ def _places(
         windows: For some axes, the window's size and its axis among the `rank` of the result.
             Elsewhere the size is 1.
     """
-    places, inside = np.zeros((1,) * (rank + 1), int), np.True_
+    places, inside = np.zeros((1,) * (rank + 1), int), np.ones(1, bool)
     for axis, length in enumerate(shape):
         (size, own), stride = windows.get(axis, (1, 0)), math.prod(shape[axis + 1 :])
         if axis in starts:

@@ -11,8 +11,8 @@ from jmlmc._jax.interpreter.shapes import Axes
 from jmlmc_kernels.bits import PARITY, ROTATIONS
 
 
-def _words(packed: ndarray) -> list[ndarray]:
-    return [(packed >> 32).astype(np.uint32), packed.astype(np.uint32)]
+def _words(packed: ndarray) -> tuple[ndarray, ndarray]:
+    return (packed >> 32).astype(np.uint32), packed.astype(np.uint32)
 
 
 def _packed(high: ndarray, low: ndarray) -> ndarray:
@@ -47,7 +47,8 @@ def _bits(keys: ndarray, *, bit_width: int, shape: Axes) -> ndarray:
 
 
 def _fold_in(keys: ndarray, data: ndarray) -> ndarray:
-    return _packed(*_threefry(*_words(keys), np.zeros_like(data, np.uint32), data.astype("u4")))
+    counter = data.astype(np.uint32)
+    return _packed(*_threefry(*_words(keys), np.zeros_like(counter), counter))
 
 
 RULES: dict[str, Callable[..., Any]] = {
@@ -57,5 +58,4 @@ RULES: dict[str, Callable[..., Any]] = {
     "random_split": lambda keys, *, shape: _packed(*_counted(keys, shape)),
     "random_unwrap": lambda keys: np.stack(_words(keys), axis=-2),
     "random_wrap": lambda data: _packed(data[..., 0, :], data[..., 1, :]),
-    "threefry2x32": _threefry,
 }

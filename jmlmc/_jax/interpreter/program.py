@@ -16,7 +16,7 @@ from jmlmc._jax.interpreter.rules import RULES, as_shared, numpy_type, rule_for
 from jmlmc._jax.interpreter.shortcuts import Compiler
 from jmlmc_kernels import routines
 
-_UNCHANGED = {"copy", "name", "optimization_barrier", "stop_gradient"}
+_UNCHANGED = {"copy", "device_put", "name", "optimization_barrier", "stop_gradient"}
 
 Types = list[tuple[tuple[int, ...], np.dtype]]
 

@@ -17,16 +17,24 @@ RULES = elementwise.RULES | shapes.RULES | indexing.RULES | reductions.RULES | k
 # These parameters change no value, or only what the type of the output shows anyway.
 _IDLE = {
     *("dtype", "impl", "index_dtype", "indices_are_sorted", "input_dtype", "is_stable"),
-    *("precision", "unique_indices", "update_consts", "update_jaxpr", "weak_type"),
+    *("precision", "unique_indices", "weak_type"),
 }
-_DEFAULTS = {"num_streams": 1}  # any other that a rule does not read must be None
+_UPDATE = {
+    "update_consts",
+    "update_jaxpr",
+}  # and so do these, if a scatter's name says how it combines
+_DEFAULTS = {
+    "num_streams": 1,
+    "update_consts": (),
+}  # any other that a rule does not read must be None
 _VIEWS = {"broadcast_in_dim", "real", "imag", "reshape", "rev", "slice", "squeeze", "transpose"}
 # The calls of NumPy behind a rule, where they are many.
 _CALLS = {
-    **dict.fromkeys(("random_bits", "random_fold_in", "random_split", "threefry2x32"), 80),
+    **dict.fromkeys(("random_bits", "random_fold_in", "random_split"), 80),
     **dict.fromkeys(("dynamic_slice", "dynamic_update_slice", "gather", "dot_general"), 10),
     **{name: 20 for name in RULES if name.startswith("scatter")},
 }
+_MOST_NUMBERS = 2**24  # in an array of one sample. A compiler may not have to store it at all.
 _BLAS = 8  # times as many operations a second as NumPy's other functions
 
 
@@ -59,11 +67,14 @@ def rule_for(equation: Any) -> tuple[Callable[..., Any], Effort]:
     if name not in RULES or (name in keys.RULES and not compiler.setting("threefry_partitionable")):
         raise Unsupported(name)
     read, kinds = _parameters(name), [numpy_type(atom.aval.dtype).kind for atom in inputs]
-    unread = (each for each in params if each not in read and each not in _IDLE)
+    idle = _IDLE | _UPDATE if name.startswith("scatter-") else _IDLE
+    unread = (each for each in params if each not in read and each not in idle)
     is_empty = name in indexing.RULES and 0 in inputs[0].aval.shape
     if is_empty or read - params.keys() or any(params[p] != _DEFAULTS.get(p) for p in unread):
         raise Unsupported(name)
     produced = sum(math.prod(variable.aval.shape) for variable in equation.outvars)
+    if produced > _MOST_NUMBERS and name not in _VIEWS:
+        raise Unsupported(name)
     counted = cost.of_primitive(equation) / (_BLAS if name == "dot_general" else 1)
     effort = Effort(_CALLS.get(name, 1), 0 if name in _VIEWS else max(counted, produced))
     rule = elementwise.FOR_KIND.get((name, *kinds[:1]), RULES[name])

@@ -23,7 +23,7 @@ _CALLS = 200  # of NumPy, in a shortcut
 def best(
     equation: Any, compiler: Compiler | None, needs: Callable[[Any], None]
 ) -> tuple[Rule, Effort]:
-    """By the fastest shortcut. If that takes a program, `needs` gets a function that compiles it."""
+    """By the fastest shortcut. If it takes a program, `needs` gets a function to compile that."""
     routine, mapped = equation.params["routine"], equation.params["mapped"]
     operands, batch = routines.single([atom.aval for atom in equation.invars], mapped)
     offered = [each for each in routine.shortcuts(*operands) if compiler or not each.program]

@@ -61,7 +61,7 @@ class FixedEstimate:
 
     def _by_level(self, tracer: Tracer, origins: Array) -> list[list[Array]]:
         """The corners of all samples. Each level appears once, however many differences have it."""
-        found = {}
+        found: dict[tuple[int, Level], Array] = {}
         for level in dict.fromkeys(level for own in self._levels for level in own):
             users = [k for k, own in enumerate(self._levels) if level in own]
             counts = [self.plan.samples[k] for k in users]

@@ -133,7 +133,7 @@ def stored_together(corners: Corners, firsts: Array, counts: Sequence[int]) -> l
     def batch(_: None, number: Array) -> tuple[None, Array]:
         places = jnp.minimum(number * lanes + lax.iota(jnp.uint32, lanes), total - 1)
         run = (places[:, None] >= ends).sum(axis=1)
-        offsets = places - jnp.asarray(ends - np.uint32(counts))[run]
+        offsets = places - jnp.asarray(ends - np.array(counts, np.uint32))[run]
         return None, batched(_addresses.keys_after(firsts[run].T, offsets), 0)[0]
 
     values = _scan(_recomputed(batch, batches), None, batches)[1]

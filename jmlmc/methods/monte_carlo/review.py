@@ -208,6 +208,10 @@ class Review:
             # are bounded by its range, and a run to a tolerance has left room for them.
             kurtosis = np.array([summary.fine.kurtosis for summary in table.summaries])
             heavy_tailed = heavy_tailed & (kurtosis.max(axis=0) > HEAVY_KURTOSIS)
+        # Where samples differ only in their last bits, the kurtosis is that of their rounding.
+        layout = (self.run.estimand or self.run.source).layout
+        rounding = 2 * np.repeat(layout.epsilons, layout.sizes) * abs(self.state.value)
+        heavy_tailed = heavy_tailed & (table.variance * table.kurtosis > rounding**2).any(axis=0)
         if heavy_tailed.any():
             k, where = self._where(heavy_tailed)
             parts = (table.variance[:, k] / table.n) ** 2 * table.kurtosis[:, k] / table.n

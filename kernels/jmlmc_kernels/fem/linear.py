@@ -81,7 +81,7 @@ class _Solver:
         tolerance = default_tolerance(load.dtype)
         if band.width and banded.serves(band.width, self.max_iterations):
             operations = banded.operations(load.size, band.width)
-            yield Shortcut(operations, lambda *arrays: band.solve(*arrays[-2:], tolerance))
+            yield Shortcut(operations, lambda *given: band.solve(given[-2], given[-1], tolerance))
 
 
 @in_lanes

@@ -48,7 +48,7 @@ def whittle(space: Space, covariance: Covariance) -> Callable[[Array], Array]:
         masses = Laplacian.fixed(links, mass) if solves > 1 else None
         levels = Laplacian.fixed(links, weights), prepare_fixed(links, weights, free)
         arrays, band = stored((levels, weights, masses)), Band(links, free)
-        return lambda noise: _solve(solves, band, *arrays(), eta * noise)
+        return lambda noise: _solve(solves, band, arrays(), eta * noise)
     block, inverse = np.ix_(free, free), np.zeros((space.size, space.size))
     inverse[block] = np.linalg.inv(laplacian.matrix(links, weights).toarray()[block])
     whole = inverse
@@ -58,9 +58,9 @@ def whittle(space: Space, covariance: Covariance) -> Callable[[Array], Array]:
     return lambda noise: jnp.matmul(matrix(), noise, precision="highest")
 
 
-def _solve(
-    solves: int, band: Band, levels: Any, weights: Array, mass: Laplacian, load: Array
-) -> Array:
+def _solve(solves: int, band: Band, arrays: tuple[Any, Array, Laplacian], load: Array) -> Array:
+    levels, weights, mass = arrays
+
     def once(load: Array) -> Array:
         return linear.as_routine(_iterate, levels, band, weights, load, MAX_ITERATIONS)
 

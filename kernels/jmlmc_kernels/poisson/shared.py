@@ -3,8 +3,9 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,7 +17,8 @@ from jmlmc_kernels.poisson.shared_program import AXES, BLOCK, MOST_LEVELS, Table
 _ALIGNMENT = 64  # bytes. XLA reads such an array in place.
 
 
-class Room(NamedTuple):
+@dataclass(frozen=True)
+class Room:
     """One program, for boxes whose levels fit into its `rows`. Clearing them takes time too, so
     there are a few sizes."""
 
@@ -103,7 +105,7 @@ class Layout:
         """The values, the iterations and whether they sufficed, by the compiled `program` of the
         `room`. All arrays have a last axis of lanes."""
         assert self.room is not None
-        (rows, width, _), shape = self.room, load.shape[:-1]
+        rows, width, shape = self.room.rows, self.room.lanes, load.shape[:-1]
         matrix, load = self._matrix(stencil), load.reshape(math.prod(shape), -1)
         # Energies are squares, which leave the range of float32 unless the load is of order one.
         scale = np.maximum(abs(load).max(axis=0), np.finfo(load.dtype).tiny)

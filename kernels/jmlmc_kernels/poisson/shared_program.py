@@ -139,6 +139,6 @@ def solve(
 
     zeros = jnp.zeros_like(load)
     progress = jnp.zeros((3, load.shape[1]), load.dtype).at[0].set(1)
-    start = progress, zeros, zeros, load, zeros, zeros, zeros
+    start: tuple[Array, ...] = progress, zeros, zeros, load, zeros, zeros, zeros
     progress, values, *_ = lax.while_loop(lambda state: unfinished(state[0]).any(), step, start)
     return values, progress
