@@ -27,6 +27,7 @@ class Benchmark(NamedTuple):
 
 BENCHMARKS = {
     "imports": Benchmark(True),
+    "first_answer": Benchmark(True, ("qmcpy",)),
     "step": Benchmark(True, ("numba", "diffrax")),
     "european": Benchmark(True, ("qmcpy",)),
     "poisson": Benchmark(True, ("pyamg",)),

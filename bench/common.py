@@ -55,11 +55,14 @@ def best_time(run: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
     return min(seconds), output
 
 
-def fresh(module: str, *arguments: Any) -> dict[str, Any]:
+def fresh(module: str, *arguments: Any, environment: Mapping[str, str] = {}) -> dict[str, Any]:
     """What `python -m module` prints as JSON on its last line, and the process's wall time."""
     started = time.perf_counter()
     command = [sys.executable, "-m", module, *map(str, arguments)]
-    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    given = {**os.environ, **environment}
+    output = subprocess.run(
+        command, check=True, stdout=subprocess.PIPE, text=True, env=given
+    ).stdout
     return {**json.loads(output.splitlines()[-1]), "process": time.perf_counter() - started}
 
 

@@ -33,7 +33,7 @@ PEERS = [
     *product(["CubMLMC", "CubMLMCCont"], ["IIDStdUniform"], ["Bridge"], [None]),
 ]
 _TIGHTER = 2**-0.5
-_FRESH_PROCESSES = 3
+_FRESH_PROCESSES, _PATIENCE = 3, 30.0
 
 
 def ours(keys: range) -> list[tuple[float, float]]:
@@ -132,7 +132,11 @@ def main() -> None:
     parser = command_line(__doc__)
     parser.add_argument("--only", choices=["ours", "theirs"], help="run one side")
     parser.add_argument("--first", type=int, help=argparse.SUPPRESS)
+    parser.add_argument("--best-peer", action="store_true", help=argparse.SUPPRESS)
     given = parser.parse_args()
+    if given.best_peer:
+        print(json.dumps({"seconds": search(PEERS[0], _PATIENCE)}))
+        return
     if given.first is not None:
         print(json.dumps({"seconds": ours(range(given.first, given.first + 1))[0][1]}))
         return
@@ -151,7 +155,7 @@ def main() -> None:
         achieved = math.sqrt((errors**2).mean())
         seconds = f"{cold:.2f} ({times[1:].mean():.2f} once compiled)"
         print(f"| jmlmc.mlqmc | {RMSE:.2e} | {achieved:.2e} | {seconds} |", flush=True)
-    best = 30.0
+    best = _PATIENCE
     for peer in PEERS * (given.only != "ours"):
         best = min(best, search(peer, best))
     if not given.only:

@@ -32,7 +32,7 @@ def source_of(sampler, to_level=lambda index: index[0], **keywords):
 def many_runs(estimator, sampler, count, **keywords):
     """The results under `count` keys. As parts of one call, the runs trace the model only once."""
     sampler = as_sampler(sampler)
-    with supervisor().nested():
+    with Supervisor("runs", Options(tol=1), repeats=count).nested():
         runs = [estimator(sampler, key=key, **keywords) for key in range(count)]
     warn([warning for run in runs for warning in run.warnings])
     return runs

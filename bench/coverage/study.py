@@ -92,7 +92,8 @@ def run_cell(case: Case, tolerance: float, confidence: float, keys: int) -> Cell
     converged = covered = warned = 0
     ratios, oracle = [], None
     # As parts of one call, the runs share their traces, which would take half of the study's time.
-    sampler, study = as_sampler(case.sampler), Supervisor("study", Options(tol=1, progress=False))
+    sampler = as_sampler(case.sampler)
+    study = Supervisor("study", Options(tol=1, progress=False), repeats=keys)
     for key in range(first, first + keys):
         fixed = isinstance(case.instance, Instance)
         instance = case.instance if fixed else case.instance(np.random.default_rng(key))

@@ -79,7 +79,7 @@ def test_every_tier_gives_the_same_result(name, monkeypatch):
     [
         (lambda: jmlmc.mlmc(energy, tol=0.01, args=(2.0,)), 0),
         *((lambda f=f: f(darcy(), tol=0.02), 0) for f in (jmlmc.mlmc, jmlmc.mimc, jmlmc.mlqmc)),
-        (lambda: jmlmc.mlmc(darcy(), tol=0.1, statistic=jmlmc.StandardDeviation()), 0),
+        (lambda: jmlmc.mlmc(darcy(), tol=0.1, statistic=jmlmc.StandardDeviation()), 1),
         (lambda: quietly(jmlmc.mlmc, on_meshes(), samples=[100, 20]), 0),
         (lambda: jmlmc.mimc(jmlmc.problems.diffusion_3d().sampler, tol=5e-3), 4),
     ],
