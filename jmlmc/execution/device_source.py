@@ -23,6 +23,7 @@ from jmlmc.execution.jobs import Failure
 from jmlmc.execution.source import Source
 from jmlmc.execution.sums import Features
 from jmlmc.execution.tasks import Task, slowness, task_for
+from jmlmc.execution.tiers import Tier
 from jmlmc.execution.waiting import Stop, never
 from jmlmc.models import scanning
 from jmlmc.models.fields import dropped
@@ -98,8 +99,11 @@ class DeviceSource(Source):
         trace = self.context.traces.of(sampler, ("over time", args.signature), scan)
         if trace.outputs is None:
             return np.zeros(0)
-        program = cache.compiled("over time", [trace], lambda: trace, (args.arrays,)).result()
-        series = np.asarray(program(args.arrays)[0], np.float64)
+        if (program := self.context.traces.ways(trace, 0).program(Tier.INTERPRETED)) is not None:
+            series = program.given(args.arrays)()[0][..., 0].astype(np.float64)
+        else:
+            compiled = cache.compiled("over time", [trace], lambda: trace, (args.arrays,)).result()
+            series = np.asarray(compiled(args.arrays)[0], np.float64)
         return scanning.variation_seen(series, lambda level: sampler.cost([level]) or 0)
 
     def identity(self) -> dict[str, Any]:

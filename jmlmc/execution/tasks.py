@@ -26,8 +26,12 @@ def task_for(pieces: Pieces, kind: str, stencil: Stencil, samples: int) -> Task:
     """The task that is done soonest, for a stencil that is to have this many `samples` in all."""
     traits, repeats, axes = pieces.sampler.traits, pieces.context.repeats, len(stencil.top)
     together = Task(kind, stencil, count=samples * (kind == "values"))
-    if traits.fused:  # one program serves all levels, so it always repays its compilation
-        return together
+    if traits.fused:  # one program serves all levels, so only that of a pilot may not repay itself
+        operations = pieces.load(pieces.pieces(stencil)).operations * max(
+            samples, batching.CPU_LANES
+        )
+        is_brief = kind == "values" and tiers.is_brief(operations * repeats)
+        return together._replace(tiers=(Tier.QUICK,) * is_brief)
     chosen = []
     for piece in pieces.pieces(stencil):
         load = pieces.load([piece])

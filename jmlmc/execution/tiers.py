@@ -105,6 +105,11 @@ class Ways:
         return min(tiers, key=seconds)
 
 
+def is_brief(operations: float) -> bool:
+    """Whether so many `operations` take less time than optimising any program would."""
+    return operations * _COMPILED[Tier.QUICK].operation < _COMPILED[Tier.OPTIMISED].program
+
+
 def sums_on_host(programs: Sequence[Program | None], accumulators: int, samples: float) -> bool:
     """Whether NumPy sums `samples` sooner than a compiled program does. A statistic has `programs`
     for its columns."""
