@@ -13,6 +13,7 @@ nav:
       - warnings.md
       - statistics.md
       - precision.md
+      - speed.md
   - Models:
       - sdes.md
       - pdes.md

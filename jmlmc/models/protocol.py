@@ -50,7 +50,7 @@ class Traits(NamedTuple):
         is_hierarchy: It always needs a level, so `mc` chooses one by default.
         separable: Each corner of a stencil is an `evaluate` call of its own, with the same key.
         fused: `evaluate` takes a vector of keys and traced levels, so one program serves all.
-        compiles_slowly: Compile one program per level, which neighbouring differences then share.
+        compiles_slowly: Compile each level by itself, for neighbouring differences to share.
         least_lanes: A narrower batch is several times slower per sample.
         takes_points: It has `evaluate_at`, usually by defining `declared` and `evaluate_given`.
         points: The `points` of a QMC estimator, on which it runs.

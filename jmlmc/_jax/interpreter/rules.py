@@ -27,6 +27,10 @@ _DEFAULTS = {
     "num_streams": 1,
     "update_consts": (),
 }  # any other that a rule does not read must be None
+_TYPES = {
+    *("bool", "float32", "float64", "complex64", "complex128"),
+    *(f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32, 64)),
+}
 _VIEWS = {"broadcast_in_dim", "real", "imag", "reshape", "rev", "slice", "squeeze", "transpose"}
 # The calls of NumPy behind a rule, where they are many.
 _CALLS = {
@@ -40,10 +44,10 @@ _BLAS = 8  # times as many operations a second as NumPy's other functions
 
 @cache
 def numpy_type(dtype: Any) -> np.dtype:
-    """The type in which the interpreter holds one of JAX. XLA gives half floats extra digits."""
+    """The type in which the interpreter holds one of JAX. XLA gives short floats extra digits."""
     if str(dtype) == "key<fry>":
         return np.dtype(np.uint64)
-    if not isinstance(dtype, np.dtype) or dtype.kind not in "biufc" or dtype == np.float16:
+    if str(dtype) not in _TYPES:
         raise Unsupported(dtype)
     return dtype
 

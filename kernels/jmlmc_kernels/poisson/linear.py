@@ -63,7 +63,8 @@ class _Solver:
 
         def by_multigrid(program: Callable[..., Any], *arrays: np.ndarray) -> list[np.ndarray]:
             limits = self.tolerance, self.max_iterations
-            return [*layout.solve(program, arrays[:-1], arrays[-1], limits), np.ones(1, bool)]
+            found = layout.solve(program, arrays[:-1], arrays[-1], limits)
+            return [*found, found[-1]]
 
         if banded.serves(width, self.max_iterations):
             yield Shortcut(banded.operations(load.size, width), directly)

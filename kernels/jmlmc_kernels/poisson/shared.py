@@ -115,27 +115,19 @@ class Layout:
         values, progress = np.empty_like(load), np.empty((3, lanes), load.dtype)
         for start in range(0, lanes, width):
             own, used = slice(start, start + width), min(width, lanes - start)
-            given[:-1, : matrix.shape[1], :used], given[-1, top, :used] = (
-                matrix[..., own],
-                load[:, own],
-            )
+            given[:-1, : matrix.shape[1], :used] = matrix[..., own]
+            given[-1, top, :used] = load[:, own]
             found = program(self._tables, list(given[:-1]), given[-1], np.array(limits, load.dtype))
             values[:, own], progress[:, own] = (
                 np.asarray(x)[part, :used] for x, part in zip(found, (top, slice(3)), strict=True)
             )
         energy, target, iterations = progress
         converged = abs(energy) <= target
-        return [
-            np.where(converged, values * scale, np.nan).reshape(*shape, -1),
-            iterations,
-            converged,
-        ]
+        values = np.where(converged, values * scale, np.nan)
+        return [values.reshape(*shape, -1), iterations, converged]
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    zeros = np.zeros(math.prod(shape) * dtype.itemsize + _ALIGNMENT, np.uint8)
-    return (
-        zeros[-zeros.ctypes.data % _ALIGNMENT :][: len(zeros) - _ALIGNMENT]
-        .view(dtype)
-        .reshape(shape)
-    )
+    size = math.prod(shape) * dtype.itemsize
+    zeros = np.zeros(size + _ALIGNMENT, np.uint8)
+    return zeros[-zeros.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)

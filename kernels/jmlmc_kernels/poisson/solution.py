@@ -24,7 +24,7 @@ class Solution:
         values: u on the nodes, which `grid.nodes()` locates. All NaN if the solve failed.
         outflows: `outflows[axis][side]` is the flow out through one face.
         status: a `Status`, as an integer.
-        iterations: the number of conjugate-gradient steps.
+        iterations: the number of conjugate-gradient steps, or 0 for a direct solve.
     """
 
     values: jax.Array
