@@ -19,6 +19,7 @@ from models import CALL, area, geometric_of, quietly
 
 FIELD = jmlmc.KarhunenLoeve(jmlmc.Matern(smoothness=1.5, length=0.3), dim=2, captured=0.99)
 DECLARED = jmlmc.from_inputs(geometric_of, jmlmc.Normal(n=2))
+TWO_OUTPUTS = jmlmc.from_inputs(lambda y, level: jnp.exp(y / (1 + level)), jmlmc.Normal(n=2))
 
 
 def energy(key, level, noise):
@@ -52,7 +53,7 @@ RUNS = {
     "statistics": lambda: jmlmc.mlmc(
         area, samples=[900, 300], statistic=(jmlmc.Skewness(), jmlmc.CVaR(0.7))
     ),
-    "nodes": lambda: jmlmc.misc(DECLARED, axes=1, finest=1, samples=[20, 5]),
+    "nodes": lambda: jmlmc.misc(TWO_OUTPUTS, axes=1, finest=1, samples=[20, 5]),
     "grids": lambda: jmlmc.mimc(darcy(), samples=11, finest=(0, 1)),
     "derivatives": derivatives,
     "meshes": lambda: jmlmc.mlmc(on_meshes(), samples=[9, 5]),

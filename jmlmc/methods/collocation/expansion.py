@@ -101,7 +101,7 @@ class Expansion:
             np.tile(grid.numbers.astype(np.int32), (len(members), 1)),
             values,
             np.zeros(len(values)),
-            np.zeros_like(values),
+            np.zeros(values.shape),  # in C order, whatever that of the values, for `_enter`
         )
 
     def _enter(self, grid: rules.Tensor, terms: list[Term]) -> Table:
