@@ -28,10 +28,10 @@ class Benchmark(NamedTuple):
 BENCHMARKS = {
     "imports": Benchmark(True),
     "first_answer": Benchmark(True, ("qmcpy",)),
+    "cuda": Benchmark(True, ("jax_cuda12_plugin",)),
     "step": Benchmark(True, ("numba", "diffrax")),
     "european": Benchmark(True, ("qmcpy",)),
     "poisson": Benchmark(True, ("pyamg",)),
-    "cube": Benchmark(True),
     "kuramoto": Benchmark(True),
     "quasi_peer": Benchmark(True, ("qmcpy",)),
     "collocation_speed": Benchmark(True),

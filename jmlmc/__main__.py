@@ -1,4 +1,4 @@
-"""`python -m jmlmc`: run a problem with a known answer to a tolerance."""
+"""`python -m jmlmc`: run a problem with a known answer to a tolerance, or check the device."""
 
 import argparse
 import warnings
@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import jax
 
 import jmlmc
-from jmlmc import problems
+from jmlmc import _selfcheck, problems
 
 _PROBLEMS = {
     "european": problems.european_call,
@@ -31,7 +31,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     add("--key", type=int, default=0, help="the random seed (default: 0)")
     add("--float64", action="store_true", help="compute in double precision")
+    add("--check", action="store_true", help="test each kind of program on JAX's default device")
     given = parser.parse_args(arguments)
+    if given.check:
+        return 0 if _selfcheck.check() else 1
 
     problem = _PROBLEMS[given.problem]()
     accuracy = {"rtol": 1e-3} if given.tol is None else {"tol": given.tol}

@@ -1,5 +1,6 @@
 """The options with which XLA compiles the library's programs, and the settings that they obey."""
 
+import re
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
@@ -29,6 +30,15 @@ if jax.__version_info__ < (0, 11):  # later versions would refuse it, at the pri
 # This takes a quarter of the time to compile again, and several times as long to run.
 QUICK_OPTIONS = FAST_OPTIONS | {"xla_backend_optimization_level": 0}
 
+# The wordings in XLA's CUDA plugin, which passes on those of cuFFT, cuBLAS, cuSolver and cuDNN. Of
+# an FFT's plan it says only that it could not be made, even if that was for want of a work area.
+_OUT_OF_MEMORY = re.compile(
+    r"resource.exhausted|out.of.memory|(not enough|insufficient) memory|exceeds the memory limit"
+    r"|(failed to|unable to|could not) allocate|(?<!register )(?<!de)alloc(ation)?.failed"
+    r"|failed to (create|make|initialize) .*cufft.* plan",
+    re.IGNORECASE,
+)
+
 # Any other setting either shows in the jaxpr, or does not change the compiled program.
 _SETTINGS = "enable_x64", "default_device", "default_matmul_precision", "threefry_partitionable"
 
@@ -43,13 +53,13 @@ def settings() -> Hashable:
     return *map(setting, _SETTINGS), jax.config.values.get("jax_disable_most_optimizations")
 
 
-def with_settings(task: Callable[[], T]) -> Callable[[], T]:
-    """`task` for another thread, with this one's precision and device."""
+def with_settings(task: Callable[..., T]) -> Callable[..., T]:
+    """`task` for later or for another thread, with the present precision and device."""
     x64, device = setting("enable_x64"), setting("default_device")
 
-    def run() -> T:
+    def run(*given: Any) -> T:
         with jax.enable_x64(x64), jax.default_device(device):
-            return task()
+            return task(*given)
 
     return run
 
@@ -66,6 +76,7 @@ def compiled(lowered: Any, options: dict[str, Any]) -> Any:
 
 
 def is_out_of_memory(error: BaseException | None) -> bool:
-    if not isinstance(error, jax.errors.JaxRuntimeError):
-        return isinstance(error, MemoryError)
-    return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
+    """jaxlib raises some of XLA's errors as a `ValueError`, and those of a library as a
+    `RuntimeError`."""
+    is_said = isinstance(error, RuntimeError | ValueError) and _OUT_OF_MEMORY.search(str(error))
+    return isinstance(error, MemoryError) or bool(is_said)

@@ -163,7 +163,7 @@ def largest_factorisation(jaxpr: Any) -> float:
     return max((_factorised(each) for _, each in depending(jaxpr, jaxpr.invars[:1])), default=0.0)
 
 
-def _bytes(variable: Any) -> int:
+def size_in_bytes(variable: Any) -> int:
     return _size(variable) * getattr(getattr(variable.aval, "dtype", None), "itemsize", 8)
 
 
@@ -177,7 +177,7 @@ def peak_bytes(jaxpr: Any, inputs: int | None = None) -> int:
     last_use.update(dict.fromkeys(variables(jaxpr.outvars), len(jaxpr.eqns)))
     alive, peak = dict[Any, int](), 0
     for i, equation in depending(jaxpr, jaxpr.invars[:inputs]):
-        alive.update((v, _bytes(v)) for v in equation.outvars)
+        alive.update((v, size_in_bytes(v)) for v in equation.outvars)
         within = max(map(peak_bytes, inner(equation)), default=0)
         if equation.primitive is routines.PRIMITIVE:
             within = int(routines.size_of(equation).bytes)

@@ -72,17 +72,13 @@ def makes_a_seed(jaxpr: Any, words: int) -> bool:
     return any(aval.shape == (words,) and aval.dtype == np.uint32 for aval in made)
 
 
-def leaves_precision_open(jaxpr: Any) -> bool:
-    """Whether it has a matrix product or a convolution for which nobody has set a precision."""
-    return any(each.params.get("precision", "") is None for each in jaxprs.equations(jaxpr))
+def is_users(jaxpr: Any) -> bool:
+    """Whether it was traced from a function that is neither ours nor JAX's."""
+    return not (jaxpr.debug_info.func_filename or PACKAGE).startswith(_OWN_CODE)
 
 
 @jaxprs.remembered
 def holds_user_programs(jaxpr: Any) -> bool:
     """Whether a user's function may be a program of its own in it, as under `jit` or `scan`."""
     programs = jaxprs.programs_in([list(equation.params.values()) for equation in jaxpr.eqns])
-    return jaxpr.is_high or any(
-        not (each.debug_info.func_filename or PACKAGE).startswith(_OWN_CODE)
-        or holds_user_programs(each)
-        for each in programs
-    )
+    return jaxpr.is_high or any(is_users(each) or holds_user_programs(each) for each in programs)

@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr
 
+from jmlmc_kernels.target import for_accelerator
+
 LAPACK_SPREADS_AT = 200_000
 """Operations from which jaxlib 0.10.2 spreads a batch of LAPACK calls over XLA's threads, and waits
 on one of those (kMinWorkPerTask in lapack_kernels.cc). If all of them wait so, nothing ends."""
@@ -29,6 +31,8 @@ def total(values: Array) -> Array:
     The selection changes no value. It keeps the sum out of a library fusion with what comes before
     it, some of which jaxlib 0.10.2 gets wrong on a CPU.
     """
+    if for_accelerator.value:
+        return values.sum(axis=0)
     return jnp.where(jnp.isnan(values), jnp.nan, values).sum(axis=0)
 
 

@@ -20,6 +20,11 @@ _ACCELERATOR_LANES = 2**18
 _ACCELERATOR_BYTES = 2**30  # for one that does not tell its memory
 _MEMORY_SHARE = 4  # two calls are under way, and the trace does not show every buffer
 _ACCELERATOR_SPEEDUP = 64
+NARROWER = 16
+"""An accelerator's batch for a level that cannot fill the widest is so many times narrower."""
+_FILLED = 4  # batches: each round pads its last one
+_FREE_OPERATIONS = 2**34  # of padding in a round, which take far less time than a compilation
+_CPU_STORED_BYTES = 2**32
 
 # A pilot pays for a whole batch, and Ctrl-C and `max_seconds` wait for no more than one call.
 _BATCH_OPERATIONS = 2**30
@@ -52,7 +57,8 @@ def together(loads: Iterable[Load]) -> Load:
     return Load(sum(operations), sum(sizes), max(factorisations))
 
 
-def _speedup() -> int:
+def speedup() -> int:
+    """About how many times as fast as one core the device is."""
     return 1 if workers.on_cpu() else _ACCELERATOR_SPEEDUP
 
 
@@ -93,6 +99,20 @@ def lanes(load: Load, batch_size: int | None = None, fused: bool = False, least:
     return width
 
 
+def is_too_wide(width: int, operations: float, samples: int) -> bool:
+    """Whether a level that is to have this many `samples` takes an accelerator's narrower batch.
+
+    Its count only grows, so it compiles twice at most.
+    """
+    is_dear = width * operations > _FREE_OPERATIONS
+    return not workers.on_cpu() and is_dear and samples < _FILLED * width
+
+
+def stored_bytes() -> int:
+    """The memory for what reverse mode stores of one batch."""
+    return _CPU_STORED_BYTES if workers.on_cpu() else _accelerator_bytes()
+
+
 def host_lanes(load: Load) -> int:
     """`lanes` for NumPy, which needs long arrays to hide the time of its calls."""
     size = max(load.bytes, 1)
@@ -114,8 +134,19 @@ def node_lanes(load: Load, batch_size: int | None) -> int:
 
 def per_call(operations: float, width: int) -> int:
     """The most samples for one call: whole batches, for some tens of milliseconds."""
-    batches = int(_CALL_OPERATIONS * _speedup() / (operations * width))
+    batches = int(_CALL_OPERATIONS * speedup() / (operations * width))
     return width * max(min(batches, MOST_BATCHES, 2**30 // width), 1)
+
+
+def per_shared_call(most: Iterable[int], widths: Iterable[int], capacity: int) -> int:
+    """`per_call` for corners that are compiled apart, each with the `most` for a call of its own.
+
+    A coarse corner has the wider batch, which an accelerator's call must fill.
+    """
+    if workers.on_cpu():
+        return min(capacity, *most)
+    widest = max(widths)
+    return min(capacity, widest * max(min(capacity, *most) // widest, 1))
 
 
 def per_host_call(seconds: float, width: int) -> int:
@@ -140,7 +171,7 @@ def per_chunk(each: float, left: float, workers: int, numbers: int) -> int:
 
 def capacity(components: int) -> int:
     """The most samples whose values one call stores, when corners are compiled apart."""
-    return max(_MOST_STORED * _speedup() // components, 16)
+    return max(_MOST_STORED * speedup() // components, 16)
 
 
 def shares(samples: range, parts: int, width: int) -> list[range]:

@@ -81,6 +81,7 @@ class Builder(Pieces):
             batching.per_host_call(seconds, lanes),
             lanes,
             [start() for start in program.needs],
+            batches=[(1, self.load([piece]).operations)],
         )
 
     def _storing(
@@ -94,6 +95,8 @@ class Builder(Pieces):
         trace, load, lanes = self.trace(piece), self.load([piece]), self.lanes(stencil, [piece])
         if tier is Tier.QUICK:
             lanes = min(lanes, self.context.batch_size or batching.quick_lanes(load))
+        if not workers.on_cpu():
+            lanes = min(lanes, capacity)
         arrays = self._arrays if devices.count > 1 else self.args.arrays
         rest = tracing.level_array(self.sampler, piece), arrays
         shape = len(piece), self.layout.size
@@ -106,8 +109,13 @@ class Builder(Pieces):
             devices=devices,
         )
         operations = load.operations * (_QUICK_SLOWER if tier is Tier.QUICK else 1)
-        per_call = batching.per_call(operations, lanes)
-        return Job(lambda *own: program.result()(*own, *rest), per_call, lanes, [program])
+        return Job(
+            lambda *own: program.result()(*own, *rest),
+            batching.per_call(operations, lanes),
+            lanes,
+            [program],
+            batches=[(lanes, load.operations)],
+        )
 
     def _values(self, task: Task) -> Job:
         (tier,), first = task.tiers or [Tier.OPTIMISED], self.address(task.stencil, 0)
@@ -149,13 +157,15 @@ class Builder(Pieces):
         return first, devices.counts(shares)
 
     def _sums(self, task: Task) -> Summing:
-        return self._sums_apart(task) if task.tiers else self._sums_together(task.stencil)
+        return (
+            self._sums_apart(task) if task.tiers else self._sums_together(task.stencil, task.narrow)
+        )
 
-    def _sums_together(self, stencil: Stencil) -> Summing:
+    def _sums_together(self, stencil: Stencil, narrow: bool) -> Summing:
         pieces, reduction, devices = self.pieces(stencil), self.reduction(stencil), self.devices
         levels, arrays = tracing.level_array(self.sampler, self.levels(stencil)), self._arrays
-        lanes = self.lanes(stencil, pieces, reduction.accumulators)
-        traces = list(map(self.trace, pieces))
+        lanes = self.lanes(stencil, pieces, reduction.accumulators, narrow)
+        traces, operations = list(map(self.trace, pieces)), self.load(pieces).operations
         whole = cache.compiled(
             ("summarise", lanes, reduction.name),
             [*traces, *reduction.traces],
@@ -169,8 +179,8 @@ class Builder(Pieces):
             head = self._head(stencil, shares, devices)
             return whole.result()(*head, levels, reduction.tuning(scales), arrays)
 
-        per_call = batching.per_call(self.load(pieces).operations, lanes) * devices.count
-        return Summing(run, per_call, lanes, [whole], stencil, reduction, devices.count)
+        given = run, batching.per_call(operations, lanes) * devices.count, lanes, [whole]
+        return Summing(*given, stencil, reduction, devices.count, batches=[(lanes, operations)])
 
     def _sums_apart(self, task: Task) -> Summing:
         stencil, reduction = task.stencil, self.reduction(task.stencil)
@@ -180,7 +190,9 @@ class Builder(Pieces):
             self._storing(stencil, piece, tier, capacity, devices)
             for piece, tier in zip(self.pieces(stencil), task.tiers, strict=True)
         ]
-        per_call = min(capacity, *(job.per_call for job in jobs))
+        batches = [batch for job in jobs for batch in job.batches]
+        widths = (lanes for lanes, _ in batches)
+        per_call = batching.per_shared_call((job.per_call for job in jobs), widths, capacity)
         waits = [program for job in jobs for program in job.programs]
         if task.host_sums:
             totals = host.reducing(reduction, *self.columns(reduction))
@@ -203,10 +215,8 @@ class Builder(Pieces):
             first, count = self._head(stencil, shares, devices)
             return reduce([values for job in jobs for values in job(first, count)], count, scales)
 
-        lanes = max(job.lanes for job in jobs)
-        return Summing(
-            run, per_call * devices.count, lanes, waits, stencil, reduction, devices.count
-        )
+        given = run, per_call * devices.count, max(job.lanes for job in jobs), waits
+        return Summing(*given, stencil, reduction, devices.count, batches=batches)
 
 
 def padded(values: Any, capacity: int) -> Any:

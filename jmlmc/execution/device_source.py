@@ -183,11 +183,10 @@ class DeviceSource(Source):
         """
         useful = spent = 0.0
         for task, count in counts.items():
-            operations, slower = self.operations(task.stencil), slowness(self.builder, task, count)
-            is_narrow = workers.on_cpu() or (task.tiers and task.tiers[0].on_host)
-            lanes = 1 if is_narrow else self.builder.job(task).lanes
-            useful += operations * count
-            spent += operations * slower * lanes * -(-count // lanes)
+            operations, job = count * self.operations(task.stencil), self.builder.job(task)
+            padded = operations if workers.on_cpu() else job.padded_operations(count)
+            useful += operations
+            spent += padded * slowness(self.builder, task, count)
         return useful / spent if spent else 1.0
 
     def _failed_sample(self, stencil: Stencil, sample: int) -> SampleError:

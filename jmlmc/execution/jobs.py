@@ -1,9 +1,9 @@
 """A call of compiled programs, as a worker makes it, and the summary of its sums."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import reduce
 from operator import is_not
 from typing import Any
@@ -73,16 +73,28 @@ def _is_sound(sums: dict[range, list[np.ndarray]], scales: Scales) -> bool:
 class Job:
     """A call takes at most `per_call` samples on all devices together, `lanes` at a time on each.
 
-    `programs` are those that `run` waits for.
+    `programs` are those that `run` waits for. For each piece of the model that it runs, `batches`
+    has the samples that a batch is padded to, and the operations of one.
     """
 
     run: Callable[..., Any]
     per_call: int
     lanes: int
     programs: list[Future[Any]]
+    _: KW_ONLY
+    batches: Sequence[tuple[int, float]] = ()
 
     def __call__(self, *given: Any) -> Any:
         return self.run(*given)
+
+    def padded_operations(self, count: int) -> float:
+        """Those of the calls for `count` samples, with their padding."""
+
+        def of_call(n: int) -> float:
+            return sum(each * lanes * -(-n // lanes) for lanes, each in self.batches)
+
+        whole, rest = divmod(count, self.per_call)
+        return whole * of_call(self.per_call) + of_call(rest)
 
 
 @dataclass

@@ -59,12 +59,19 @@ class Pieces:
             tracing.require_same(self.layout, self.trace(piece).layout, piece[0])
         return batching.together(self.trace(p).load(self.sampler.trips(p)) for p in pieces)
 
-    def lanes(self, stencil: Stencil, pieces: Sequence[Levels], accumulators: int = 0) -> int:
+    def lanes(
+        self,
+        stencil: Stencil,
+        pieces: Sequence[Levels],
+        accumulators: int = 0,
+        narrow: bool = False,
+    ) -> int:
         """The batch size of a program with these `pieces`."""
         numbers, traits = max(accumulators, _ACCUMULATORS * self.layout.size), self.sampler.traits
         sums = Load(bytes=numbers * jnp.result_type(float).itemsize)
         load = batching.together([self.load(pieces), sums])
         lanes = batching.lanes(load, self.context.batch_size, traits.fused, traits.least_lanes)
+        lanes = max(lanes // batching.NARROWER, 1) if narrow else lanes
         return min(lanes, self.most_lanes.get(stencil, lanes))
 
     def host_lanes(self, stencil: Stencil, piece: Levels) -> int:

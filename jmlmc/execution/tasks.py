@@ -12,7 +12,7 @@ class Task(NamedTuple):
     """What a job does on `stencil`: "sums", "nodes", or "values" for its first `count` samples.
 
     `tiers` has one for each piece, and `host_sums` says whether NumPy sums their values. Without
-    tiers, one optimised program does everything.
+    tiers, one optimised program does everything, in `narrow` batches if it gets few samples.
     """
 
     kind: str
@@ -20,17 +20,29 @@ class Task(NamedTuple):
     tiers: tuple[Tier, ...] = ()
     host_sums: bool = False
     count: int = 0  # type: ignore[assignment]
+    narrow: bool = False
+
+
+def _together(pieces: Pieces, kind: str, stencil: Stencil, samples: int) -> Task:
+    if kind != "sums" or workers.on_cpu() or pieces.context.batch_size:
+        return Task(kind, stencil, count=samples * (kind == "values"))
+    own = pieces.pieces(stencil)
+    width = pieces.lanes(stencil, own, pieces.reduction(stencil).accumulators)
+    hidden = tiers.HIDDEN if any(pieces.trace(piece).hides_cost for piece in own) else 1
+    each = -(-samples // pieces.devices.count)
+    narrow = batching.is_too_wide(width, hidden * pieces.load(own).operations, each)
+    return Task(kind, stencil, narrow=narrow)
 
 
 def task_for(pieces: Pieces, kind: str, stencil: Stencil, samples: int) -> Task:
     """The task that is done soonest, for a stencil that is to have this many `samples` in all."""
     traits, repeats, axes = pieces.sampler.traits, pieces.context.repeats, len(stencil.top)
-    together = Task(kind, stencil, count=samples * (kind == "values"))
+    together = _together(pieces, kind, stencil, samples)
     if traits.fused:  # one program serves all levels, so only that of a pilot may not repay itself
         operations = pieces.load(pieces.pieces(stencil)).operations * max(
             samples, batching.CPU_LANES
         )
-        is_brief = kind == "values" and tiers.is_brief(operations * repeats)
+        is_brief = kind == "values" and workers.on_cpu() and tiers.is_brief(operations * repeats)
         return together._replace(tiers=(Tier.QUICK,) * is_brief)
     chosen = []
     for piece in pieces.pieces(stencil):
@@ -50,7 +62,7 @@ def task_for(pieces: Pieces, kind: str, stencil: Stencil, samples: int) -> Task:
     stays_apart = (axes > 1 or traits.compiles_slowly) and traits.separable
     if Tier.OPTIMISED in chosen and not stays_apart:
         return together
-    return together._replace(tiers=tuple(chosen), host_sums=host_sums)
+    return together._replace(tiers=tuple(chosen), host_sums=host_sums, narrow=False)
 
 
 def slowness(pieces: Pieces, task: Task, samples: int) -> float:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from jmlmc._jax import cost
 from jmlmc._jax.interpreter import Effort, Program, Unsupported
 from jmlmc._jax.traces import Trace
-from jmlmc.execution import cache, workers
+from jmlmc.execution import batching, cache, workers
 
 
 class Tier(Enum):
@@ -43,7 +43,8 @@ _COMPILED = {
 _HOST_OPERATION, _SHARED_PROGRAM = 3e-10, 0.8  # seconds, likewise
 _SUM_OPERATIONS = 6  # for each of the sums of a sample, which the host keeps in float64
 _LEAST_GAIN = 2  # of an optimised program over NumPy
-_HIDDEN = 64  # a loop of unknown length may take this many times its counted operations
+HIDDEN = 64
+"""A loop of unknown length may take this many times its counted operations."""
 
 
 def _shared(f: Callable[..., Any], examples: Sequence[Any]) -> Future[Any]:
@@ -75,12 +76,12 @@ class Ways:
             effort = program.effort if (program := self.program(tier)) else Effort(once=math.inf)
             return _HOST_OPERATION * effort.total(samples, -(-samples // lanes))
         hidden = cost.hides_cost(self._trace.jaxpr)
-        each = operations * _COMPILED[tier].operation * (_HIDDEN if hidden else 1)
+        each = operations * _COMPILED[tier].operation * (HIDDEN if hidden else 1)
         # The count has what all samples share too, and allows for a hard linear problem.
         for host in (Tier.INTERPRETED, Tier.SHARED) * (tier is Tier.OPTIMISED):
             if program := self.program(host):
                 each = min(each, program.effort.operations * _HOST_OPERATION / _LEAST_GAIN)
-        return samples * each
+        return samples * each / batching.speedup()
 
     def _waiting(self, tier: Tier, axes: int) -> float:
         if tier.on_host:

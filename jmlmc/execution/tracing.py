@@ -3,7 +3,8 @@
 import functools
 import random
 import threading
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
@@ -14,7 +15,7 @@ from jax import Array
 
 from jmlmc._arguments import Split
 from jmlmc._indices import Level
-from jmlmc._jax import compiler, cost, inspection, workarounds
+from jmlmc._jax import compiler, cost, inspection, reverse_mode, workarounds
 from jmlmc._jax.traces import Trace
 from jmlmc._jax.workarounds import fresh_caches
 from jmlmc._layout import Layout
@@ -22,6 +23,7 @@ from jmlmc.execution import batching, workers
 from jmlmc.execution.batching import CPU_LANES, Load
 from jmlmc.execution.tiers import Ways
 from jmlmc.models.protocol import Levels, Sampler, no_point
+from jmlmc_kernels.target import for_accelerator
 
 T = TypeVar("T", bound=Trace)
 
@@ -79,6 +81,17 @@ def require_same(layout: Layout, other: Layout, level: Level) -> None:
 def level_array(sampler: Sampler, levels: Levels) -> np.ndarray:
     """The traced form of `levels`, which only a fused sampler reads."""
     return np.array(levels if sampler.traits.fused else [], np.int32)
+
+
+@contextmanager
+def for_the_device() -> Iterator[None]:
+    """The settings under which a model is traced to be compiled."""
+    # By default a GPU keeps 11 bits of a float32 factor in a matrix product, and a TPU 8. That
+    # biases every level alike, so no error bar would show it.
+    precision, is_accelerator = compiler.setting("default_matmul_precision"), not workers.on_cpu()
+    precision = precision or ("highest" if is_accelerator else None)
+    with for_accelerator(is_accelerator), jax.default_matmul_precision(precision):
+        yield
 
 
 class SamplerTrace(Trace):
@@ -145,19 +158,20 @@ class SamplerTrace(Trace):
         fixed, per_trip, size, factorisation = self._measures
         return Load(fixed + per_trip * trips + batching.LEAST_OPERATIONS, size, factorisation)
 
+    @property
+    def stored_bytes(self) -> float:
+        """What reverse mode keeps of one sample, at most."""
+        return reverse_mode.stored_bytes(self.jaxpr) / self._lanes
+
     @cached_property
     def hides_cost(self) -> bool:
         return cost.hides_cost(self.jaxpr)
 
     def batched(self, lanes: int) -> Batched:
         """The call for `lanes` samples. This trace itself names the model alike on every device."""
-        # By default a GPU keeps 11 bits of a float32 factor in a matrix product, and a TPU 8. That
-        # biases every level alike, so no error bar would show it.
-        rounds = not workers.on_cpu() and inspection.leaves_precision_open(self.jaxpr)
-        precision = "highest" if rounds else compiler.setting("default_matmul_precision")
         call = self
-        if rounds or (self._fused and lanes != self._lanes):
-            with fresh_caches(self._caches), jax.default_matmul_precision(precision):
+        if not workers.on_cpu() or (self._fused and lanes != self._lanes):
+            with fresh_caches(self._caches), for_the_device():
                 call = self._again(lanes)
         if self._fused:
             return call

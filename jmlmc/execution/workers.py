@@ -7,7 +7,8 @@ each call and wait use a core each. The main thread only waits, so Ctrl-C reache
 import os
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cache, partial
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
 from typing import Any, TypeVar
 
 import jax
@@ -34,7 +35,14 @@ def devices() -> list[Any]:
 
 
 def on_cpu() -> bool:
-    return devices()[0].platform == "cpu"
+    # Asking for a device starts every backend, and a GPU's then holds some of the card.
+    return compiler.setting("default_device") == "cpu" or devices()[0].platform == "cpu"
+
+
+def on_host() -> AbstractContextManager[Any]:
+    """Under this, JAX computes on the CPU, unless the user has left that out of its platforms."""
+    has_cpu = "cpu" in (compiler.setting("platforms") or "cpu")
+    return jax.default_device("cpu") if has_cpu else nullcontext()
 
 
 def in_flight() -> int:
@@ -43,12 +51,12 @@ def in_flight() -> int:
 
 
 @cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    # An accelerator needs its next call dispatched while one runs, even by a host with one core.
-    threads = cores() if on_cpu() else max(cores(), in_flight())
+def _pool(process: int, threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, thread_name_prefix="jmlmc")
 
 
 def submit(task: Callable[..., T], *args: Any) -> Future[T]:
     """Run `task` on a worker."""
-    return _pool(os.getpid()).submit(compiler.with_settings(partial(task, *args)))
+    # An accelerator needs its next call dispatched while one runs, even by a host with one core.
+    threads = cores() if on_cpu() else max(cores(), in_flight())
+    return _pool(os.getpid(), threads).submit(compiler.with_settings(task), *args)

@@ -16,6 +16,8 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from jmlmc_kernels.target import for_accelerator
+
 Mapped = tuple[tuple[bool, ...], ...]
 """For each `vmap` around a routine, the innermost first, which of the operands it maps."""
 
@@ -93,6 +95,11 @@ def _expanded(*operands: Array, routine: Routine, mapped: Mapped) -> list[Array]
     return list(f(*operands))
 
 
+def _lowered(is_accelerator: bool, *operands: Array, **params: Any) -> list[Array]:
+    with for_accelerator(is_accelerator):
+        return _expanded(*operands, **params)
+
+
 def _abstract(*operands: Any, routine: Routine, mapped: Mapped) -> list[Any]:
     own, batch = single(operands, mapped)
     return [jax.core.ShapedArray((*batch, *shape), dtype) for shape, dtype in routine.outputs(*own)]
@@ -111,4 +118,5 @@ def _batched(
 PRIMITIVE.def_impl(_expanded)
 PRIMITIVE.def_abstract_eval(_abstract)
 batching.primitive_batchers[PRIMITIVE] = _batched
-mlir.register_lowering(PRIMITIVE, mlir.lower_fun(_expanded))
+mlir.register_lowering(PRIMITIVE, mlir.lower_fun(partial(_lowered, True)))
+mlir.register_lowering(PRIMITIVE, mlir.lower_fun(partial(_lowered, False)), platform="cpu")

@@ -178,7 +178,7 @@ def test_a_network_and_a_minibatch_are_args_in_a_scan_and_memory_is_bounded():
 
 def test_reverse_mode_through_a_long_loop_stores_about_its_square_root():
     def end(x):
-        return repeat(2**14, lambda i, x: jnp.sin(x), x).sum()
+        return repeat(2**14, 1, lambda i, x: jnp.sin(x), x).sum()
 
     program = jax.jit(jax.grad(end)).lower(np.ones(64, np.float32)).compile()
     assert program.memory_analysis().temp_size_in_bytes < 4 * 2**7 * 64 * 4

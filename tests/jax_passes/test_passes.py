@@ -70,10 +70,9 @@ def test_the_fingerprint_sees_a_constant_but_no_identity(around):
     assert key(2) == key(2) != key(3)
 
 
-def test_a_users_program_and_an_open_precision_are_found(around):
+def test_a_users_program_is_found(around):
     trace = Trace(around(lambda x: jnp.eye(3) @ x), X)
     assert inspection.holds_user_programs(trace.closed.jaxpr)
-    assert inspection.leaves_precision_open(trace.jaxpr)
 
 
 @pytest.mark.parametrize("name", CALLS)

@@ -12,7 +12,6 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import BrokenExecutor, CancelledError
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jmlmc._errors import SampleError, replay_of
@@ -69,7 +68,8 @@ class Scheduler:
         self, sampler: External, args: tuple[Any, ...], rows: Rows, arrived: Callable[[], None]
     ) -> None:
         self._sampler, self._args, self._rows, self._arrived = sampler, args, rows, arrived
-        self._x64 = compiler.setting("enable_x64")
+        # The function may use JAX, in the user's precision and on the user's device.
+        self._submit = compiler.with_settings(sampler.pool.submit)
         self.layout: Layout | None = None
         self.buffers: dict[Track, ReorderBuffer] = defaultdict(ReorderBuffer)
         self.timing, self.pending = Timing(), Pending()
@@ -189,8 +189,7 @@ class Scheduler:
         self._inputs = max(self._inputs, rows[0][0].size)
         name = uuid.uuid4().hex
         chunk = Chunk(sampler.f, task.track.levels, rows, self._args, sampler.vectorised, name)
-        with jax.enable_x64(self._x64):  # the function may use JAX, in the user's precision
-            future, executor = sampler.pool.submit(chunk)
+        future, executor = self._submit(chunk)
         self.pending.add(future, (task, executor))
 
     def _collect(self) -> None:

@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -12,7 +12,7 @@ import numpy as np
 from jmlmc import _checks
 from jmlmc._indices import Index, Level, Stencil
 from jmlmc._jax import fingerprints, inspection
-from jmlmc.execution import opening
+from jmlmc.execution import opening, workers
 from jmlmc.execution.device_source import DeviceSource
 from jmlmc.execution.executors import code
 from jmlmc.execution.pilot import PilotRuns
@@ -95,7 +95,8 @@ class Driver:
         self._run: Run | None = None
         given = self.sampler, self.to_level, options.base(self._width), options.key, options.args
         self._source = opening.source_type(self.sampler)(*given, supervisor, at_nodes=True)
-        with closing(self._source):
+        is_external = opening.is_external(self.sampler)  # its solver may need the whole GPU
+        with closing(self._source), workers.on_host() if is_external else nullcontext():
             return supervisor.run(self)
 
     def _start(self, solves: Solves) -> None:

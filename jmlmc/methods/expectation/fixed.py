@@ -13,6 +13,7 @@ from jax import Array, lax
 from jmlmc._arguments import Split
 from jmlmc._indices import Level, Stencil
 from jmlmc._jax.workarounds import total
+from jmlmc.execution import tracing
 from jmlmc.methods.expectation import plans, sums, threshold
 from jmlmc.methods.expectation.corners import Tracer
 from jmlmc.models.gradients.jacobian import forward_first
@@ -147,6 +148,7 @@ class FixedEstimate:
         level = self._levels[0][0]
         sampler = self.sampler.specialised(level, args.tree)
 
+        @tracing.for_the_device()
         def estimate(looped: bool, key: Array, *arrays: Array) -> tuple[Any, Any]:
             tracer = Tracer(sampler, args.holding(arrays), self.batch_size, looped)
             chosen, rows = (self._looped if looped else self._unrolled)(tracer, key)

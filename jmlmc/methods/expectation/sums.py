@@ -19,6 +19,7 @@ from jmlmc.execution.batching import MOST_BATCHES
 from jmlmc.methods.expectation.corners import Corners
 from jmlmc.statistics.formulas import Formula
 from jmlmc_kernels.bits import folded, threefry
+from jmlmc_kernels.target import stored_on_cpu
 
 _MOST_ROWS = 64  # of sums, which take turns in a run of more than MOST_BATCHES
 _WIDER = 4
@@ -31,7 +32,7 @@ def origins(key: Array, indices: Sequence[Index], aligned: bool = False) -> Arra
     high, low = threefry(folded(key), (names[:, 0], names[:, 1]))
     # The barrier has the hash compiled once, and not into the keys of each index.
     words = jnp.stack([high, jnp.zeros_like(low) if aligned else low], axis=1)
-    return lax.optimization_barrier(words)
+    return stored_on_cpu(words)
 
 
 class Sums(NamedTuple):
@@ -107,16 +108,16 @@ def _scan(body: Callable[[Any, Array], tuple[Any, Any]], state: Any, length: int
     return state, jax.tree.map(lambda leaf: leaf[None], output)
 
 
-def _recomputed(f: Callable[..., Any], batches: int) -> Callable[..., Any]:
-    """Reverse mode runs each of several batches again, and so stores none."""
-    return jax.checkpoint(f, prevent_cse=False) if batches > 1 else f
+def _recomputed(f: Callable[..., Any], batches: int, has_room: bool) -> Callable[..., Any]:
+    """Reverse mode runs each batch again and stores none, unless it has room for the only one."""
+    return f if batches == 1 and has_room else jax.checkpoint(f, prevent_cse=batches == 1)
 
 
 def stored(corners: Corners, first: Array, count: int) -> list[Array]:
     """The corners of `count` samples from the address `first` on."""
     batches = -(-count // corners.lanes)
     batch = _batch(corners, -(-count // batches), first, count)
-    body = _recomputed(lambda _, number: (None, batch(number)[0]), batches)
+    body = _recomputed(lambda _, number: (None, batch(number)[0]), batches, count <= corners.kept)
     return [v.reshape(-1, v.shape[-1])[:count] for v in _scan(body, None, batches)[1]]
 
 
@@ -126,7 +127,8 @@ def stored_together(corners: Corners, firsts: Array, counts: Sequence[int]) -> l
     A few batches become one, which needs no loop and which reverse mode does not run again.
     """
     total = sum(counts)
-    batches = 1 if total <= _WIDER * corners.lanes else -(-total // corners.lanes)
+    has_room = total <= min(_WIDER * corners.lanes, corners.kept)
+    batches = 1 if has_room else -(-total // corners.lanes)
     lanes, ends = -(-total // batches), np.cumsum(counts, dtype=np.uint32)
     batched = corners.batched(lanes)
 
@@ -136,7 +138,7 @@ def stored_together(corners: Corners, firsts: Array, counts: Sequence[int]) -> l
         offsets = places - jnp.asarray(ends - np.array(counts, np.uint32))[run]
         return None, batched(_addresses.keys_after(firsts[run].T, offsets), 0)[0]
 
-    values = _scan(_recomputed(batch, batches), None, batches)[1]
+    values = _scan(_recomputed(batch, batches, has_room), None, batches)[1]
     return jnp.split(values.reshape(batches * lanes, -1), ends)[:-1]
 
 
@@ -162,7 +164,7 @@ def _accumulated(
         for formula, series in zip(task.formulas, blank, strict=True)
     ]
     looped = isinstance(batches, Array)
-    features = features if looped else _recomputed(features, batches)
+    features = features if looped else _recomputed(features, batches, lanes <= corners.kept)
 
     def row(shifts: list[Array], start: Array) -> tuple[list[Array], list[Array]]:
         def add(trip: Array, state: Any) -> Any:

@@ -12,7 +12,7 @@ import jax
 from jmlmc._arguments import Args
 from jmlmc._indices import Index, Level, first_entry
 from jmlmc._jax import compiler
-from jmlmc.execution import opening
+from jmlmc.execution import opening, workers
 from jmlmc.execution.pilot import PilotRuns
 from jmlmc.methods.monte_carlo import float64, resuming
 from jmlmc.methods.monte_carlo.assembly import assemble
@@ -72,6 +72,7 @@ class Driver:
         self._open(options.args)
         if self._is_external:  # its values are float64, whatever JAX's own setting is
             self._exits.enter_context(jax.enable_x64(True))
+            self._exits.enter_context(workers.on_host())  # its solver may need the whole GPU
         title = self.name + ' with level="auto"' * self.phased
         problem = resuming.problem_of(title, options, self.source)
         found = earlier_runs(self._supervisor, State)

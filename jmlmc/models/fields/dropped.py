@@ -20,6 +20,7 @@ from jmlmc.models.distributions import Joint
 from jmlmc.models.inputs import Inputs, Normal
 from jmlmc_kernels.bits import Stream, key_words, word_pair
 from jmlmc_kernels.normals import to_normal
+from jmlmc_kernels.target import stored_on_cpu
 
 _LABEL = re.compile(r"jmlmc_(default|chosen)_field_(\d+)_([\d.]+)_([\d.]+)")
 
@@ -101,7 +102,7 @@ class Request:
         counter = jax.lax.iota(jnp.uint32, (count + 1) // 2)
         pair = word_pair(key_words(self.key), np.uint32(Stream.DROPPED) + tag, counter)
         # Without the barrier, the compiler repeats the quantile function for each of their uses.
-        normals = jax.lax.optimization_barrier(to_normal(jnp.concatenate(pair)[:count]))
+        normals = stored_on_cpu(to_normal(jnp.concatenate(pair)[:count]))
         return sign.astype(y.dtype), normals.astype(y.dtype)
 
 

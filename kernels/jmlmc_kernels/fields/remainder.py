@@ -20,6 +20,7 @@ from jmlmc_kernels.fields.covariance import Covariance
 from jmlmc_kernels.fields.karhunen_loeve import Basis
 from jmlmc_kernels.fields.modes import Modes
 from jmlmc_kernels.grid import Grid
+from jmlmc_kernels.target import stored_on_cpu
 
 # Eigenfunctions per dimension. Beyond them a smooth field has no variance left, and the
 # eigenfunctions of a rough one are all but single cosines.
@@ -102,7 +103,7 @@ class Remainder:
         coefficients += self._deviations.astype(z.dtype) * single
         rest, dim = rest.reshape(-1, _WAVES), self._dim
         uniform = (1 + jax.lax.erf(rest[dim:-1] / math.sqrt(2))) / 2
-        frequencies, phases = jax.lax.optimization_barrier(
+        frequencies, phases = stored_on_cpu(
             (self._frequencies(abs(rest[:dim]), uniform[0]), 2 * np.pi * uniform[1:])
         )
         factors = [

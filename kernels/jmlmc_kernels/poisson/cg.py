@@ -7,7 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmlmc_kernels.target import for_accelerator
+
 MAX_ITERATIONS = 2000
+STRIDE = 2  # suits multigrid, which takes about ten iterations of dozens of kernels
 
 
 class Operator(NamedTuple):
@@ -41,12 +44,16 @@ def conjugate_gradients(
     precondition: Callable[[jax.Array], jax.Array],
     tolerance: float,
     max_iterations: int,
+    stride: int = STRIDE,
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The solution, the number of iterations, and whether the tolerance was met.
 
     The test is on rᵀM⁻¹r, which estimates the energy of the error. The plain residual norm would
     not do: the best floating-point solution leaves a residual that grows with the grid.
+
+    On an accelerator the host waits for each test, so there it comes once in `stride` iterations.
     """
+    stride = stride if for_accelerator.value else 1
     apply, inner, pad, unpad = operator
     lanes = jax.eval_shape(inner, load, load).shape
 
@@ -60,7 +67,7 @@ def conjugate_gradients(
 
         def while_going(new: jax.Array, old: Any) -> jax.Array:
             """A lane that has finished waits, so that no sample depends on its batch."""
-            return jnp.where(unfinished(state), new, old) if lanes else new
+            return jnp.where(unfinished(state), new, old) if lanes or stride > 1 else new
 
         smoothed = precondition(state.residual)
         energy = inner(state.residual, smoothed)
@@ -75,9 +82,12 @@ def conjugate_gradients(
             progress=while_going(jnp.stack([energy, target, iterations + 1]), state.progress),
         )
 
-    zeros = jnp.zeros_like(load)
+    def steps(state: _State) -> _State:
+        return jax.lax.fori_loop(0, stride, lambda _, state: step(state), state)
+
+    zeros, body = jnp.zeros_like(load), step if stride == 1 else steps
     progress = np.multiply.outer([1, 0, 0], np.ones(lanes)).astype(load.dtype)
     start = _State(zeros, load, pad(zeros), jnp.asarray(progress))
-    end = jax.lax.while_loop(lambda state: unfinished(state).any(), step, start)
+    end = jax.lax.while_loop(lambda state: unfinished(state).any(), body, start)
     energy, target, iterations = end.progress
     return end.values, iterations.astype(jnp.int32), jnp.abs(energy) <= target

@@ -12,7 +12,7 @@ import numpy as np
 from jmlmc_kernels import routines
 from jmlmc_kernels.grid import pad_axis
 from jmlmc_kernels.poisson import banded, direct, preconditioners, shared
-from jmlmc_kernels.poisson.cg import Operator, conjugate_gradients
+from jmlmc_kernels.poisson.cg import STRIDE, Operator, conjugate_gradients
 from jmlmc_kernels.poisson.stencil import StencilOperator, interior, matvec, with_halo
 from jmlmc_kernels.routines import Shortcut, Size
 
@@ -21,6 +21,7 @@ Report = tuple[jax.Array, jax.Array]
 
 # The operations per unknown, which allow for a hard problem, and the equations.
 _JACOBI, _MULTIGRID = (2500, 100), (12500, 900)
+_JACOBI_STRIDE = 8  # its iterations are many, and each is a few kernels
 _ARRAYS = 15  # in memory at once, of the size of the load
 
 
@@ -39,8 +40,9 @@ class _Solver:
         precondition = preconditioners.choose(stencil, self.spacing)
         inner = functools.partial(jnp.vdot, precision="highest")
         operator = Operator(functools.partial(matvec, stencil), inner, with_halo, interior)
+        stride = _JACOBI_STRIDE if preconditioners.is_small(load.shape, self.spacing) else STRIDE
         values, iterations, converged = conjugate_gradients(
-            operator, load / scale, precondition, self.tolerance, self.max_iterations
+            operator, load / scale, precondition, self.tolerance, self.max_iterations, stride
         )
         return jnp.where(converged, values * scale, jnp.nan), iterations, converged
 

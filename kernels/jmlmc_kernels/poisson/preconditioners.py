@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from jmlmc_kernels.poisson.multigrid import v_cycle
 from jmlmc_kernels.poisson.stencil import StencilOperator, diagonal, unknowns
+from jmlmc_kernels.target import for_accelerator
 
 SMALL_UNKNOWNS = 2**14
 JACOBI_CELLS = 33
@@ -46,7 +47,9 @@ def in_float32(cycle: Preconditioner) -> Preconditioner:
 
     def precondition(residual: jax.Array) -> jax.Array:
         values = cycle(residual.astype(jnp.float32)).astype(residual.dtype)
-        # A selection makes XLA store the converted values. Converting inside a sum is very slow.
+        if for_accelerator.value:
+            return values
+        # A selection has the converted values stored. On a CPU, converting in a sum is very slow.
         return jnp.where(jnp.isnan(residual), residual, values)
 
     return precondition

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmlmc_kernels.grid import along, cut, pad
+from jmlmc_kernels.target import stored_on_cpu
 
 StencilOperator = tuple[jax.Array, ...]
 
@@ -22,12 +23,12 @@ def unknowns(stencil: StencilOperator) -> tuple[int, ...]:
 def with_halo(values: jax.Array) -> jax.Array:
     """`values` surrounded by a layer of zeros.
 
-    XLA fuses chained stencils by recomputing the first inside the second, at a cost exponential in
-    the length of the chain. It stops at a padded array that is read several times, so every vector
-    that a stencil reads is kept in this form. The barrier keeps it from cancelling the padding
-    against the slices that follow.
+    On a CPU, XLA fuses chained stencils by recomputing the first inside the second, at a cost
+    exponential in the length of the chain. It stops at a padded array that is read several times,
+    so every vector that a stencil reads is kept in this form. The barrier keeps it from cancelling
+    the padding against the slices that follow.
     """
-    return jax.lax.optimization_barrier(pad(values, [(1, 1)] * values.ndim))
+    return stored_on_cpu(pad(values, [(1, 1)] * values.ndim))
 
 
 def interior(padded: jax.Array, axis: int = 0, shift: int = 0) -> jax.Array:

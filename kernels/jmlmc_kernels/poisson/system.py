@@ -12,6 +12,7 @@ from jmlmc_kernels.poisson import assembly
 from jmlmc_kernels.poisson.boundary import Face, lift
 from jmlmc_kernels.poisson.linear import Report, solve_stencil
 from jmlmc_kernels.poisson.stencil import boundary_conductance
+from jmlmc_kernels.target import stored_on_cpu
 
 # The share of all flow that may go missing between the sources and the faces.
 LEAK_LIMIT = 1e-4
@@ -108,7 +109,7 @@ class System:
         arriving = self.arriving(parts)
         leaving = assembly.dirichlet_outflows(self.grid, arriving, self.load, self.held)
         # The barrier has the residual stored, where each of the sums would compile it again.
-        residual = jax.lax.optimization_barrier(total([self.load, *arriving]))[self._free]
+        residual = stored_on_cpu(total([self.load, *arriving]))[self._free]
         limit = self._limit(self.load, jnp.concatenate(list(map(jnp.ravel, leaving.values()))))
         # The leak is weighed by u as well, or equal errors at an inlet and an outlet would cancel.
         centred = parts[0][self._free] - parts[0].mean()

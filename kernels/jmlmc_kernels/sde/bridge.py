@@ -21,6 +21,7 @@ from jax import Array, lax
 from jmlmc_kernels.normals import to_normal, to_uniform
 from jmlmc_kernels.sde.loop import repeat
 from jmlmc_kernels.sde.paths import Draw, Path, Simulation
+from jmlmc_kernels.target import for_accelerator
 
 _DEPTHS = 32
 
@@ -113,6 +114,8 @@ class Bridge:
         step: Callable[[Array, list[Path], list[Draw]], list[Path]],
         count: int,
     ) -> list[Path]:
+        selects = for_accelerator.value  # where a branch would wait for the host at every node
+
         # One flat loop over the nodes, so that the point's code is compiled once.
         def visit(_: Array, walk: _Walk) -> _Walk:
             node, start = walk.node, walk.start
@@ -123,6 +126,8 @@ class Bridge:
 
             def descend() -> tuple[Array, Array, list[Path]]:
                 share = self._share(steps, start, middle, stop)
+                if selects:  # a leaf's share is 1, where the square roots have no derivative
+                    share = jnp.where(leaf, 0.5, share)
                 return *_split(walk.normal, self._normals(words), share), walk.paths
 
             def advance() -> tuple[Array, Array, list[Path]]:
@@ -130,7 +135,10 @@ class Bridge:
                 paths = jax.vmap(partial(step, start), -1, -1)(walk.paths, draws)
                 return walk.normal, walk.normal, paths
 
-            first, second, paths = lax.cond(leaf, advance, descend)
+            if selects:
+                first, second, paths = jax.tree.map(partial(jnp.where, leaf), advance(), descend())
+            else:
+                first, second, paths = lax.cond(leaf, advance, descend)
             pending = lax.dynamic_update_index_in_dim(walk.pending, second, depth + 1, 0)
             # After a leaf comes the second half of the nearest ancestor that has one left.
             climb = lax.population_count(node & ~(node + 1))
@@ -151,7 +159,8 @@ class Bridge:
         stops, pending = jnp.full(_DEPTHS, total), jnp.zeros((_DEPTHS, *normal.shape), normal.dtype)
         paths = [simulation.start(samples)] * count
         root = _Walk(jnp.uint32(1), jnp.int32(0), normal, stops, pending, paths)
-        # A static count must split into equal stretches. One visit more changes no path.
-        visits = 2 * total - 1 if isinstance(total, Array) else 2 * int(total)
-        ends = repeat(visits, visit, root).paths
+        # The count is to split into equal stretches or blocks. One visit more changes no path.
+        is_exact = isinstance(total, Array) and not selects
+        visits = 2 * total - 1 if is_exact else 2 * total.astype(jnp.uint32)
+        ends = repeat(visits, draws_per_step / 2, visit, root).paths
         return [simulation.finish(path) for path in ends]

@@ -116,7 +116,7 @@ class Simulation:
             draws = self._draw(key, i, draws_per_trip)
             return jax.vmap(partial(body, i), in_axes=-1, out_axes=-1)(paths, draws)
 
-        ends = repeat(trips, trip, [self.start(len(keys))] * count)
+        ends = repeat(trips, draws_per_trip, trip, [self.start(len(keys))] * count)
         return [self.finish(path) for path in ends]
 
     def _clock(self, step: Array, steps: Array) -> tuple[Array, Array, Array]:

@@ -1,0 +1,1 @@
+"""The programs that a GPU would get, compiled without one."""
