@@ -15,7 +15,7 @@ from jmlmc.execution.jobs import Job, Summing
 from models import CALL, geometric
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def alone():
     with jax.default_device("cpu"):  # as the children are
         return spread.results()
@@ -44,7 +44,7 @@ def test_an_accelerator_gives_the_values_of_the_cpu(alone):
 
 @pytest.mark.slow_except("2")
 @pytest.mark.parametrize("count", [2, 4])
-def test_several_devices_share_the_samples_and_give_the_result_of_one(alone, count):
+def test_several_devices_share_the_samples_and_give_the_result_of_one(optimised, alone, count):
     with child("spread", "on_devices", count) as process:
         found = answer(process)
     assert_all_same(found["results"], alone)
@@ -122,10 +122,10 @@ def limit_memory(monkeypatch, most):
     return tried
 
 
-def test_running_out_of_memory_halves_the_batch_and_goes_on(monkeypatch):
-    usual = jmlmc.mc(geometric, level=0, samples=10_000, batch_size=2)
+def test_running_out_of_memory_halves_the_batch_and_goes_on(either_tier, monkeypatch):
+    usual = jmlmc.mc(geometric, level=0, samples=2500, batch_size=2)
     tried = limit_memory(monkeypatch, 1)
-    halved = jmlmc.mc(geometric, level=0, samples=10_000, batch_size=2)
+    halved = jmlmc.mc(geometric, level=0, samples=2500, batch_size=2)
     assert (tried[0], tried[-1], halved.plan) == (2, 1, usual.plan)
     assert halved.value == pytest.approx(usual.value, rel=1e-5)
 

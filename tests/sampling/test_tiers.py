@@ -19,7 +19,7 @@ from models import CALL, area, geometric_of, quietly
 
 FIELD = jmlmc.KarhunenLoeve(jmlmc.Matern(smoothness=1.5, length=0.3), dim=2, captured=0.99)
 DECLARED = jmlmc.from_inputs(geometric_of, jmlmc.Normal(n=2))
-TWO_OUTPUTS = jmlmc.from_inputs(lambda y, level: jnp.exp(y / (1 + level)), jmlmc.Normal(n=2))
+TWO_OUTPUTS = jmlmc.from_inputs(lambda y, level: jnp.exp(y / (1 + level[0])), jmlmc.Normal(n=2))
 
 
 def energy(key, level, noise):
