@@ -1,17 +1,15 @@
 """`python -m jmlmc --check`."""
 
+from types import SimpleNamespace
+
 import jax
 import pytest
 
 from jmlmc import _selfcheck
 from jmlmc.__main__ import main
+from jmlmc._jax import compiler
 from jmlmc._selfcheck import Case
-
-
-@pytest.mark.slow
-def test_every_kind_of_program_passes(capsys):
-    assert main(["--check"]) == 0
-    assert capsys.readouterr().out.count("  pass\n") == len(_selfcheck.cases())
+from jmlmc.execution import workers
 
 
 def test_a_wrong_value_and_an_error_fail_and_hide_no_other_row(monkeypatch, capsys):
@@ -45,3 +43,13 @@ def test_other_samples_than_the_cpus_fail_although_they_are_near_the_truth(monke
     monkeypatch.setattr(_selfcheck, "cases", lambda: [Case("other", lambda: estimate, 1.0)])
     assert not _selfcheck.report(device, "cpu")
     assert "FAIL: the CPU gives 1.000000" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_each_kind_passes_in_an_accelerators_form_against_the_cpus(monkeypatch, capsys):
+    device = jax.devices()[0]
+    card = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**28})
+    monkeypatch.setattr(workers, "devices", lambda: [card])
+    compiled = compiler.compiled  # a CPU is slow with a GPU's options
+    monkeypatch.setattr(compiler, "compiled", lambda own, _: compiled(own, compiler.FAST_OPTIONS))
+    assert _selfcheck.report(device, "cpu"), capsys.readouterr().out

@@ -135,7 +135,7 @@ RUNS: dict[str, Callable[[], Any]] = {
     "mlmc, a circulant PDE": partial(
         _on, jmlmc.mlmc, lambda: darcy(jmlmc.CirculantEmbedding(jmlmc.Exponential(length=0.3), 2))
     ),
-    "mlmc, a mesh with MaternSPDE": lambda: jmlmc.mc(_plate(), level=1, samples=8),
+    "mc, a mesh with MaternSPDE": lambda: jmlmc.mc(_plate(), level=1, samples=8),
     "mimc, particles": lambda: jmlmc.mimc(
         problems.kuramoto().sampler, axes=2, samples=8, finest=(1, 1)
     ),

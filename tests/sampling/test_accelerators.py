@@ -19,7 +19,7 @@ from jmlmc._jax import compiler, jaxprs
 from jmlmc.execution import batching, cache, device_source, processes, tracing, workers
 from jmlmc.execution.tasks import task_for
 from jmlmc_kernels import routines
-from jmlmc_kernels.poisson import linear
+from jmlmc_kernels.poisson import cg, linear
 from jmlmc_kernels.target import for_accelerator
 from models import CALL, geometric
 
@@ -198,6 +198,21 @@ def test_iterations_between_tests_change_no_solution(shape):
         return "optimization_barrier" in exported.mlir_module()
 
     assert (barriers("cpu"), barriers("cuda")) == (True, False)
+
+
+def test_a_lane_that_has_converged_waits_through_the_rest_of_a_stride():
+    # Conjugate gradients take an iteration for each distinct eigenvalue.
+    diagonal = np.float32([[1, 1, 1], [1, 2, 2], [1, 2, 3], [1, 2, 4]])
+    operator = cg.Operator(lambda v: diagonal * v, lambda u, v: (u * v).sum(axis=0))
+
+    def solved(is_accelerator):
+        with for_accelerator(is_accelerator):
+            return cg.conjugate_gradients(operator, jnp.ones((4, 3)), lambda r: r, 1e-5, 50, 4)
+
+    (values, iterations, converged), (_, usual, _) = solved(True), solved(False)
+    np.testing.assert_allclose(values, 1 / diagonal, rtol=1e-5)
+    assert converged.all()
+    assert iterations.tolist() == usual.tolist() == [2, 3, 5]
 
 
 def job_of(sampler, level, samples, monkeypatch):
