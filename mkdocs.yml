@@ -14,6 +14,7 @@ nav:
       - statistics.md
       - precision.md
       - speed.md
+      - limits.md
   - Models:
       - sdes.md
       - pdes.md

@@ -32,6 +32,7 @@ BENCHMARKS = {
     "step": Benchmark(True, ("numba", "diffrax")),
     "european": Benchmark(True, ("qmcpy",)),
     "poisson": Benchmark(True, ("pyamg",)),
+    "sizes": Benchmark(True),
     "kuramoto": Benchmark(True),
     "quasi_peer": Benchmark(True, ("qmcpy",)),
     "collocation_speed": Benchmark(True),

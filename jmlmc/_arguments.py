@@ -8,7 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jmlmc._warnings import FLOAT64, Message, warn
+
 Args = tuple[Any, ...]
+
+CALL_OUTSIDE = (
+    "An estimator decides on the host how much to sample, so call it outside jax.jit, jax.grad and"
+    " jax.vmap. For a derivative, give it jmlmc.grad(sampler), or use jmlmc.expectation."
+)
 
 
 def as_tuple(args: Any) -> Args:
@@ -47,12 +54,36 @@ def as_float(leaf: Any) -> Array:
     return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
 
 
+def as_real(name: str, value: Any) -> Array:
+    """What the user's `name` gave, in the float type in use."""
+    if value is None or any(map(jnp.iscomplexobj, jax.tree.leaves(value))):
+        kind = "None" if value is None else "a complex value"
+        raise TypeError(
+            f"{name} must give real numbers, not {kind}. Write a complex number as its two parts."
+        )
+    return jnp.asarray(value, float)
+
+
+def is_out_of_range(values: np.ndarray) -> np.ndarray:
+    """Which of these floats the type in use would take for infinite or for zero."""
+    limits, size = jnp.finfo(jnp.result_type(float)), abs(np.asarray(values, np.float64))
+    return ((size > float(limits.max)) & (size < np.inf)) | (
+        (size < float(limits.tiny)) & (size > 0)
+    )
+
+
 def _on_device(leaf: Any) -> Array:
     """With a firm type, so that 0.2 and np.float32(0.2) share a program."""
     if isinstance(leaf, Array) and not getattr(leaf, "weak_type", False):
         return leaf
     array = np.asarray(leaf)
-    narrow = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+    # Small entries beside others, such as the tail of a density, may well vanish.
+    if array.dtype.kind == "f" and array.size and is_out_of_range(largest := abs(array).max()):
+        taken = "0" if largest < 1 else "infinite"
+        text = f"args holds {largest:.3g}, which float32 takes for {taken}."
+        warn([Message(f"{text} Choose other units, or use {FLOAT64}.", "out_of_range")])
+    with np.errstate(over="ignore"):
+        narrow = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
     if array.dtype.kind in "iu" and (narrow != array).any():
         raise ValueError("args holds an integer beyond 32 bits. Pass a float, or enable float64.")
     return jax.device_put(narrow)
@@ -81,12 +112,10 @@ class Split:
     def concrete(cls, args: Args) -> "Split":
         """An estimator's `args`, on the device."""
         if is_traced(args):
-            raise TypeError(
-                "args holds a traced value. An estimator decides on the host how much to sample, so"
-                " call it outside jax.jit, jax.grad and jax.vmap."
-            )
+            raise TypeError(f"args holds a traced value. {CALL_OUTSIDE}")
         split = cls.of(args)
-        return split.holding(list(map(_on_device, split.arrays)))
+        with jax.ensure_compile_time_eval():
+            return split.holding(list(map(_on_device, split.arrays)))
 
     @property
     def tree(self) -> Any:

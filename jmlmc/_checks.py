@@ -7,6 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from jmlmc._arguments import is_out_of_range
+from jmlmc._warnings import FLOAT64
+
 
 def floats(name: str, value: Any) -> np.ndarray:
     """`value` as a float64 array."""
@@ -27,6 +30,16 @@ def finite(name: str, value: Any) -> np.ndarray:
     return array
 
 
+def in_range(name: str, value: Any, *, may_vanish: bool = True) -> None:
+    """Raise if the floats in use take `value` for infinite, or for 0 unless it `may_vanish`."""
+    sizes = abs(np.ravel(value))
+    if (lost := sizes[is_out_of_range(sizes) & ((sizes > 1) | (not may_vanish))]).size:
+        raise ValueError(
+            f"{name} has the size {lost[0]:.3g}, which is outside the range of float32. Choose"
+            f" other units, or use {FLOAT64}."
+        )
+
+
 def number(name: str, value: Any) -> float:
     """`value` as one float."""
     array = floats(name, value)
@@ -43,7 +56,7 @@ def positive(name: str, value: Any, *, infinite: bool = False) -> float:
     return result
 
 
-def integer(name: str, value: Any, minimum: int = 0) -> int:
+def integer(name: str, value: Any, minimum: int = 0, maximum: float = 10**300) -> int:
     """`value` as an int. A whole float such as 1e6 will do."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
         value = number(name, value)
@@ -51,6 +64,8 @@ def integer(name: str, value: Any, minimum: int = 0) -> int:
             raise ValueError(f"{name} must be a whole number, not {value}.")
     if value < minimum:
         raise ValueError(f"{name} must be at least {minimum}, not {int(value)}.")
+    if value > maximum:
+        raise ValueError(f"{name} must be at most {maximum:,.10g}. Ask for less.")
     return int(value)
 
 

@@ -30,6 +30,39 @@ def dies_once(seed, level, flag):
     return geometric(seed, level)
 
 
+def dies_on_level_1(seed, level, deaths):
+    if level == 1:
+        with open(deaths, "a") as file:
+            file.write("x")
+        os.kill(os.getpid(), signal.SIGKILL)
+    return geometric(seed, level)
+
+
+def hangs(seed, level, how="sleep"):
+    """On level 1 for one seed in five."""
+    if level == 1 and seed % 5 == 0:
+        if how == "sleep":
+            time.sleep(60)
+        elif how == "loop":
+            while True:
+                pass
+        else:  # as compiled code does, it takes no signal
+            signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGALRM])
+            time.sleep(60)
+    return geometric(seed, level)
+
+
+def forever(seed):
+    time.sleep(60)
+
+
+SHIFT = 0.0
+
+
+def shifted(seed):
+    return SHIFT + geometric(seed, 9, 0.0)
+
+
 def slow(seed, level):
     time.sleep(0.002)
     return geometric(seed, level)
@@ -59,3 +92,13 @@ def serve():
     web.run_app = lambda app, port: run_app(app, sock=listener, print=None)
     print(listener.getsockname()[1], flush=True)
     umbridge.serve_models([Geometric("geometric")])
+
+
+def _sine(x):
+    import jax.numpy as jnp
+
+    return float(jnp.sin(x))
+
+
+def with_jax(seed):
+    return SHIFT + _sine(seed % 7)

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
 
 import jmlmc_kernels
 from jmlmc._jax import jaxprs
@@ -43,26 +42,6 @@ def dependence(f: Callable[[Array], Array], x: Array) -> tuple[bool, bool]:
     """
     jaxpr = jaxprs.expanded(jax.make_jaxpr(f)(x)).jaxpr
     return _follow(jaxpr, jaxpr.invars[-1:], x.shape)
-
-
-@jaxprs.remembered
-def index_out_of_range(jaxpr: Any) -> tuple[int, int] | None:
-    """A constant index past the end of its axis, which JAX would clamp, and that axis's length.
-
-    JAX wraps such an index i as select_n(i < 0, i, i + length), with constant i and length.
-    """
-    sums = {}
-    for equation in jaxpr.eqns:
-        if found := next(filter(None, map(index_out_of_range, jaxprs.inner(equation))), None):
-            return found
-        name, inputs = equation.primitive.name, equation.invars
-        if name == "add" and not jaxprs.variables(inputs) and inputs[0].aval.dtype.kind == "i":
-            sums[equation.outvars[0]] = int(inputs[0].val), int(inputs[1].val)
-        elif name == "select_n" and isinstance(inputs[1], Literal) and jaxprs.variables(inputs[2:]):
-            index, length = sums.get(inputs[-1], (0, 1))
-            if not -length <= index < length and index == inputs[1].val:
-                return index, length
-    return None
 
 
 def makes_a_seed(jaxpr: Any, words: int) -> bool:

@@ -186,6 +186,10 @@ class Builder(Pieces):
         stencil, reduction = task.stencil, self.reduction(task.stencil)
         devices = Devices(1) if task.host_sums else self.devices
         capacity = batching.capacity(self.layout.size)
+        if task.host_sums and all(tier.on_host for tier in task.tiers):
+            # Threads that make short calls of NumPy spend their time in taking turns.
+            roomy = min(batching.host_capacity(reduction.accumulators), batching.capacity(1))
+            capacity = max(capacity, roomy)
         jobs = [
             self._storing(stencil, piece, tier, capacity, devices)
             for piece, tier in zip(self.pieces(stencil), task.tiers, strict=True)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmlmc import _addresses
-from jmlmc._arguments import Split
+from jmlmc._arguments import CALL_OUTSIDE, Split, is_traced
 from jmlmc._indices import Level, Stencil
 from jmlmc._jax.interpreter import Program
 from jmlmc.execution import batching, tracing
@@ -30,7 +30,9 @@ class Pieces:
         self._traces: dict[tuple[Level, ...], SamplerTrace] = {}
         self.most_lanes: dict[Stencil, int] = {}
         self.features: Features | None = None
-        self.layout = self.trace([source.level]).layout
+        if is_traced((first := self.trace([source.level])).closed.consts):
+            raise TypeError(f"sampler reads a traced value. {CALL_OUTSIDE}")
+        self.layout = first.layout
 
     def levels(self, stencil: Stencil) -> list[Level]:
         return list(map(self._source.to_level, stencil.corners))

@@ -15,7 +15,7 @@ from jax import Array
 
 from jmlmc._arguments import Split
 from jmlmc._indices import Level
-from jmlmc._jax import compiler, cost, inspection, reverse_mode, workarounds
+from jmlmc._jax import compiler, cost, indexing, inspection, reverse_mode, workarounds
 from jmlmc._jax.traces import Trace
 from jmlmc._jax.workarounds import fresh_caches
 from jmlmc._layout import Layout
@@ -128,7 +128,7 @@ class SamplerTrace(Trace):
             )
         try:
             super().__init__(program, source, level_array(sampler, levels), args.arrays)
-            if found := inspection.index_out_of_range(self.jaxpr):
+            if found := indexing.out_of_range(self.jaxpr):
                 raise IndexError(
                     f"sampler reads entry {found[0]} of an axis of length {found[1]}, where JAX"
                     " would silently give it the nearest one. Correct the index or the array's"

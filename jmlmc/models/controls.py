@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmlmc import _checks
-from jmlmc._arguments import Args
+from jmlmc._arguments import Args, as_real
 from jmlmc._indices import Level
 from jmlmc._layout import Layout
 from jmlmc.models.functions import as_sampler
@@ -92,7 +92,7 @@ class Controlled(Wrapper):
         quantity, controls = _parts(output)
         if fit is None:  # called directly, with no run to fit coefficients
             return quantity
-        leaves = [jnp.asarray(leaf, float) for leaf in jax.tree.leaves(controls)]
+        leaves = [as_real("A control", leaf) for leaf in jax.tree.leaves(controls)]
         leading = leaves[0].shape[: self.traits.fused]
         flat = jnp.concatenate([leaf.reshape(*leading, -1) for leaf in leaves], axis=-1)
         corrections = ((flat - fit.means)[..., None] * fit.coefficients).sum(axis=-2)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jmlmc import _boxes, _checks
-from jmlmc._arguments import Args
+from jmlmc._arguments import Args, as_real
 from jmlmc._indices import Level
 from jmlmc._jax.workarounds import fresh_caches
 from jmlmc.models import conditions
@@ -87,7 +87,7 @@ class Elliptic(Sampler):
                 boundary[face] = type(condition)(on(conditions.describe(face), condition.value, x))
         wells = [
             (
-                point(y, *args) if callable(point) else point,
+                as_real("A well's point", point(y, *args)) if callable(point) else point,
                 conditions.shaped("A well's rate", rate(y, *args), ()) if callable(rate) else rate,
             )
             for point, rate in self.wells

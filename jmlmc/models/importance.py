@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jmlmc import _checks
-from jmlmc._arguments import Args, is_traced
+from jmlmc._arguments import Args, as_real, is_traced
 from jmlmc._indices import Level
 from jmlmc.models.inputs import Inputs, check_inputs, inputs_at
 from jmlmc.models.protocol import Levels, Point, Sampler, SamplerLike
@@ -22,7 +22,7 @@ class _Shifted(Inputs):
 
     def __init__(self, inputs: Inputs, shift: Any) -> None:
         self.inputs, self.n = inputs, inputs.n
-        shift = jnp.asarray(shift, float)
+        shift = as_real("shift", shift)
         shift = jnp.full(self.n, shift) if shift.ndim == 0 else shift[: self.n]
         self.shift = jnp.pad(shift, (0, self.n - len(shift)))
 

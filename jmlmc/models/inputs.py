@@ -13,6 +13,8 @@ from jmlmc._indices import Level
 from jmlmc_kernels.bits import Stream, words
 from jmlmc_kernels.normals import to_normal, to_uniform
 
+MOST_INPUTS = 10**8
+
 
 class Inputs:
     """`n` random inputs, made from 32 random bits each."""
@@ -43,7 +45,7 @@ class Inputs:
         """Set `n`, and return the parameters with that length."""
         arrays = {name: _checks.finite(name, value) for name, value in parameters.items()}
         lengths = [len(array) for array in arrays.values() if array.ndim == 1]
-        self.n = max(lengths, default=1) if n is None else _checks.integer("n", n, 1)
+        self.n = _checks.integer("n", max([1, *lengths]) if n is None else n, 1, MOST_INPUTS)
         for name, array in arrays.items():
             if array.shape not in ((), (self.n,)) or not array.size:
                 raise ValueError(
@@ -65,6 +67,11 @@ def pair(kind: str, names: str, first: Any, second: Any) -> tuple[Any, Any]:
     return 0.0 if first is None else first, 1.0 if second is None else second
 
 
+def _distinct(parameter: np.ndarray) -> np.ndarray:
+    """One number, where that was given for all inputs."""
+    return parameter if parameter.strides[0] else parameter[:1]
+
+
 def _require_density(widths: np.ndarray) -> None:
     if not widths.all():
         raise ValueError("A constant input has no density. Move it from the inputs into args.")
@@ -83,6 +90,8 @@ class Normal(Inputs):
             raise ValueError(f"std must not be negative, but is {std!r}.")
 
     def from_bits(self, bits: Array) -> Array:
+        _checks.in_range("The mean of an input", _distinct(self.mean))
+        _checks.in_range("The std of an input", _distinct(self.std), may_vanish=False)
         wide = jnp.result_type(float) == jnp.float64
         standard = ndtri(to_uniform(bits)) if wide else to_normal(bits)
         return self.mean.copy() + self.std.copy() * standard
@@ -109,6 +118,9 @@ class Uniform(Inputs):
             raise ValueError(f"low must not exceed high, but low={low!r} and high={high!r}.")
 
     def from_bits(self, bits: Array) -> Array:
+        low, high = _distinct(self.low), _distinct(self.high)
+        _checks.in_range("An end of an input", np.append(low, high))
+        _checks.in_range("The width of an input", high - low, may_vanish=False)
         return self.low.copy() + (self.high - self.low) * to_uniform(bits)
 
     def log_density(self, y: Array) -> Array:

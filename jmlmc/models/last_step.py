@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jmlmc._arguments import as_real
 from jmlmc_kernels.sde.schemes import Equation
 from jmlmc_kernels.sde.trackers import root, variance_rate
 
@@ -34,7 +35,7 @@ class LastStep:
     def _normal(self, of: Of) -> tuple[Array, Array]:
         """The mean and standard deviation of `of(X(t1))`."""
         centre = self._x + self._equation.drift(self._t, self._x) * self._dt
-        first, linear = jax.linearize(lambda x: jnp.asarray(x if of is None else of(x)), centre)
+        first, linear = jax.linearize(lambda x: x if of is None else as_real("of", of(x)), centre)
 
         def response(dw: Array) -> Array:
             return linear(self._equation.noise(self._t, self._x, dw))

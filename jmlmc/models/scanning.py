@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jmlmc._arguments import as_real
 from jmlmc._jax.inspection import dependence
 
 _MOST_STEPS = 2**15  # twice what a check can sample of a scalar path
@@ -20,7 +21,9 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 
 def _flat(tree: Any) -> Array:
-    return jnp.concatenate([jnp.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(tree)])
+    return jnp.concatenate(
+        [as_real("A coefficient", leaf).ravel() for leaf in jax.tree.leaves(tree)]
+    )
 
 
 def scan(

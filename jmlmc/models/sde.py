@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array
 
 from jmlmc import _checks
-from jmlmc._arguments import Args, is_traced
+from jmlmc._arguments import Args, as_real, is_traced
 from jmlmc._indices import Level
 from jmlmc._jax.inspection import dependence
-from jmlmc.models import scanning
+from jmlmc.models import correlations, scanning
 from jmlmc.models.inputs import Inputs, Normal
 from jmlmc.models.last_step import LastStep
 from jmlmc.models.protocol import Levels, Point, Sampler, Traits
@@ -119,6 +119,7 @@ class SDE(Sampler):
         if not is_traced(args):
             with jax.ensure_compile_time_eval():
                 self.check_values(lambda name, value: resolve(name, value, args))
+                _checks.in_range("x0", resolve("x0", self.x0, args))
 
     def check_values(self, known: Callable[[str, Any], Any]) -> None:
         """Check each of `x0`, `t1` and `correlation` for which `known` gives a value."""
@@ -130,31 +131,19 @@ class SDE(Sampler):
                 if isinstance(leaf, AtDates) and max(leaf.dates) > end:
                     raise ValueError(f"dates must not pass t1={t1}, but reach {max(leaf.dates)}.")
         if (correlation := known("correlation", self.correlation)) is not None:
-            matrix = _checks.finite("correlation", correlation)
-            if not (
-                matrix.ndim == 2
-                and matrix.shape == matrix.T.shape
-                and np.allclose(matrix, matrix.T, atol=1e-6)
-                and np.allclose(np.diag(matrix), 1)
-                and np.linalg.eigvalsh(matrix).min() > 0
-            ):
-                raise ValueError(
-                    "correlation must be a symmetric, positive definite matrix with ones on its"
-                    " diagonal. For perfectly correlated noise, let diffusion return a matrix"
-                    " with fewer columns."
-                )
+            correlations.lower_factor(correlation)
 
     def _equation(self, x0: Array, args: Args) -> tuple[Equation, bool]:
         """The user's functions in the kernel's terms, and whether the noise surely commutes."""
 
         def drift(t: Array, x: Array) -> Array:
-            value = jnp.asarray(self.drift(t, x, *args), x0.dtype)
+            value = as_real("drift", self.drift(t, x, *args))
             if value.shape not in ((), x0.shape):
                 raise ValueError(f"drift must return x0's shape {x0.shape}, not {value.shape}.")
             return value
 
         def diffusion(t: Array, x: Array) -> Array:
-            return jnp.asarray(self.diffusion(t, x, *args), x0.dtype)
+            return as_real("diffusion", self.diffusion(t, x, *args))
 
         start = jnp.zeros((), x0.dtype)
         shape = jax.eval_shape(diffusion, start, x0).shape
@@ -168,7 +157,7 @@ class SDE(Sampler):
         factor = None
         if self.correlation is not None:
             correlation = resolve("correlation", self.correlation, args)
-            factor = jnp.linalg.cholesky(jnp.asarray(correlation, x0.dtype))
+            factor = jnp.asarray(correlations.lower_factor(correlation), x0.dtype)
             if factor.shape[:1] != noise_shape:
                 raise ValueError(
                     f"correlation has shape {factor.shape}, but the noise has shape {noise_shape}."
@@ -189,7 +178,7 @@ class SDE(Sampler):
 
     def declared(self, level: Level, args: Args) -> Inputs:
         """W(t1) / √t1. Later blocks of a point fill the path in, by a Brownian bridge."""
-        equation, _ = self._equation(jnp.asarray(resolve("x0", self.x0, args), float), args)
+        equation, _ = self._equation(as_real("x0", resolve("x0", self.x0, args)), args)
         return Normal(n=math.prod(equation.noise_shape))
 
     def evaluate(self, key: Array, levels: Levels, args: Args) -> list[Any]:
@@ -207,10 +196,10 @@ class SDE(Sampler):
 
     def _start(self, args: Args) -> tuple[Setting, Array]:
         """What the trackers may know, and the knots of the grid."""
-        x0 = jnp.asarray(resolve("x0", self.x0, args), float)
-        t1 = jnp.asarray(resolve("t1", self.t1, args), float)
+        x0 = as_real("x0", resolve("x0", self.x0, args))
+        t1 = as_real("t1", resolve("t1", self.t1, args))
         knots = jnp.append(jnp.asarray(self._dates), jnp.maximum(t1, self._dates[-1]))
-        return Setting(x0, t1, self._dates, len(knots), args), knots
+        return Setting(x0, t1, self._dates, args), knots
 
     def over_time(self, args: Args) -> Array | None:
         setting, knots = self._start(args)
@@ -292,7 +281,8 @@ def sde(
         steps: Level `l` takes `steps * refinement**l` time steps.
         track: `TimeAverage`, `AtDates`, `Minimum`, `Maximum`, `Barrier` or `Running`, or a
             pytree of them. `tracked` has the same structure, with their values.
-        correlation: The correlation matrix of the motions, or a function of `args`.
+        correlation: The correlation matrix of the motions, or a function of `args`. It may be
+            singular.
         refinement: 2 or 4.
         antithetic: Whether the fine value is the mean of two paths that take each coarse step's
             increments in opposite orders (Giles and Szpruch). By default it is, for Milstein

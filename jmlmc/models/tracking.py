@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jmlmc import _checks
-from jmlmc._arguments import Args
+from jmlmc._arguments import Args, as_real
 from jmlmc_kernels.sde import trackers
 from jmlmc_kernels.sde.trackers import Observable, Step, Tracker
 
@@ -32,14 +32,13 @@ class Setting(NamedTuple):
     x0: Array
     t1: Array
     dates: list[float]
-    knots: int
     args: Args
 
     def observable(self, of: Callable[..., Any] | None) -> Observable:
         if of is None:
             return lambda x: x
         _checks.accepts("of", _checks.function("of", of, "of(x, *args)"), ["x"], self.args)
-        return lambda x: jnp.asarray(of(x, *self.args), self.x0.dtype)
+        return lambda x: as_real("of", of(x, *self.args))
 
 
 class Tracked:
@@ -78,7 +77,7 @@ class AtDates(Tracked):
 
     def build(self, setting: Setting) -> Tracker:
         wanted = np.searchsorted(setting.dates, self.dates).tolist()
-        return trackers.at_dates(setting.observable(self.of), setting.x0, setting.knots, wanted)
+        return trackers.at_dates(setting.observable(self.of), setting.x0, wanted)
 
 
 @dataclass(frozen=True)
@@ -130,7 +129,7 @@ class Barrier(Tracked):
 
     def build(self, setting: Setting) -> Tracker:
         barriers = [
-            (side, jnp.asarray(resolve(name, value, setting.args), setting.x0.dtype))
+            (side, as_real(name, resolve(name, value, setting.args)))
             for side, name, value in ((-1, "lower", self.lower), (1, "upper", self.upper))
             if value is not None
         ]
@@ -163,7 +162,7 @@ class Running(Tracked):
 
         def as_state(leaf: Any) -> Array:
             array = jnp.asarray(leaf)
-            return array if array.dtype == bool else array.astype(setting.x0.dtype)
+            return array if array.dtype == bool else as_real("Running", array)
 
         def update(state: Any, step: Step) -> Any:
             new = self.update(state, step.t, step.dt, step.x, step.x_next, *setting.args)

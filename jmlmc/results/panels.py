@@ -2,12 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from jmlmc.results.result import Panel
 from jmlmc.results.text import with_error
+
+AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
+"""For a text with the name of an output, in which a dollar sign is no mathematics."""
 
 _MOST_PICTURES = 6
 _MARKS = {"Quantile": "C1", "CVaR": "C3"}
@@ -30,7 +34,8 @@ def _curve(curve: Panel, marks: Sequence[Panel], axes: Axes) -> None:
                 axes.axvspan(place - half, place + half, color=_MARKS[mark.kind], alpha=0.2, lw=0)
     if marks:
         axes.legend(fontsize="small")
-    axes.set(title=f"{_TITLES[curve.kind]} {curve.label}".strip(), xlabel="θ")
+    axes.set_title(f"{_TITLES[curve.kind]} {curve.label}".strip(), **AS_TYPED)
+    axes.set_xlabel("θ")
     axes.grid(alpha=0.25)
 
 
@@ -41,7 +46,8 @@ def _tails(marks: Sequence[Panel], axes: Axes) -> None:
         for tau, value, error in zip(mark.at, mark.value, mark.error, strict=True):
             axes.annotate(with_error(value, error), (tau, value), (6, 4), "data", "offset points")
     axes.margins(0.35, 0.15)
-    axes.set(title=f"upper tail {marks[0].label}".strip(), xlabel="τ")
+    axes.set_title(f"upper tail {marks[0].label}".strip(), **AS_TYPED)
+    axes.set_xlabel("τ")
     axes.legend()
     axes.grid(alpha=0.25)
 
@@ -50,13 +56,15 @@ def _field(field: Panel, axes: Axes) -> None:
     values, title = field.value, f"{field.label.strip()}, error ≤ {float(field.error):.2g}"
     if values.ndim == 1:
         axes.plot(np.linspace(0, field.at[0], len(values)), values)
-        axes.set(title=title, xlabel="x[0]")
+        axes.set_title(title, **AS_TYPED)
+        axes.set_xlabel("x[0]")
         return
     while values.ndim > 2:
         values, title = values[..., values.shape[-1] // 2], f"{title}, middle slice"
     lines = (np.linspace(0, side, n) for side, n in zip(field.at, values.shape, strict=False))
     axes.figure.colorbar(axes.pcolormesh(*lines, values.T, shading="gouraud"), ax=axes)
-    axes.set(title=title, xlabel="x[0]", ylabel="x[1]")
+    axes.set_title(title, **AS_TYPED)
+    axes.set(xlabel="x[0]", ylabel="x[1]")
 
 
 def pictures(panels: Sequence[Panel]) -> list[Callable[[Axes], None]]:

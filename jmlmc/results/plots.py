@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jmlmc.results.diagnosis import Diagnosis
-from jmlmc.results.panels import pictures
+from jmlmc.results.panels import AS_TYPED, pictures
 from jmlmc.results.result import Record, Result
 from jmlmc.results.text import with_error
 
@@ -25,7 +25,7 @@ def new_figure(rows: int, columns: int, shown: Result | Diagnosis) -> tuple[Figu
     figure = plt.figure(figsize=(4 * columns, 3.2 * (rows + extra) + 0.3), layout="constrained")
     name = f"{record.layout.names()[record.component]} = " * (record.layout.size > 1)
     name = f"{record.norm} norm {name or '= '}" if record.norm else name
-    figure.suptitle(name + with_error(record.value, record.pick(shown.error)))
+    figure.suptitle(name + with_error(record.value, record.pick(shown.error)), **AS_TYPED)
     # A notebook would show an open figure, and then show it again as the cell's value.
     if "inline" in plt.get_backend():
         plt.close(figure)

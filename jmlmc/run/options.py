@@ -18,7 +18,8 @@ from jmlmc.planning.accuracy import Accuracy
 from jmlmc.planning.settings import Rates, Settings
 from jmlmc.statistics.kinds import MEAN
 
-_MOST_AXES = 6
+_MOST_AXES, _MOST_LEVELS, _MOST_INDICES, _MOST_LANES = 6, 1000, 10**5, 2**27
+_LARGEST = 2**62  # of a level or a count, which are kept in 64 bits
 _DEEPEST = 40  # levels above the coarsest, when nothing else limits them
 
 
@@ -27,7 +28,7 @@ def as_index(name: str, level: Any, axes: int) -> Index:
     levels = tuple(level) if np.ndim(level) == 1 else (level,) * axes
     if len(levels) != axes:
         raise ValueError(f"{name} must be an int or have {axes} entries, not {level!r}.")
-    return tuple(_checks.integer(name, entry) for entry in levels)
+    return tuple(_checks.integer(name, entry, 0, _LARGEST) for entry in levels)
 
 
 def count_axes(axes: Any, known: int | None) -> int:
@@ -107,7 +108,7 @@ class Options:
             if (limit := getattr(self, name)) is not None:
                 setattr(self, name, _checks.positive(name, limit, infinite=True))
         if self.batch_size is not None:
-            self.batch_size = _checks.integer("batch_size", self.batch_size, 1)
+            self.batch_size = _checks.integer("batch_size", self.batch_size, 1, _MOST_LANES)
         if self.bias is not None and self.finest is not None:
             raise ValueError("With finest there is no bias, so leave out bias or finest.")
 
@@ -138,6 +139,10 @@ class Options:
                 raise ValueError(f"{name}={limit!r} must not be below min_level={self.min_level}.")
             if name == "finest" and self.max_level is not None and np.less(ceiling, index).any():
                 raise ValueError(f"finest={limit!r} must not be above max_level={self.max_level}.")
+            if name == "finest":
+                _checks.integer(
+                    "finest - min_level", max(np.subtract(index, base)), 0, _MOST_LEVELS
+                )
             ceiling = index
         if last_level is None:
             return ceiling
@@ -154,6 +159,11 @@ class Options:
         elif np.ndim(samples) == 1 and axes == 1:
             counts = {(level,): n for level, n in enumerate(samples, start=base[0])}
         elif np.ndim(samples) == 0 and (self.finest, self.max_level) != (None, None):
+            _checks.integer(
+                "The number of levels that samples names",
+                math.prod(high + 1 - low for low, high in zip(base, ceiling, strict=True)),
+                maximum=_MOST_INDICES,
+            )
             box = (range(low, high + 1) for low, high in zip(base, ceiling, strict=True))
             counts = dict.fromkeys(product(*box), samples)
         else:
@@ -171,7 +181,9 @@ class Options:
             needed.update(shifted(index, a, -1) for a in range(axes) if index[a] > base[a])
         if gaps := needed - set(counts):
             raise ValueError(f"samples needs a count for level {shown(min(gaps))} too.")
-        return {index: _checks.integer("samples", n, 1) for index, n in sorted(counts.items())}
+        return {
+            index: _checks.integer("samples", n, 1, _LARGEST) for index, n in sorted(counts.items())
+        }
 
     def _rates(self, axes: int) -> Rates:
         given = () if self.rates is None else self.rates

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import Any, Protocol
 
@@ -23,6 +23,7 @@ from jmlmc.storage.files import Refused
 # Past `max_seconds`, a call may still trace and compile until it has used this much processor time.
 # That gives a small model its first samples however short the limit, and however busy the machine.
 _GRACE_CPU_SECONDS = 5.0
+_GRACE_SECONDS = 5.0  # of wall time likewise, for the first samples of an outside solver
 
 _PARENT: ContextVar["Supervisor | None"] = ContextVar("parent", default=None)
 
@@ -73,6 +74,7 @@ class Supervisor:
         self._owner: Supervisor = parent if parent and not self.checkpoint else self
         self._is_unsaved, self._may_abort = False, self.group.size == 1
         self.latest: Any = None
+        self._exits, self._is_running = ExitStack(), False
 
     @property
     def seconds(self) -> float:
@@ -84,11 +86,19 @@ class Supervisor:
             self.seconds_left = self.group.first(self.deadline - time.monotonic())
         return self.seconds_left < 0
 
-    def check_time(self) -> None:
-        """End a late call that is still tracing or compiling."""
-        if self._may_abort and time.monotonic() > self.deadline:  # noqa: SIM102
-            if time.process_time() - self._cpu_started > _GRACE_CPU_SECONDS:
+    def check_time(self, is_waiting: bool = False) -> None:
+        """End a late call that is still tracing or compiling, or `is_waiting` for a solver."""
+        if self._may_abort and (late := time.monotonic() - self.deadline) > 0:
+            is_spent = time.process_time() - self._cpu_started > _GRACE_CPU_SECONDS
+            if is_spent or (is_waiting and late > _GRACE_SECONDS):
                 raise _OutOfTime
+
+    def at_end(self, task: Callable[[], None]) -> None:
+        """Do `task` when the outermost run ends, whichever way."""
+        if self._parent is not None and self._parent._is_running:
+            self._parent.at_end(task)
+        else:
+            self._exits.callback(task)
 
     def arrived(self) -> None:
         """Note that samples have come in."""
@@ -123,6 +133,7 @@ class Supervisor:
     def run(self, method: Method) -> Any:
         """The result of `method`. Whatever ends it early, its samples are kept."""
         self._method, outer = method, _PARENT.set(None)  # a user's function is no part of it
+        self._is_running = True
         try:
             result = method.finish()
         except BaseException as error:
@@ -133,6 +144,8 @@ class Supervisor:
             result = self._rescue(method, error)
         finally:
             _PARENT.reset(outer)
+            self._is_running = False
+            self._exits.close()
         self.progress.close(result.converged)
         if self.checkpoint is not None:
             self._save(result)
@@ -155,6 +168,7 @@ class Supervisor:
                 raise TimeoutError(
                     f"{self.name} met max_seconds before its first estimate, since that counts"
                     " compilation. Raise max_seconds, or call it again: what has compiled is kept."
+                    " If an outside solver hangs, timeout= names the sample."
                 ) from None
         raise error
 

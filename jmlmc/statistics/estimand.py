@@ -79,7 +79,6 @@ class Estimand:
     def __init__(self, statistic: Any, norm: Any, sampler: Sampler, output: Layout) -> None:
         self._structure: Any
         statistics, self._structure = jax.tree.flatten(statistic)
-        self.name: Hashable = Split.of((statistic, norm)).signature
         self._estimators = [_ESTIMATORS[type(each)](each, output) for each in statistics]
         self._extent, self._norms = sampler.traits.extent, []
         if norm is not None:
@@ -91,6 +90,7 @@ class Estimand:
             self._norms = [
                 norms.parse(norm, estimator.layout, self._extent) for estimator in self._estimators
             ]
+        self.name: Hashable = Split.of((statistic, norm)).signature
         self.norm_name = self._norms[0].name if self._norms else None
         self._edges = self._norms[0].edges if self._norms and self._norms[0].edges.size else None
         self._values = Layout.nested(

@@ -14,6 +14,8 @@ from jmlmc import _checks
 from jmlmc._jax.extremes import maximum
 from jmlmc._layout import Layout
 
+MOST_POINTS = 10**5
+
 
 class Statistic:
     """What to estimate of a sampler's output. Statistics are immutable and hashable."""
@@ -22,6 +24,11 @@ class Statistic:
     def least_samples(self) -> int:
         """The samples that each level needs."""
         return 1
+
+    @property
+    def _size(self) -> int:
+        """Its numbers for one output."""
+        return np.size(getattr(self, "points", getattr(self, "tau", 0)))
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
@@ -32,6 +39,11 @@ def _numbers(name: str, value: Any) -> float | tuple[float, ...]:
     if array.ndim > 1 or not array.size:
         raise ValueError(
             f"{name} must be a number or a list of numbers, not of shape {array.shape}."
+        )
+    if array.size > MOST_POINTS:
+        raise ValueError(
+            f"{name} has {array.size:,} entries, and the limit is {MOST_POINTS:,}. Ask for fewer,"
+            " and interpolate between them."
         )
     return tuple(array.tolist()) if array.ndim else float(array)
 

@@ -1,5 +1,6 @@
 """E[φ(θ, Q)] for a user's φ: estimated on nested grids of θ, interpolated and differentiated."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jmlmc._arguments import as_real
 from jmlmc._indices import Stencil
 from jmlmc._jax.traces import Trace
 from jmlmc._layout import Layout
@@ -37,7 +39,8 @@ class Splines(Estimator):
         return Trace(self._phi, 0.0, np.zeros(self._given.size))
 
     def _phi(self, theta: Array, flat: Array) -> Any:
-        return self.statistic.phi(theta, self._given.unflatten_traced(flat))
+        value = self.statistic.phi(theta, self._given.unflatten_traced(flat))
+        return jax.tree.map(partial(as_real, "phi"), value)
 
     def parameters(self, stencil: Stencil | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The finest grid, and for each spacing the matrix from values on it to the `points`."""

@@ -51,9 +51,14 @@ def loads(content: bytes, label: str) -> Any:
         )
     text, _, data = body.partition(b"\n")
     try:
-        return trees.decode(json.loads(text), data)
+        return trees.decode(json.loads(text), trees.Arrays(data))
     except trees.Unknown as unknown:
         raise Refused(f"{label} has a newer format: it holds {unknown}. {_UPGRADE}") from None
+    except Exception as error:  # its checksum is right, so another program has written it
+        raise Refused(
+            f"{label} is damaged: jmlmc did not write what it holds ({type(error).__name__})."
+            " Restore it, or use another path."
+        ) from error
 
 
 def read(name: str, path: Path) -> Any:

@@ -113,7 +113,23 @@ def _named(module: str, name: str, fields: dict[str, Any]) -> Any:
     return tuple.__new__(cls, fields.values())
 
 
-def decode(tree: Any, data: bytes) -> Any:
+class Arrays:
+    """The bytes of a file's arrays. All that is read of them together is no more than they are."""
+
+    def __init__(self, data: bytes) -> None:
+        self._data, self._left = data, len(data)
+
+    def read(self, name: str, shape: list[int] | None, at: int) -> Any:
+        if not all(type(n) is int and 0 <= n < 2**31 for n in shape or ()):
+            raise ValueError(f"{shape} is no shape.")
+        self._left -= (count := math.prod(shape or ())) * np.dtype(name).itemsize
+        if self._left < 0:
+            raise ValueError("The arrays are larger than the file.")
+        array = np.frombuffer(self._data, name, count, at)
+        return array[0] if shape is None else array.reshape(shape).copy()
+
+
+def decode(tree: Any, data: Arrays) -> Any:
     """The value that `encode` turned into `tree` and `data`."""
 
     def each(fields: dict[str, Any]) -> dict[str, Any]:
@@ -123,8 +139,7 @@ def decode(tree: Any, data: bytes) -> Any:
         case list():
             return [decode(item, data) for item in tree]
         case {"array": name, "shape": shape, "at": at} if np.dtype(name).kind in "biuf":
-            array = np.frombuffer(data, name, math.prod(shape or ()), at)
-            return array[0] if shape is None else array.reshape(shape).copy()
+            return data.read(name, shape, at)
         case {"tuple": items}:
             return tuple(decode(items, data))
         case {"dict": pairs}:

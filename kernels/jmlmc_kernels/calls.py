@@ -1,6 +1,7 @@
 """Call a Python function on a chunk of samples. Workers run this, so it imports no JAX."""
 
 import copy
+import multiprocessing
 import os
 import platform
 import threading
@@ -10,6 +11,8 @@ from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from jmlmc_kernels import deadlines
 
 
 class Raised:
@@ -42,7 +45,10 @@ class Outcome(NamedTuple):
 
 class Chunk(NamedTuple):
     """`rows` has the seeds or the inputs for each of `levels`. No two chunks have the same `name`,
-    or an executor that memoises would answer a second try with the first one's failure."""
+    or an executor that memoises would answer a second try with the first one's failure.
+
+    A sample may take `timeout` seconds on each level. `sender` is the process of the run.
+    """
 
     f: Callable[..., Any]
     levels: Sequence[Any]
@@ -50,6 +56,8 @@ class Chunk(NamedTuple):
     args: tuple[Any, ...]
     vectorised: bool
     name: str
+    timeout: float | None = None
+    sender: int = 0
 
 
 def _copied(output: Any) -> Any:
@@ -63,6 +71,24 @@ def _copied(output: Any) -> Any:
     if type(output) in (tuple, list):
         return type(output)(map(_copied, output))
     return copy.deepcopy(output)
+
+
+def _timed(chunk: Chunk) -> Callable[..., Any]:
+    """Its function, which raises `TimeoutError` after its `timeout`."""
+    if (timeout := chunk.timeout) is None:
+        return chunk.f
+    # A pool's process may end itself. Other kinds of worker may be all that their cluster has.
+    may_exit = os.getpid() != chunk.sender and multiprocessing.parent_process() is not None
+
+    def f(given: Any, *rest: Any) -> Any:
+        seconds = timeout * (len(given) if chunk.vectorised else 1)
+        try:
+            return deadlines.within(seconds, lambda: chunk.f(given, *rest), may_exit)
+        except deadlines.TimedOut as stop:
+            error = TimeoutError(f"The call took longer than timeout={timeout:g} seconds.")
+            raise error.with_traceback(stop.__traceback__) from None
+
+    return f
 
 
 def _raised(error: BaseException) -> Raised:
@@ -102,9 +128,9 @@ def _together(f: Callable[..., Any], rows: np.ndarray, rest: tuple[Any, ...]) ->
 
 def evaluate(chunk: Chunk) -> tuple[list[Outcome], Any]:
     """The outcome on each level, and a name for the worker. A level of None is not passed on."""
-    call = _together if chunk.vectorised else _one_by_one
+    f, call = _timed(chunk), _together if chunk.vectorised else _one_by_one
     outcomes = [
-        call(chunk.f, rows, chunk.args if level is None else (level, *chunk.args))
+        call(f, rows, chunk.args if level is None else (level, *chunk.args))
         for level, rows in zip(chunk.levels, chunk.rows, strict=True)
     ]
     return outcomes, (platform.node(), os.getpid(), threading.get_ident())

@@ -73,10 +73,12 @@ MESHES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:The levels agree to the last bit")
 @pytest.mark.parametrize("name", MESHES)
 def test_awkward_meshes(name):
     for tol in (3e-2, 1e-3, 1e-4):
-        assert_within(NumpyModel(MESHES[name], box(3), 1).run(tol=tol), LIMIT, tol)
+        assert_within(result := NumpyModel(MESHES[name], box(3), 1).run(tol=tol), LIMIT, tol)
+    assert [w.code for w in result.warnings] == ["level_ignored"] * (name == "no mesh error")
 
 
 def test_no_solve_is_repeated():
@@ -271,7 +273,7 @@ def test_a_run_that_meets_a_limit_returns_what_it_has(limit, words):
     ("f", "accuracy", "words"),
     [
         (lambda y, i: y[0] ** 2 + i, {"tol": 0.01}, "do not decay"),
-        (lambda y, i: 1e9 + y[0] ** 2, {"tol": 1e-9}, "below what float64"),
+        (lambda y, i: 1e9 + y[0] ** 2 + 0.25**i, {"tol": 1e-9}, "below what float64"),
         (lambda y, i: np.sin(y[0]), {"rtol": 0.01}, "add tol="),
     ],
 )

@@ -16,11 +16,10 @@ NORMAL = jmlmc.Normal(n=2)
 run = partial(jmlmc.mlmc, tol=0.3, cost=doubling)
 
 
-def test_a_dask_cluster_that_loses_a_worker_gives_the_serial_result(tmp_path):
-    from distributed import Client, LocalCluster
+def dask_cluster(tmp_path):
+    from distributed import LocalCluster
 
-    flag = tmp_path / "killed"
-    cluster = LocalCluster(
+    return LocalCluster(
         n_workers=2,
         threads_per_worker=1,
         processes=True,
@@ -29,13 +28,31 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_serial_result(tmp_path):
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         local_directory=str(tmp_path),
     )
-    with cluster, Client(cluster) as client:
+
+
+def test_a_dask_cluster_that_loses_a_worker_gives_the_serial_result(tmp_path):
+    from distributed import Client
+
+    flag = tmp_path / "killed"
+    with dask_cluster(tmp_path) as cluster, Client(cluster) as client:
         workers = set(client.run(os.getpid).values())
         result = run(jmlmc.external(solvers.dies_once, client), args=(str(flag),))
         plain = run(jmlmc.external(solvers.geometric, client.get_executor()))
     assert int(flag.read_text()) in workers
     serial = run(jmlmc.external(solvers.geometric))
     assert repr(result.levels) == repr(plain.levels) == repr(serial.levels)
+
+
+@pytest.mark.slow
+def test_a_sample_that_dask_has_given_up_on_is_not_tried_again(tmp_path):
+    from distributed import Client
+
+    deaths = tmp_path / "deaths"
+    with dask_cluster(tmp_path) as cluster, Client(cluster) as client:
+        sampler = jmlmc.external(solvers.dies_on_level_1, client)
+        with pytest.raises(jmlmc.SampleError, match="Sample 0 of level 1 killed its worker"):
+            jmlmc.mlmc(sampler, samples=[2, 1], cost=doubling, args=(str(deaths),))
+    assert len(deaths.read_text()) == 4
 
 
 @pytest.fixture(scope="module")
@@ -70,6 +87,6 @@ def test_mistakes_with_a_umbridge_model_are_named(url, monkeypatch):
         run(jmlmc.umbridge(url, "geometric", NORMAL), args=(1,))
     with pytest.raises(jmlmc.SampleError, match="Sample 0 of level 0 raised"):
         run(jmlmc.umbridge(url, "geometric", NORMAL, config={"mean": "no number"}))
-    monkeypatch.setitem(sys.modules, "umbridge", None)
+    monkeypatch.setitem(sys.modules, "requests", None)
     with pytest.raises(ImportError, match=r"jmlmc\[umbridge\]"):
         jmlmc.umbridge(url, "geometric", NORMAL)

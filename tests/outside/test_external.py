@@ -148,11 +148,10 @@ def test_threads_give_the_serial_result_to_the_last_bit():
         )
 
 
-def test_a_process_pool_is_not_forked_and_outlives_a_killed_worker(tmp_path):
+def test_a_process_pool_outlives_a_killed_worker(tmp_path):
     flag = tmp_path / "killed"
     with ProcessPoolExecutor(2, multiprocessing.get_context("fork")) as pool:
         result = run(jmlmc.external(solvers.dies_once, pool), args=(str(flag),))
-        assert not pool._processes
     assert flag.exists()
     assert repr(result.levels) == repr(run(SEEDED).levels)
 

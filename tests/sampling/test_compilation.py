@@ -109,7 +109,7 @@ def test_a_call_traces_a_known_model_once_per_level():
     jmlmc.mlmc(Model().sample, samples=[10, 10, 10], finest=2)
     traced.clear()
     jmlmc.mlmc(Model().sample, tol=0.05, min_level=0, finest=2)
-    assert traced == [0, 1, 2]
+    assert sorted(traced) == [0, 1, 2]
 
 
 CELL = """

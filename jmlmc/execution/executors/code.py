@@ -64,15 +64,22 @@ def _parts(value: Any) -> Iterator[Any]:
         yield from (v for k, v in vars(value).items() if k == "__call__" or not k.startswith("__"))
 
 
-def digest(f: Any) -> str:
-    """Of the Python code that `f` can reach outside of libraries, and the numbers that it reads."""
-    queue, seen, found = [f], set(), list[Any]()
+def reached(f: Any) -> Iterator[Any]:
+    """`f`, and the values that it can reach outside of libraries."""
+    queue, seen = [f], set()
     for value in islice(queue, _MOST_VALUES):
+        yield value
+        if id(value) not in seen and not isinstance(value, jax.Array | int | float | str):
+            seen.add(id(value))
+            queue += islice(_parts(value), _MOST_ITEMS)
+
+
+def digest(f: Any) -> str:
+    """Of the Python code that `f` can reach, and the numbers that it reads."""
+    found = list[Any]()
+    for value in reached(f):
         if isinstance(value, _NUMBERS):
             found.append(value)
         elif isinstance(value, types.FunctionType):
             found.append(value.__name__ if _is_library(value.__module__) else value.__code__)
-        if id(value) not in seen and not isinstance(value, jax.Array | int | float | str):
-            seen.add(id(value))
-            queue += islice(_parts(value), _MOST_ITEMS)
     return fingerprints.digest(found)

@@ -4,12 +4,14 @@ The order and the size of the chunks follow measured times. No value depends on 
 """
 
 import math
+import os
 import pickle
 import re
 import uuid
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Mapping
 from concurrent.futures import BrokenExecutor, CancelledError
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,10 +20,13 @@ from jmlmc._errors import SampleError, replay_of
 from jmlmc._indices import Index, Level
 from jmlmc._jax import compiler
 from jmlmc._layout import Layout
+from jmlmc._warnings import Message
 from jmlmc.execution import batching
 from jmlmc.execution.executors import outputs
 from jmlmc.execution.executors.reordering import ReorderBuffer
 from jmlmc.execution.executors.timing import Timing
+from jmlmc.execution.executors.watching import GivenUp, Watch
+from jmlmc.execution.source import Context
 from jmlmc.execution.waiting import Pending, Stop, never
 from jmlmc.models.external.sampler import External
 from jmlmc_kernels.calls import Chunk, Outcome, Raised
@@ -30,6 +35,8 @@ _MOST_WAITING_NUMBERS = 2**23
 _MANY_WORKERS = 16
 _SUSPECT_DEATHS, _FATAL_DEATHS = 2, 5
 _MOST_ATTEMPTS = 64
+_PARTS = 64  # of a chunk whose every try costs several workers
+_STUCK, _STUCK_SECONDS = 20, 1.0  # times the usual time, and seconds more
 
 
 class Track(NamedTuple):
@@ -65,9 +72,10 @@ class Scheduler:
     """
 
     def __init__(
-        self, sampler: External, args: tuple[Any, ...], rows: Rows, arrived: Callable[[], None]
+        self, sampler: External, args: tuple[Any, ...], rows: Rows, context: Context
     ) -> None:
-        self._sampler, self._args, self._rows, self._arrived = sampler, args, rows, arrived
+        self._sampler, self._args, self._rows, self._context = sampler, args, rows, context
+        self._watch, self._is_busy = Watch(context), False
         # The function may use JAX, in the user's precision and on the user's device.
         self._submit = compiler.with_settings(sampler.pool.submit)
         self.layout: Layout | None = None
@@ -109,10 +117,15 @@ class Scheduler:
         self._left = Counter({track: sum(map(len, parts)) for track, parts in self._todo.items()})
         self._waiting = {track: samples.start for track, samples in ranges.items()}
 
-    def advance(self) -> None:
-        """Start what can be started, and take in a chunk if one ends within a moment."""
-        while (task := self._next()) is not None:
-            self._start(task)
+    def advance(self, stop: Stop = never) -> None:
+        """Start what can be started, and take in a chunk if one ends within a moment. A late call
+        in this thread is given up if `stop()`."""
+        self._context.check_time(is_waiting=True)
+        try:
+            while (task := self._next()) is not None:
+                self._start(task, stop)
+        except GivenUp:
+            return
         self._collect()
 
     def fetch(self, ranges: Mapping[Track, range], pause: Stop = never) -> dict[Track, np.ndarray]:
@@ -124,9 +137,35 @@ class Scheduler:
         return {track: self.buffers[track].get(samples) for track, samples in ranges.items()}
 
     def close(self) -> None:
-        self.pending.cancel()
+        self._is_busy |= not all(future.done() for future in self.pending.cancel())
+        self._watch.clear()
         self._again.clear()
         self._suspects.clear()
+
+    def shut_down(self) -> None:
+        """End any workers that the library has made."""
+        self.close()
+        self._sampler.pool.close(self._is_busy)
+
+    def stuck(self) -> Message | None:
+        """A warning if the oldest call that is under way has taken far longer than its like."""
+        if (oldest := self._watch.oldest()) is None:
+            return None
+        task, seconds = oldest
+        usual, first, last = (
+            len(task.samples) * self.seconds(task.track),
+            task.samples[0],
+            task.samples[-1],
+        )
+        if seconds < _STUCK_SECONDS + _STUCK * usual:
+            return None
+        which = f"Sample {first}" if first == last else f"One of samples {first} to {last}"
+        return Message(
+            f"{which} of level {task.track.levels[0] or 0} had not ended after {seconds:.0f} s,"
+            f" where about {usual:.1g} s is usual. The result lacks it, and is biased if slow"
+            " samples are extreme ones. Pass timeout= to have it fail with its seed or inputs.",
+            "stuck_sample",
+        )
 
     def _window(self) -> float:
         return 1 if self._sampler.pool.is_inline else 2 * self.workers + 2
@@ -184,18 +223,21 @@ class Scheduler:
             del todo[track]
         return Task(track, samples[:size])
 
-    def _start(self, task: Task) -> None:
+    def _start(self, task: Task, stop: Stop) -> None:
         sampler, rows = self._sampler, self._rows(task.track, task.samples, task.attempt)
         self._inputs = max(self._inputs, rows[0][0].size)
-        name = uuid.uuid4().hex
-        chunk = Chunk(sampler.f, task.track.levels, rows, self._args, sampler.vectorised, name)
-        future, executor = self._submit(chunk)
+        given = sampler.f, task.track.levels, rows, self._args, sampler.vectorised
+        chunk = Chunk(*given, uuid.uuid4().hex, sampler.timeout, os.getpid())
+        self._watch.started(task)
+        with self._watch.interrupting(stop) if sampler.pool.is_inline else nullcontext():
+            future, executor = self._submit(chunk)
         self.pending.add(future, (task, executor))
 
     def _collect(self) -> None:
         if (future := self.pending.next_finished()) is None or future not in self.pending:
             return
         task, executor = self.pending.pop(future)
+        self._watch.ended(task)
         error = CancelledError() if future.cancelled() else future.exception()
         if error is None:
             outcomes, worker = future.result()
@@ -211,7 +253,8 @@ class Scheduler:
             for other in [
                 f for f, (_, e) in self.pending.items() if e is executor and not f.done()
             ]:
-                self._lost(self.pending.pop(other)[0], error)
+                self._watch.ended(lost := self.pending.pop(other)[0])
+                self._lost(lost, error)
 
     def _lost(self, task: Task, error: BaseException) -> None:
         """The function's own exceptions come back as values, so this one is the executor's."""
@@ -225,7 +268,16 @@ class Scheduler:
                 " as loky.get_reusable_executor."
             ) from error
         samples, deaths = task.samples, task.deaths + 1
-        if deaths < _SUSPECT_DEATHS:
+        if type(error).__name__ == "KilledWorker" and len(samples) > 1:  # Dask has tried it again
+            size = -(-len(samples) // _PARTS)
+            parts = (samples[first : first + size] for first in range(0, len(samples), size))
+            self._again.extend(task._replace(samples=part) for part in parts)
+        elif type(error).__name__ == "KilledWorker":
+            text = f"killed its worker each time that Dask tried it: {error} "
+            self._failed(
+                task, samples.start, task.track.levels[0], Raised(text, error), bool(self._seen)
+            )
+        elif deaths < _SUSPECT_DEATHS:
             self._again.append(task._replace(deaths=deaths))
         elif deaths > _SUSPECT_DEATHS and (half := len(samples) // 2):
             halves = samples[:half], samples[half:]
@@ -234,6 +286,8 @@ class Scheduler:
             self._suspects.append(task._replace(deaths=deaths))
         else:
             text = f"lost its worker {deaths} times, the last time with {error!r}. "
+            if self._sampler.timeout:
+                text += "A worker also ends itself if a call in compiled code ignores timeout. "
             if not self._seen:
                 text += (
                     "No sample has come back at all, so the workers may be unable to start or to"
@@ -260,7 +314,7 @@ class Scheduler:
         for position in [*sorted(faults), len(samples)]:
             buffer.put(samples.start + start, rows[start:position])
             start = position + 1
-        self._arrived()
+        self._context.arrived()
         if track in self._waiting:
             self._waiting[track] = buffer.reach(self._waiting[track])
         for position in sorted(faults):

@@ -9,18 +9,21 @@ from typing import Any, cast
 import numpy as np
 
 from jmlmc._addresses import PILOT
+from jmlmc._arguments import flat
 from jmlmc._errors import SampleError
 from jmlmc._indices import Index, Level, Stencil
 from jmlmc._jax import fingerprints
 from jmlmc._layout import Layout
 from jmlmc._moments import Summary
-from jmlmc._warnings import Message
+from jmlmc._warnings import Message, codes
 from jmlmc.execution import batching
-from jmlmc.execution.executors import summaries
+from jmlmc.execution.executors import forking, summaries
 from jmlmc.execution.executors.drawing import Drawing
 from jmlmc.execution.executors.reordering import ReorderBuffer
 from jmlmc.execution.executors.replay import ReplayCheck
 from jmlmc.execution.executors.scheduling import Scheduler, Track
+from jmlmc.execution.executors.timing import guessed_seconds
+from jmlmc.execution.executors.watching import Watch
 from jmlmc.execution.jobs import Failure
 from jmlmc.execution.source import Source
 from jmlmc.execution.sums import Features, Reduction
@@ -36,21 +39,38 @@ _CALL_OPERATIONS = {False: 2.0**20, True: 2.0**12}
 _CALL_SECONDS = {False: 1e-5, True: 1e-7}
 _BLOCKS = 8
 _KEPT_NUMBERS = 2**15  # of each stencil, for a statistic that may have to start again
+_CUT_SHORT = {"max_seconds", "interrupted"}
+
+
+def _level_ignored(result: Result) -> Message | None:
+    first, *finer = result.levels
+    differ = any(flat((row.mean, row.variance)).any() for row in finer)
+    # Whole numbers, such as an indicator's, agree by chance.
+    total = flat(first.mean) * first.n
+    varies = (flat(first.variance) > 0) & (abs(total - total.round()) > 1e-6)
+    if differ or not finer or not varies.any():
+        return None
+    return Message(
+        "The levels agree to the last bit in every sample, so the solver may be ignoring its level,"
+        " and then its bias is not in the error. Check that it reads the level, which a UM-Bridge"
+        ' model gets as config["level"]. If it has no levels, use jmlmc.mc.',
+        "level_ignored",
+    )
 
 
 class ExecutorSource(Source):
     """See `Source`. Once it is made, it draws with float64 enabled."""
 
     def __post_init__(self) -> None:
-        super().__post_init__()
+        with Watch(self.context).interrupting():  # the check may ask a server
+            super().__post_init__()
         self._model = model = cast(External, self.sampler.model)
         inputs, points = model.input_sampler, self.sampler.traits.points
         inputs = Randomised(inputs, points) if inputs and points else inputs
         self._drawing = Drawing(inputs, self.root, self.context.traces)
         self._nodes: dict[Track, np.ndarray] = {}
-        self._scheduler = (model.scheduler or Scheduler)(
-            model, self.args, self._rows, self.context.arrived
-        )
+        self._scheduler = (model.scheduler or Scheduler)(model, self.args, self._rows, self.context)
+        self.context.at_end(self._scheduler.shut_down)
         self._replay = ReplayCheck(model, self._scheduler)
         self._features: Features | None = None
         self._summarisers: dict[Stencil, summaries.Summariser] = {}
@@ -58,6 +78,7 @@ class ExecutorSource(Source):
         self._skipped: Counter[Stencil] = Counter()
         self._given_cost = cache(self.given_cost)
         self.cost(self.first_stencil)
+        forking.start(model.pool, model.f)
 
     def _rows(self, track: Track, samples: range, attempt: int) -> list[np.ndarray]:
         if self.at_nodes:
@@ -68,7 +89,7 @@ class ExecutorSource(Source):
         """By the user's function, or else in measured seconds. Collocation reads no clock."""
         track, least = self._track(stencil), _CALL_SECONDS[self._model.vectorised]
         if self.cost_is_traced and self.at_nodes:
-            return 2.0 ** np.sum(track.levels[0] or 0)
+            return guessed_seconds(track.levels[0])
         given = self._given_cost(track.levels)
         return given or self._scheduler.seconds(track) + least * len(track.levels)
 
@@ -91,7 +112,7 @@ class ExecutorSource(Source):
         scheduler.buffers.clear()
         scheduler.want(left)
         while any(left.values()) and not stop():
-            scheduler.advance()
+            scheduler.advance(stop)
             for index, track in tracks.items():
                 buffer = scheduler.buffers[track]
                 if ready := range(left[track].start, buffer.reach(left[track].start)):
@@ -152,7 +173,7 @@ class ExecutorSource(Source):
             if stopped or not any(left.values()):
                 return
             if not (stopped := stop()):
-                scheduler.advance()
+                scheduler.advance(stop)
                 # With all workers busy, as they are not in a pilot, but will be in a long run.
                 self.sampling_seconds = scheduler.timing.total / scheduler.workers
 
@@ -195,6 +216,11 @@ class ExecutorSource(Source):
             buffer.drop(block)
 
     def noted_in(self, result: Result) -> Result:
+        stuck = self._scheduler.stuck() if codes(result.warnings) & _CUT_SHORT else None
+        notes = filter(None, (stuck, _level_ignored(result)))
+        return self._with_skipped(replace(result, warnings=(*notes, *result.warnings)))
+
+    def _with_skipped(self, result: Result) -> Result:
         """`result` with the count, the work and the warning for any samples that were skipped."""
         if not (total := self._skipped.total()):
             return result

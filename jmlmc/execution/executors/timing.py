@@ -8,6 +8,7 @@ from jmlmc._indices import Level
 from jmlmc_kernels.calls import Outcome
 
 _LEAST_SECONDS = 1e-7
+_DEEPEST = 200  # so that a level that is a size, such as 5000, overflows nothing
 
 
 class _Total(NamedTuple):
@@ -17,7 +18,12 @@ class _Total(NamedTuple):
 
 
 def _depth(level: Level) -> int:
-    return int(np.sum(level or 0))
+    return int(min(np.sum(level or 0, dtype=float), _DEEPEST))
+
+
+def guessed_seconds(level: Level) -> float:
+    """Before any call has been timed."""
+    return 2.0 ** _depth(level)
 
 
 class Timing:
@@ -43,7 +49,7 @@ class Timing:
                 seconds, samples = seconds - longest, samples - its_samples
             return max(seconds / samples, _LEAST_SECONDS)
         if not self._totals:
-            return 2.0 ** _depth(level)
+            return guessed_seconds(level)
         nearest = min(self._totals, key=lambda known: abs(_depth(known) - _depth(level)))
         return self.seconds(nearest) * 2.0 ** (_depth(level) - _depth(nearest))
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jmlmc.models.correlations import whitening
 from jmlmc.models.distributions import CorrelatedNormal, InverseCDF, Joint, LogNormal
 from jmlmc.models.inputs import Inputs, Normal, Uniform
 
@@ -35,7 +36,7 @@ class Chart(NamedTuple):
             return jnp.stack(list(map(_invert, y, self.shift, self.scale)))
         centred = (jnp.log(y) if self.kind == "log" else y) - self.shift
         if self.kind == "mixed":
-            return jnp.matmul(np.linalg.pinv(self.scale, 1e-7), centred, precision="highest")
+            return jnp.matmul(whitening(self.scale)[0], centred, precision="highest")
         return centred / np.where(self.scale > 0, self.scale, np.inf)
 
 
@@ -86,17 +87,12 @@ def _chart(inputs: Inputs) -> Chart:
     raise TypeError(f"misc has no nodes for inputs={inputs!r}. Declare them with InverseCDF.")
 
 
-def _parts(inputs: Inputs) -> list[Inputs]:
-    if isinstance(inputs, Joint):
-        return [leaf for part in inputs.parts for leaf in _parts(part)]
-    return [inputs]
-
-
 class Coordinates:
     """The standard inputs of a declaration."""
 
     def __init__(self, inputs: Inputs) -> None:
-        self.inputs, self.n, self._parts = inputs, inputs.n, _parts(inputs)
+        self.inputs, self.n = inputs, inputs.n
+        self._parts = inputs.leaves if isinstance(inputs, Joint) else [inputs]
         self.charts = tuple(map(_chart, self._parts))
         self.normal = np.concatenate([chart.normal for chart in self.charts])
 

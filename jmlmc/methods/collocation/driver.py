@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Callable
-from contextlib import closing, nullcontext
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -30,6 +30,7 @@ from jmlmc.models.protocol import Sampler
 from jmlmc.planning import index_sets
 from jmlmc.planning.index_sets import IndexSet
 from jmlmc.planning.stopping import Reason
+from jmlmc.run import sizes
 from jmlmc.run.model_bias import model_bias
 from jmlmc.run.options import Options
 from jmlmc.run.resuming import Earlier, earlier_runs
@@ -93,11 +94,16 @@ class Driver:
         options.check(self._width, None)
         self._supervisor = supervisor = Supervisor("misc", options)
         self._run: Run | None = None
-        given = self.sampler, self.to_level, options.base(self._width), options.key, options.args
-        self._source = opening.source_type(self.sampler)(*given, supervisor, at_nodes=True)
-        is_external = opening.is_external(self.sampler)  # its solver may need the whole GPU
-        with closing(self._source), workers.on_host() if is_external else nullcontext():
+        with ExitStack() as self._exits:
             return supervisor.run(self)
+
+    def _open(self) -> None:
+        options = self.options
+        given = self.sampler, self.to_level, options.base(self._width), options.key, options.args
+        self._source = opening.source_type(self.sampler)(*given, self._supervisor, at_nodes=True)
+        self._exits.callback(self._source.close)
+        if opening.is_external(self.sampler):  # its solver may need the whole GPU
+            self._exits.enter_context(workers.on_host())
 
     def _start(self, solves: Solves) -> None:
         """Learn what names the model, beside the traces that it may have."""
@@ -117,6 +123,7 @@ class Driver:
             solves.setup = _COMPILE_OPERATIONS if source.cost_is_traced else _COMPILE_CELLS
 
     def finish(self) -> CollocationResult:
+        self._open()
         options, source, traits = self.options, self._source, self.sampler.traits
         solves = Solves(source, self._supervisor)
         family = _family(self.index_set, self.axes, solves.widest.n)
@@ -128,6 +135,8 @@ class Driver:
         self._identity = _identity(solves)
         gauge = Gauge(options.norm, source.layout, traits.extent)
         settings = options.settings(self._width, deepest, gauge.layout, self.to_level)
+        sizes.require_few_components(source, source.layout.size)
+        sizes.require_feasible(source, settings, None)
         alpha = _FASTEST_ALPHA if settings.rates.alpha is None else settings.rates.alpha
         most = math.inf if deepest is None or settings.exact else deepest
         fastest = np.broadcast_to(2.0**-alpha, self._width)
@@ -187,7 +196,8 @@ class Driver:
     def _result(self, run: Run, reason: Reason) -> CollocationResult:
         result = assemble(run, reason, self._kept(run), self._supervisor.seconds)
         warnings = (*self._warnings, *result.warnings)
-        return replace(result, warnings=warnings, work=result.work + self._pilots.work)
+        result = replace(result, warnings=warnings, work=result.work + self._pilots.work)
+        return cast(CollocationResult, self._source.noted_in(result))
 
     def so_far(self, reason: Reason) -> CollocationResult | None:
         if self._run is None or not self._run.whole:

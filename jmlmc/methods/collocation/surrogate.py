@@ -10,8 +10,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jmlmc import _checks
+from jmlmc._arguments import as_real
 from jmlmc._layout import Layout
 from jmlmc.methods.collocation.coordinates import Chart
+
+_ROUNDING_UNITS = 4  # a spread of fewer last digits is no variation
 
 
 class Shares(NamedTuple):
@@ -55,7 +58,7 @@ class Surrogate:
         return np.concatenate([chart.normal for chart in self._charts])
 
     def __call__(self, y: ArrayLike) -> Any:
-        y, normal = jnp.asarray(y, float), self._normal
+        y, normal = as_real("y", y), self._normal
         if y.shape != normal.shape:
             raise ValueError(
                 f"y must have shape {normal.shape}, not {y.shape}. For many points, use jax.vmap."
@@ -96,11 +99,13 @@ class Surrogate:
             )
         squares = self._coefficients**2
         squares[0] = 0
-        return squares / np.maximum(squares.sum(axis=0), 1e-300)
+        rounding = _ROUNDING_UNITS * np.repeat(self._layout.epsilons, self._layout.sizes)
+        varies = squares.sum(axis=0) > (rounding * self._coefficients[0]) ** 2
+        return varies * squares / np.maximum(squares.sum(axis=0), 1e-300)
 
     @property
     def sobol(self) -> Shares:
-        """The first-order and total Sobol' indices. They are 0 for a constant."""
+        """The first-order and total Sobol' indices. They are 0 for a constant, up to rounding."""
         shares, layout, moved = self._shares(), self._layout, self._degrees > 0
 
         def summed(counted: np.ndarray) -> Any:

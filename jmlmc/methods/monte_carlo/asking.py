@@ -16,6 +16,7 @@ from jmlmc._errors import SampleError
 from jmlmc._indices import Level
 from jmlmc.execution.executors import outputs
 from jmlmc.execution.executors.scheduling import Scheduler, Task, Track, Unanswered
+from jmlmc.execution.waiting import Stop
 from jmlmc.methods.monte_carlo.estimators import mc, mimc, mlmc
 from jmlmc.methods.monte_carlo.quasi import miqmc, mlqmc, qmc
 from jmlmc.methods.monte_carlo.state import Exchange, State
@@ -86,7 +87,7 @@ class _Asking(Scheduler):
         sample = f"{index}-{task.samples.start}" + f"r{attempt}" * bool(attempt)
         return [f"{sample}-{_joined(level)}" for level in task.track.levels]
 
-    def _start(self, task: Task) -> None:
+    def _start(self, task: Task, stop: Stop) -> None:
         told, levels, ids = self._sampler, task.track.levels, self._ids(task, task.attempt)
         if all(name in told.answers for name in ids):
             values = [told.answers[name] for name in ids]

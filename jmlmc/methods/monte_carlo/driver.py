@@ -26,13 +26,12 @@ from jmlmc.planning.assessment import Assessment
 from jmlmc.planning.stopping import Reason
 from jmlmc.planning.store import Checks, SampleStore
 from jmlmc.results.result import Result
+from jmlmc.run import sizes
 from jmlmc.run.options import Options
 from jmlmc.run.resuming import Earlier, earlier_runs
 from jmlmc.run.supervisor import Supervisor
 from jmlmc.statistics.estimand import Estimand, serving
 from jmlmc.statistics.kinds import Parametric
-
-_ENOUGH = 4  # samples on every level, before a checkpoint holds an estimate beside them
 
 
 @dataclass(eq=False)
@@ -100,6 +99,8 @@ class Driver:
         source = self.source
         sampler = self._sampler
         supervisor = self._supervisor
+        points = sum(each._size for each in jax.tree.leaves(options.statistic))
+        sizes.require_few_components(source, max(points, 1) * source.layout.size)
         estimand = Estimand.of(options.statistic, options.norm, sampler, source.layout)
         layout, last_level = (estimand or source).layout, sampler.traits.last_level
         # One axis may go as deep as all of them together may.
@@ -112,6 +113,7 @@ class Driver:
             gradual=estimand is not None,
             expensive=settings.expensive or self._is_external,
         )
+        sizes.require_feasible(source, settings, settings.counts)
         goal, then = resuming.goal_of(settings), earlier and earlier.state
         loop = earlier and resuming.start(earlier, settings, goal, self.phased)
 
@@ -183,13 +185,10 @@ class Driver:
         result = self._fields.noted_in(assemble(run, assessment, reason, state))
         return self.source.noted_in(replace(result, warnings=(*self._warnings, *result.warnings)))
 
-    def so_far(self, reason: Reason, least: int = 1) -> Result | None:
+    def so_far(self, reason: Reason) -> Result | None:
         if (run := self.run) is None or run.store.base not in run.store.summaries:
             return None
-        is_thin = min(map(run.store.count, run.store.summaries)) < least
-        return None if is_thin else self._result(run, run.assess(), reason)
+        return self._result(run, run.assess(), reason)
 
     def state(self) -> Result | State | None:
-        return self._start and (
-            self.so_far(Reason.INTERRUPTED, _ENOUGH) or self._state(self._start)
-        )
+        return self._start and (self.so_far(Reason.INTERRUPTED) or self._state(self._start))

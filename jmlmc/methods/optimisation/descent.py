@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from jmlmc._arguments import Split, flat
@@ -12,6 +11,7 @@ from jmlmc.methods.optimisation.gradients import Estimate, Gradients
 from jmlmc.methods.optimisation.journal import LOOSE, Journal, Optimum
 from jmlmc.methods.optimisation.problem import Constraint, Problem
 from jmlmc.methods.optimisation.projection import project
+from jmlmc.methods.optimisation.stepping import Stepper
 from jmlmc.models.functions import as_sampler
 from jmlmc.models.protocol import SamplerLike
 from jmlmc.statistics import kinds
@@ -97,12 +97,8 @@ class _Descent:
     def search(self, optimiser: Any) -> bool:
         problem, journal = self.problem, self.journal
 
-        @jax.jit
-        def update(x: Any, state: Any, value: Any, gradient: Any, args: Split) -> tuple[Any, Any]:
-            model = self.gradients.model(x, value, gradient, args.tree)
-            return optimiser.update(gradient, state, x, value=value, grad=gradient, value_fn=model)
-
-        x, args, state = problem.start, Split.of(journal.args), None
+        stepper = Stepper(optimiser, self.gradients.model, Split.of(journal.args))
+        x, has_moved = problem.start, True
         while True:
             estimate, free, error = self.measure(x)
             residual = float(np.linalg.norm(free)) + error
@@ -116,11 +112,17 @@ class _Descent:
             if done or not more:
                 return done
             here, gradient = problem.design(x, others=False), problem.design(free, others=False)
-            if len(journal.steps) == 1:  # only now, so that a wrong argument compiles nothing
-                state = optimiser.init(jax.tree.map(jax.numpy.asarray, here))
-            change, state = update(here, state, float(estimate.values[0]), gradient, args)
-            if not np.isfinite(step := flat(change)).all():
+            given = here, float(estimate.values[0]), gradient
+            if not np.isfinite(step := flat(stepper.step(*given))).all():
                 journal.stop("The optimiser's update was not finite. Lower its learning rate.")
+                return False
+            had_moved, has_moved = has_moved, bool(step.any() or not free.any())
+            left = journal.max_steps - len(journal.steps)
+            if not (had_moved or has_moved or stepper.would_move(*given, left)):
+                journal.stop(
+                    "The optimiser's updates have become zero, as when a schedule has reached 0."
+                    " Lengthen the schedule, or let it end above 0."
+                )
                 return False
             x = self.feasible(x + step, x, estimate)
 
@@ -163,11 +165,9 @@ def minimise(
     Returns:
         An `Optimum`. At a limit it has `converged=False`, and a `ConvergenceWarning` is raised.
     """
-    import optax
-
     if not (hasattr(optimiser, "init") and hasattr(optimiser, "update")):
         raise TypeError(f"optimiser must be one like optax.adam(0.05), not {optimiser!r}.")
     problem = Problem(x0, statistic, output, bounds, constraints)
     journal = Journal("minimise", estimator, tol, max_steps, options)
     descent = _Descent(Gradients(as_sampler(sampler), problem, journal), problem, journal)
-    return journal.optimum(lambda: descent.search(optax.with_extra_args_support(optimiser)))
+    return journal.optimum(lambda: descent.search(optimiser))

@@ -1,8 +1,7 @@
 """A model behind a UM-Bridge server."""
 
-import json
-import time
 from collections.abc import Callable, Mapping
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -10,19 +9,22 @@ import numpy as np
 from jmlmc import _checks
 from jmlmc._arguments import Args
 from jmlmc._indices import Level
+from jmlmc.models.external import server
 from jmlmc.models.external.pools import Pool
-from jmlmc.models.external.sampler import External
+from jmlmc.models.external.sampler import External, checked_timeout
 from jmlmc.models.inputs import Inputs, check_inputs
-
-_WAITS = (0.1, 1.0, 5.0)  # for a server, or a worker behind its balancer, to come back
 
 
 class _Model:
-    """`f(y, level, *args)` through the official client."""
+    """`f(y, level, *args)`, as requests to the server."""
 
-    def __init__(self, client: Any, config: Any) -> None:
-        self._client, self._config = client, config
+    def __init__(self, url: str, name: str, config: Any, timeout: float | None) -> None:
+        self._url, self._name, self._config, self._timeout = url, name, config, timeout
         self._sizes: dict[str, list[int]] = {}
+
+    def ask(self, what: str, **body: Any) -> dict[str, Any]:
+        body = {"name": self._name, **body}
+        return server.ask(f"{self._url}/{what}", body, self._timeout, server.WAITS)
 
     def config(self, rest: Args) -> dict[str, Any]:
         """For a call with `rest` after `y`."""
@@ -31,26 +33,15 @@ class _Model:
         return {**self._config, "level": rest[0]} if rest else dict(self._config)
 
     def sizes(self, config: dict[str, Any]) -> list[int]:
-        if (name := json.dumps(config)) not in self._sizes:
-            self._sizes[name] = self._client.get_input_sizes(config)
+        if (name := server.as_json(config)) not in self._sizes:
+            self._sizes[name] = self.ask("InputSizes", config=config)["inputSizes"]
         return self._sizes[name]
 
-    def _evaluate(self, y: np.ndarray, config: dict[str, Any]) -> list[list[float]]:
-        parts = np.split(y, np.cumsum(self.sizes(config))[:-1])
-        return self._client([part.tolist() for part in parts], config)
-
     def __call__(self, y: np.ndarray, *rest: Any) -> Any:
-        from requests.exceptions import ChunkedEncodingError, ConnectionError
-
         config = self.config(rest)
-        for wait in (*_WAITS, None):
-            try:
-                outputs = [np.array(vector) for vector in self._evaluate(y, config)]
-                break
-            except (ConnectionError, ChunkedEncodingError):
-                if wait is None:
-                    raise
-                time.sleep(wait)
+        parts = np.split(y, np.cumsum(self.sizes(config))[:-1])
+        answer = self.ask("Evaluate", input=parts, config=config)
+        outputs = [np.array(vector, float) for vector in answer["output"]]  # null is NaN
         outputs = [vector[0] if vector.shape == (1,) else vector for vector in outputs]
         return outputs[0] if len(outputs) == 1 else tuple(outputs)
 
@@ -58,8 +49,8 @@ class _Model:
 class _Bridge(External):
     f: _Model
 
-    def __init__(self, client: Any, config: Any, pool: Pool, inputs: Any, skip: bool) -> None:
-        super().__init__(_Model(client, config), pool, inputs, False, skip)
+    def __init__(self, model: _Model, config: Any, pool: Pool, inputs: Any, *failures: Any) -> None:
+        super().__init__(model, pool, inputs, False, *failures)
         self._config = config
 
     def check(self, level: Level, args: Args) -> None:
@@ -86,6 +77,7 @@ def umbridge(
     config: Mapping[str, Any] | Callable[..., dict[str, Any]] | None = None,
     workers: int | None = None,
     skip_failed: bool = False,
+    timeout: float | None = None,
 ) -> External:
     """The model `name` of a UM-Bridge server, as an `external` sampler.
 
@@ -100,21 +92,23 @@ def umbridge(
         config: Sent with each request, with the level added as `"level"`. Or a function
             `config(level, *args)` that gives the whole config.
         workers: As for `external`, like `skip_failed`.
+        timeout: The seconds after which a request is given up, and its sample fails.
     """
     inputs = check_inputs(inputs)
     if not (config is None or isinstance(config, Mapping) or callable(config)):
         raise TypeError(f"config must be a dict or a function of the level, not {config!r}.")
-    pool = Pool(executor, workers)
+    if not isinstance(url, str) or not url.startswith(("http://", "https://")):
+        raise ValueError(f'url must be like "http://127.0.0.1:4242", not {url!r}.')
+    pool, timeout, url = Pool(executor, workers), checked_timeout(timeout), url.rstrip("/")
+    if find_spec("requests") is None:
+        raise ImportError('jmlmc.umbridge needs pip install "jmlmc[umbridge]".')
     try:
-        import umbridge as official
-    except ImportError as error:
-        raise ImportError('jmlmc.umbridge needs pip install "jmlmc[umbridge]".') from error
-    url = url.rstrip("/")
-    try:
-        names = official.supported_models(url)
+        info = server.ask(f"{url}/Info", None, timeout, server.WAITS[:2])
     except OSError as error:
         raise ConnectionError(f"No UM-Bridge server answers at url={url!r}. Start it.") from error
-    client = official.HTTPModel(url, _checks.choice("name", name, names))
-    if not client.supports_evaluate():
+    if info.get("protocolVersion") != 1:
+        raise ValueError(f"The server at url={url!r} does not speak version 1.0 of UM-Bridge.")
+    model = _Model(url, _checks.choice("name", name, info["models"]), config or {}, timeout)
+    if not model.ask("ModelInfo")["support"].get("Evaluate"):
         raise ValueError(f"The model name={name!r} does not support Evaluate. Name one that does.")
-    return _Bridge(client, config or {}, pool, inputs, skip_failed)
+    return _Bridge(model, config or {}, pool, inputs, skip_failed, timeout)

@@ -1,5 +1,6 @@
 """A sampler that is ordinary Python."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -22,6 +23,11 @@ def _itself(y: Array, level: Level = None) -> Array:
     return y
 
 
+def checked_timeout(timeout: Any) -> float | None:
+    seconds = math.inf if timeout is None else _checks.positive("timeout", timeout, infinite=True)
+    return None if seconds == math.inf else seconds
+
+
 class External(Function):
     """See `external`.
 
@@ -32,10 +38,18 @@ class External(Function):
 
     repeatable = True
     scheduler: Any = None
+    timeout: float | None = None
 
     def __init__(
-        self, f: Callable[..., Any], pool: Pool, inputs: Any, vectorised: bool, skip_failed: bool
+        self,
+        f: Callable[..., Any],
+        pool: Pool,
+        inputs: Any,
+        vectorised: bool,
+        skip_failed: bool,
+        timeout: float | None = None,
     ) -> None:
+        self.timeout = checked_timeout(timeout)
         self.first_parameter = "seed" if inputs is None else "y"
         super().__init__(f)
         self.pool, self.inputs = pool, None if inputs is None else check_inputs(inputs)
@@ -99,6 +113,7 @@ def external(
     vectorised: bool = False,
     workers: int | None = None,
     skip_failed: bool = False,
+    timeout: float | None = None,
 ) -> External:
     """A sampler that is ordinary Python and is never traced: NumPy, a subprocess, a remote solver.
 
@@ -110,8 +125,8 @@ def external(
             `numpy.random.default_rng`, the same on each level of one sample. It returns a scalar,
             an array or a pytree, which must depend on nothing random but the seed.
         executor: Any `concurrent.futures.Executor`, a Dask `Client`, or a function that makes
-            either, which is called again if a dead worker breaks it. By default `f` runs in the
-            calling thread.
+            either, which is called again if a dead worker breaks it. What a function makes is
+            shut down when the run ends. By default `f` runs in the calling thread.
         inputs: As for `from_inputs`. `f` then gets a float64 array `y` in place of `seed`, and the
             QMC estimators take the sampler too.
         vectorised: `f` gets many samples at once: `y` has shape `(samples, n)`, and each array
@@ -120,6 +135,8 @@ def external(
         skip_failed: Draw another sample in place of one that raises, crashes its worker, or gives
             NaN or the wrong shape. That biases the result, which counts them, warns, and is not
             converged.
+        timeout: The seconds after which one call of `f` is given up, and its sample fails. Time in
+            the executor's queue does not count. With `vectorised`, it is for each row.
 
     Example:
         >>> import numpy as np, jmlmc
@@ -133,4 +150,4 @@ def external(
     """
     if isinstance(executor, Inputs):
         raise TypeError(f"The second argument is the executor. Write inputs={executor!r}.")
-    return External(f, Pool(executor, workers), inputs, vectorised, skip_failed)
+    return External(f, Pool(executor, workers), inputs, vectorised, skip_failed, timeout)

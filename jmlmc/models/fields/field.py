@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmlmc import _boxes, _checks
+from jmlmc._arguments import as_real
 from jmlmc.models.inputs import Normal
 from jmlmc_kernels.fields.covariance import Covariance, Measurements
 from jmlmc_kernels.grid import Grid
@@ -46,7 +47,7 @@ class Field:
         """The field at the points whose coordinate `i` is `x[i]`. It ignores `args`."""
         if (grid := _boxes.grid_of(x)) is not None:
             return self.mean + self._on_grid(grid, self._own(y))
-        points = jnp.asarray(x, float)
+        points = as_real("x", x)
         if points.shape[:1] != (self.dim,):
             raise ValueError(
                 f"x must have one row for each of the field's dim={self.dim} axes, but has shape"
@@ -94,7 +95,7 @@ class Field:
         return field
 
     def _own(self, y: ArrayLike) -> Array:
-        y = jnp.asarray(y, float)
+        y = as_real("y", y)
         if y.ndim != 1 or len(y) < self.inputs.n:
             raise ValueError(
                 f"The field needs {self.inputs.n} standard normal inputs, but y has shape"

@@ -57,6 +57,8 @@ class _Maps(NamedTuple):
     shares: Sparse
     # From the nodes to the pieces of the mesh that have no held node.
     floating: Sparse | None
+    # The piece that each node is in, if several pieces have held nodes.
+    pieces: Any = None
 
 
 class Equation:
@@ -113,6 +115,7 @@ class Equation:
                 maps,
                 Sparse.of(shares),
                 Sparse.of(csr(1.0, numbers, loose, (len(names), size))) if self.floats else None,
+                piece if len(np.unique(piece[holders > 0])) > 1 else None,
             )
         )
 
@@ -168,6 +171,17 @@ def _flow(maps: _Maps, weights: Array, load: Array, values: Array, leaving: Arra
     return (abs(load) + abs(weights[-len(load) :] * values) + maps.held * abs(leaving)).sum()
 
 
+def _middle(maps: _Maps, lift: Array) -> Array:
+    """Of the held values. A start from there leaves nothing to round on a piece of the mesh whose
+    boundary is all at one value, and through which nothing flows."""
+    low, high = jnp.where(maps.held, lift, np.inf), jnp.where(maps.held, lift, -np.inf)
+    if maps.pieces is None:
+        return (low.min() + high.max()) / 2
+    low = jax.ops.segment_min(low, maps.pieces, len(lift))[maps.pieces]
+    high = jax.ops.segment_max(high, maps.pieces, len(lift))[maps.pieces]
+    return jnp.where(low <= high, (low + high) / 2, 0)
+
+
 def _balance(
     maps: _Maps, weights: Array, load: Array, lift: Array | None, solve: Callable[..., Array]
 ) -> tuple[Array, Array]:
@@ -190,10 +204,6 @@ def _balance(
         change = solve(weights, needed * leaving)
         return values + change, leaving - linear.product(level.pattern, weights, change)
 
-    # Starting from the middle leaves nothing to round if the boundary is all at one value.
-    middle = (
-        lift.min(where=maps.held, initial=np.inf) + lift.max(where=maps.held, initial=-np.inf)
-    ) / 2
-    start = jnp.where(level.free, jax.lax.stop_gradient(middle), lift)
+    start = jnp.where(level.free, _middle(maps, jax.lax.stop_gradient(lift)), lift)
     values, leaving = jax.lax.scan(improve, start, jnp.arange(2) == 0)
     return values, leaving[-1]

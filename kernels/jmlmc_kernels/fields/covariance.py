@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 # From here on the Bessel function overflows at small distances.
 LARGEST_FINITE_SMOOTHNESS = 30
 
+_VAGUE = 10  # standard deviations of the field
+
 
 @dataclasses.dataclass(frozen=True)
 class Covariance:
@@ -57,13 +59,16 @@ class Measurements(NamedTuple):
 
     def whitener(self, covariance: np.ndarray) -> np.ndarray:
         """A matrix that makes the values standard normal, given the field's covariance there."""
-        variances, directions = np.linalg.eigh(covariance + np.diag(self.noise**2))
+        # A value whose error dwarfs the field's own spread is taken in units of that error.
+        units = np.maximum(self.noise / (_VAGUE * np.sqrt(covariance.max())), 1)
+        whole = (covariance + np.diag(self.noise**2)) / units / units[:, None]
+        variances, directions = np.linalg.eigh(whole)
         if not variances[0] > 1e-10 * variances[-1]:
             raise ValueError(
                 "points lie too close together for this covariance to tell them apart. Merge them,"
                 " or give the measurement error as noise=."
             )
-        return directions.T / np.sqrt(variances)[:, None]
+        return directions.T / np.sqrt(variances)[:, None] / units
 
     def decorrelated(self, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A `whitener` that also makes the errors independent, and a divisor for each of its rows.

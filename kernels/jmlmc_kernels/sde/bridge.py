@@ -20,7 +20,7 @@ from jax import Array, lax
 
 from jmlmc_kernels.normals import to_normal, to_uniform
 from jmlmc_kernels.sde.loop import repeat
-from jmlmc_kernels.sde.paths import Draw, Path, Simulation
+from jmlmc_kernels.sde.paths import Draw, Path, Records, Simulation
 from jmlmc_kernels.target import for_accelerator
 
 _DEPTHS = 32
@@ -36,6 +36,7 @@ class _Walk(NamedTuple):
     stops: Array
     pending: Array
     paths: list[Path]
+    records: Records
 
 
 def _split(whole: Array, detail: Array, share: Any) -> tuple[Array, Array]:
@@ -100,11 +101,19 @@ class Bridge:
 
     def _share(self, steps: Array, start: Array, middle: Array, stop: Array) -> Array:
         """The part of the time from step `start` to `stop` that has passed at `middle`."""
-        lengths = jnp.diff(self.simulation.knots)
+        knots = self.simulation.knots
         # Steps are counted in integers: a difference of times would lose a fine step's digits.
-        passed = jnp.stack([start, middle, stop])[:, None] - steps * jnp.arange(len(lengths))
-        passed = jnp.clip(passed, 0, steps)
-        part, whole = ((passed[1:] - passed[0]) * lengths).sum(axis=1)
+        numbers = jnp.stack([start, middle, stop])
+        if len(knots) == 2:
+            passed = (jnp.minimum(numbers, steps) - start) * (knots[1] - knots[0])
+        else:
+            interval = jnp.minimum(numbers // steps, len(knots) - 2)
+            inside = jnp.minimum(numbers - interval * steps, steps)
+            lengths, first = knots[interval + 1] - knots[interval], interval[0]
+            across = (steps - inside[0]) * lengths[0] + inside * lengths
+            across += steps * (knots[interval] - knots[first + 1])
+            passed = jnp.where(interval == first, (inside - inside[0]) * lengths, across)
+        _, part, whole = passed
         return jnp.where(whole > 0, part / jnp.where(whole > 0, whole, 1), 0.5)
 
     def _walk(
@@ -151,6 +160,7 @@ class Bridge:
                 lax.dynamic_update_index_in_dim(walk.stops, next_stop, next_depth, 0),
                 pending,
                 paths,
+                self.simulation.recorded(walk.records, paths, start, steps),
             )
 
         simulation, samples = self.simulation, self.end.shape[-1]
@@ -158,9 +168,11 @@ class Bridge:
         normal = self.end.reshape(*simulation.equation.noise_shape, samples)
         stops, pending = jnp.full(_DEPTHS, total), jnp.zeros((_DEPTHS, *normal.shape), normal.dtype)
         paths = [simulation.start(samples)] * count
-        root = _Walk(jnp.uint32(1), jnp.int32(0), normal, stops, pending, paths)
+        root = _Walk(
+            jnp.uint32(1), jnp.int32(0), normal, stops, pending, paths, simulation.blank(paths)
+        )
         # The count is to split into equal stretches or blocks. One visit more changes no path.
         is_exact = isinstance(total, Array) and not selects
         visits = 2 * total - 1 if is_exact else 2 * total.astype(jnp.uint32)
-        ends = repeat(visits, draws_per_step / 2, visit, root).paths
-        return [simulation.finish(path) for path in ends]
+        end = repeat(visits, draws_per_step / 2, visit, root)
+        return simulation.finish(end.paths, end.records)

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jmlmc_kernels.bits import Stream, key_words, word_pair
 from jmlmc_kernels.normals import to_normal, to_uniform
@@ -29,6 +29,10 @@ class Path(NamedTuple):
 
     x: Any
     tracked: list[Any]
+
+
+Records = list[list[Array | None]]
+"""For each path and each tracker that records: its state at every knot."""
 
 
 class Draw(NamedTuple):
@@ -54,14 +58,15 @@ class Simulation:
         """One path per key, with `steps` steps in each interval."""
         total = steps * (len(self.knots) - 1)
 
-        def two_steps(trip: Array, paths: list[Path], draws: list[Draw]) -> list[Path]:
-            # A hash gives two words, so a trip takes two steps, and drops the second past the end.
-            first, second = 2 * trip, jnp.minimum(2 * trip + 1, total - 1)
-            one = self.advance(paths[0], first, steps, draws[:1])
-            two = self.advance(one, second, steps, draws[1:])
-            return [jax.tree.map(partial(jnp.where, second > first), two, one)]
+        def first(trip: Array, paths: list[Path], draws: list[Draw]) -> list[Path]:
+            return [self.advance(paths[0], 2 * trip, steps, draws[:1])]
 
-        return self._loop(keys, (total + 1) >> 1, 2, two_steps, 1)[0]
+        def second(trip: Array, paths: list[Path], draws: list[Draw]) -> list[Path]:
+            path = self.advance(paths[0], jnp.minimum(2 * trip + 1, total - 1), steps, draws[1:])
+            return [jax.tree.map(partial(jnp.where, 2 * trip + 1 < total), path, paths[0])]
+
+        # A hash gives two words, so a trip takes two steps, and drops the second past the end.
+        return self._loop(keys, steps, (total + 1) >> 1, 2, [first, second], 1)[0]
 
     def coupled(self, keys: Array, steps: Array, refinement: int, antithetic: bool) -> list[Path]:
         """The coarse paths with `steps` steps in each interval, then the fine paths.
@@ -70,7 +75,8 @@ class Simulation:
         step in reverse order (Giles and Szpruch).
         """
         trips = steps * (len(self.knots) - 1)
-        return self._loop(keys, trips, refinement, partial(self.coarse_step, steps), 2 + antithetic)
+        step = partial(self.coarse_step, steps)
+        return self._loop(keys, steps, trips, refinement, [step], 2 + antithetic)
 
     def coarse_step(
         self, steps: Array, number: Array, paths: list[Path], draws: list[Draw]
@@ -93,38 +99,69 @@ class Simulation:
         start = Path(self.x0, [tracker.start for tracker in self.trackers])
         return jax.vmap(lambda: start, out_axes=-1, axis_size=samples)()
 
-    def finish(self, paths: Path) -> Path:
+    def blank(self, paths: list[Path]) -> Records:
+        """The records of `paths` that have taken no step."""
+        return [
+            [
+                jnp.broadcast_to(state, (len(self.knots), *state.shape))
+                if tracker.records
+                else None
+                for tracker, state in zip(self.trackers, path.tracked, strict=True)
+            ]
+            for path in paths
+        ]
+
+    def recorded(self, records: Records, paths: list[Path], number: Array, steps: Array) -> Records:
+        """Note `paths` at the end of the interval of step `number`, whose last step has the last
+        word. This writes in place. Under `vmap` or a branch, each step would copy the records."""
+
+        def write(record: Array | None, state: Array) -> Array | None:
+            if record is None:
+                return None
+            return lax.dynamic_update_index_in_dim(record, state, number // steps + 1, 0)
+
+        return [
+            list(map(write, own, path.tracked)) for own, path in zip(records, paths, strict=True)
+        ]
+
+    def finish(self, paths: list[Path], records: Records) -> list[Path]:
         """The trackers' final values, with the samples moved to the first axis."""
 
-        def one(path: Path) -> Path:
-            pairs = zip(self.trackers, path.tracked, strict=True)
-            return Path(path.x, [tracker.finish(state) for tracker, state in pairs])
+        def one(path: Path, own: list[Array | None]) -> Path:
+            each = zip(self.trackers, path.tracked, own, strict=True)
+            return Path(path.x, [t.finish(record if t.records else s) for t, s, record in each])
 
-        return jax.vmap(one, in_axes=-1)(paths)
+        return list(map(jax.vmap(one, in_axes=-1), paths, records))
 
     def _loop(
         self,
         keys: Array,
+        steps: Array,
         trips: Array,
         draws_per_trip: int,
-        body: Callable[[Array, list[Path], list[Draw]], list[Path]],
+        stages: Sequence[Callable[[Array, list[Path], list[Draw]], list[Path]]],
         count: int,
     ) -> list[Path]:
+        """In each trip, each of the `stages` takes one of an interval's `steps`."""
         key = jax.vmap(key_words)(keys)
 
-        def trip(i: Array, paths: list[Path]) -> list[Path]:
-            draws = self._draw(key, i, draws_per_trip)
-            return jax.vmap(partial(body, i), in_axes=-1, out_axes=-1)(paths, draws)
+        def trip(i: Array, state: tuple[list[Path], Records]) -> tuple[list[Path], Records]:
+            (paths, records), draws = state, self._draw(key, i, draws_per_trip)
+            for k, stage in enumerate(stages):
+                paths = jax.vmap(partial(stage, i), in_axes=-1, out_axes=-1)(paths, draws)
+                if any(tracker.records for tracker in self.trackers):
+                    records = self.recorded(records, paths, len(stages) * i + k, steps)
+            return paths, records
 
-        ends = repeat(trips, draws_per_trip, trip, [self.start(len(keys))] * count)
-        return [self.finish(path) for path in ends]
+        start = [self.start(len(keys))] * count
+        return self.finish(*repeat(trips, draws_per_trip, trip, (start, self.blank(start))))
 
-    def _clock(self, step: Array, steps: Array) -> tuple[Array, Array, Array]:
-        """The time, length and interval of step number `step`."""
+    def _clock(self, step: Array, steps: Array) -> tuple[Array, Array]:
+        """The time and length of step number `step`."""
         interval = step // steps if len(self.knots) > 2 else np.int32(0)
         start = self.knots[interval]
         dt = (self.knots[interval + 1] - start) / steps.astype(start.dtype)
-        return start + dt * (step - interval * steps).astype(dt.dtype), dt, jnp.asarray(interval)
+        return start + dt * (step - interval * steps).astype(dt.dtype), dt
 
     def _draw(self, key: tuple[Array, Array], trip: Array, count: int) -> list[Draw]:
         """The randomness of one trip's `count` fine steps, an even number."""
@@ -150,7 +187,7 @@ class Simulation:
 
     def advance(self, path: Path, number: Array, steps: Array, draws: Sequence[Draw]) -> Path:
         """Take one step that spans all of `draws`."""
-        t, dt, interval = self._clock(number, steps)
+        t, dt = self._clock(number, steps)
         parts = [draw.normal * jnp.sqrt(dt / len(draws)) for draw in draws]
         dw = sum(parts[1:], parts[0])
         x_next = self.scheme(self.equation, t, dt, path.x, dw)
@@ -160,7 +197,7 @@ class Simulation:
         # the levels would not telescope.
         if sum(tracker.bridges for tracker in self.trackers) > 1:
             parts, draws = [dw], draws[:1]
-        step = partial(Step, t, dt, path.x, x_next, interval)
+        step = partial(Step, t, dt, path.x, x_next)
         noise = partial(self.equation.noise, t, path.x)
         tracked = [
             tracker.update(state, step(noise, parts, [draw.uniforms[i] for draw in draws], area))

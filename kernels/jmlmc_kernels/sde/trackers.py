@@ -18,14 +18,13 @@ class Step(NamedTuple):
 
     `parts` are Brownian increments over equal parts of the step, and `uniforms` has one draw
     for each part. `area`, if it is drawn, is the time integral of the Brownian motion above its
-    chord. `interval` counts the dates that the path has passed.
+    chord.
     """
 
     t: Array
     dt: Array
     x: Array
     x_next: Array
-    interval: Array
     noise: Callable[[Array], Array]
     parts: Sequence[Array]
     uniforms: Sequence[Array]
@@ -36,7 +35,8 @@ class Tracker(NamedTuple):
     """A state, its update and its final value.
 
     `bridges` counts the scalar extremes or crossings that the tracker models between grid
-    points, and `uniform_shape` is the shape of the random numbers that it needs per step.
+    points, and `uniform_shape` is the shape of the random numbers that it needs per step. If it
+    `records`, then `finish` gets its state at every knot.
     """
 
     start: Any
@@ -45,6 +45,15 @@ class Tracker(NamedTuple):
     bridges: int = 0
     uniform_shape: tuple[int, ...] | None = None
     uses_area: bool = False
+    records: bool = False
+
+
+def _linearised(of: Observable, step: Step) -> tuple[Array, Observable]:
+    """`of` at the start of the step, and its derivative. Where it has none there, as a norm at 0,
+    that at the end of the step serves."""
+    x = lax.stop_gradient(step.x)
+    is_smooth = jnp.isfinite(jax.jvp(of, (x,), (jnp.ones_like(x),))[1]).all()
+    return of(step.x), jax.linearize(of, jnp.where(is_smooth, step.x, step.x_next))[1]
 
 
 def time_average(of: Observable, x0: Array, t1: Array) -> Tracker:
@@ -52,7 +61,7 @@ def time_average(of: Observable, x0: Array, t1: Array) -> Tracker:
     first = of(x0)  # summing the change from it keeps more of float32's digits
 
     def update(total: Array, step: Step) -> Array:
-        left, linear = jax.linearize(of, step.x)
+        left, linear = _linearised(of, step)
         integral = ((left - first) + (of(step.x_next) - first)) * (step.dt / 2)
         if step.area is not None:
             integral += linear(step.noise(step.area))
@@ -61,16 +70,11 @@ def time_average(of: Observable, x0: Array, t1: Array) -> Tracker:
     return Tracker(jnp.zeros_like(first), update, lambda total: first + total / t1, uses_area=True)
 
 
-def at_dates(of: Observable, x0: Array, knots: int, wanted: Sequence[int]) -> Tracker:
-    """`of(x)` at the `wanted` ones of the grid's `knots`, of which number 0 is the start."""
-
-    def update(values: Array, step: Step) -> Array:
-        # Every step overwrites its interval's slot, so the last one leaves the value at the knot.
-        return lax.dynamic_update_index_in_dim(values, of(step.x_next), step.interval + 1, 0)
-
-    first = of(x0)
-    start = jnp.broadcast_to(first, (knots, *first.shape))
-    return Tracker(start, update, lambda values: values[np.asarray(wanted)])
+def at_dates(of: Observable, x0: Array, wanted: Sequence[int]) -> Tracker:
+    """`of(x)` at the `wanted` ones of the grid's knots, of which number 0 is the start."""
+    return Tracker(
+        of(x0), lambda _, step: of(step.x_next), lambda kept: kept[np.asarray(wanted)], records=True
+    )
 
 
 def last_step(x0: Array, noise_shape: tuple[int, ...]) -> Tracker:
@@ -103,7 +107,7 @@ def _bridge(of: Observable, step: Step) -> tuple[list[Array], Array]:
     With the volatility frozen at the start of the step, `of(x)` is a Brownian bridge between
     its end values, and the parts' increments place the points in between.
     """
-    first, linear = jax.linearize(of, step.x)
+    first, linear = _linearised(of, step)
     last, count, total = of(step.x_next), len(step.parts), sum(step.parts[1:], step.parts[0])
 
     def response(dw: Array) -> Array:
