@@ -30,6 +30,7 @@ BENCHMARKS = {
     "first_answer": Benchmark(True, ("qmcpy",)),
     "cuda": Benchmark(True, ("jax_cuda12_plugin",)),
     "step": Benchmark(True, ("numba", "diffrax")),
+    "schemes": Benchmark(True, ("numba", "diffrax")),
     "european": Benchmark(True, ("qmcpy",)),
     "poisson": Benchmark(True, ("pyamg",)),
     "sizes": Benchmark(True),

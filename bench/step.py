@@ -7,6 +7,7 @@ accelerator all but numba run there, with more paths and wider batches, so that 
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import diffrax
 import jax
@@ -26,8 +27,10 @@ Contender = Callable[[int], tuple[float, float]]
 """From a number of paths to the mean and the variance of their differences."""
 
 
-def ours() -> Contender:
-    sampler = jmlmc.sde(lambda t, s: 0.05 * s, lambda t, s: 0.2 * s, 100.0, 1.0, lambda s: s)
+def ours(**options: Any) -> Contender:
+    sampler = jmlmc.sde(
+        lambda t, s: 0.05 * s, lambda t, s: 0.2 * s, 100.0, 1.0, lambda s: s, **options
+    )
 
     def run(paths: int) -> tuple[float, float]:
         row = jmlmc.mlmc(sampler, samples=[64, paths], min_level=LEVEL - 1).levels[1]
@@ -60,7 +63,7 @@ def plain_jax(batch: int) -> Contender:
     return _in_batches(difference, batch)
 
 
-def brownian_tree(batch: int) -> Contender:
+def brownian_tree(batch: int, solver: Any) -> Contender:
     def difference(key: jax.Array) -> jax.Array:
         tree = diffrax.VirtualBrownianTree(0.0, 1.0, tol=DT, shape=(), key=key)
         terms = diffrax.MultiTerm(
@@ -68,7 +71,7 @@ def brownian_tree(batch: int) -> Contender:
             diffrax.ControlTerm(lambda t, s, _: 0.2 * s, tree),
         )
         fine, coarse = (
-            diffrax.diffeqsolve(terms, diffrax.Euler(), 0.0, 1.0, dt, 100.0, max_steps=STEPS).ys[0]
+            diffrax.diffeqsolve(terms, solver, 0.0, 1.0, dt, 100.0, max_steps=STEPS).ys[0]
             for dt in (DT, 2 * DT)
         )
         return fine - coarse
@@ -91,11 +94,11 @@ def _scalar_loop(rng: np.random.Generator, paths: int) -> tuple[float, float]:
     return total / paths, squares / paths - (total / paths) ** 2
 
 
-def measure(name: str, run: Contender, paths: int) -> float:
+def measure(name: str, run: Contender, paths: int, truth: float = TRUTH) -> float:
     seconds, (mean, variance) = best_time(lambda: run(paths))
     nanoseconds = 1e9 * seconds / (paths * STEPS)
     print(
-        f"| {name} | {nanoseconds:.4g} | {mean - TRUTH:+.1e} | {math.sqrt(variance / paths):.1e} |"
+        f"| {name} | {nanoseconds:.4g} | {mean - truth:+.1e} | {math.sqrt(variance / paths):.1e} |"
     )
     return nanoseconds
 
@@ -118,7 +121,9 @@ def main() -> None:
         "numba, float64", lambda n: _scalar_loop(np.random.default_rng(0), n), 2**18 // few
     )
     widest = 1024 if more == 1 else more * 2**12
-    tree = measure("diffrax, Brownian tree", brownian_tree(widest), more * 2**12 // few)
+    tree = measure(
+        "diffrax, Brownian tree", brownian_tree(widest, diffrax.Euler()), more * 2**12 // few
+    )
     print()
     verdict("times faster than plain JAX", plain / single, low=2.5)
     verdict("times faster than numba", loop / single, low=2)

@@ -24,6 +24,7 @@ from jmlmc.methods.unbiased import unbiased
 from jmlmc.models.antithetic import antithetic
 from jmlmc.models.controls import control_variates
 from jmlmc.models.distributions import CorrelatedNormal, InverseCDF, Joint, LogNormal
+from jmlmc.models.dynamics.jumps import Jumps
 from jmlmc.models.elliptic import elliptic
 from jmlmc.models.external.bridge import umbridge
 from jmlmc.models.external.sampler import external
@@ -31,7 +32,7 @@ from jmlmc.models.fields.circulant import CirculantEmbedding
 from jmlmc.models.fields.covariances import Exponential, Matern
 from jmlmc.models.fields.karhunen_loeve import KarhunenLoeve
 from jmlmc.models.functions import coupled, from_inputs
-from jmlmc.models.gradients.pathwise import grad, value_and_grad
+from jmlmc.models.gradients.derivative import grad, value_and_grad
 from jmlmc.models.importance import importance_sampling
 from jmlmc.models.inputs import Normal, Uniform
 from jmlmc.models.meshes.matern import MaternSPDE
@@ -42,7 +43,7 @@ from jmlmc.models.noise import brownian, normal
 from jmlmc.models.points.discrepancy import star_discrepancy
 from jmlmc.models.points.rules import Halton, Lattice, Sobol
 from jmlmc.models.sde import sde
-from jmlmc.models.tracking import AtDates, Barrier, Maximum, Minimum, Running, TimeAverage
+from jmlmc.models.tracking import AtDates, Barrier, ExitTime, Maximum, Minimum, Running, TimeAverage
 from jmlmc.planning.index_sets import FullTensor, HyperbolicCross, TotalDegree
 from jmlmc.results.diagnosis import Diagnosis
 from jmlmc.results.result import Plan, Result
@@ -78,6 +79,7 @@ __all__ = [
     "Density",
     "Diagnosis",
     "Dirichlet",
+    "ExitTime",
     "Exponential",
     "FullTensor",
     "Halton",
@@ -85,6 +87,7 @@ __all__ = [
     "Interrupted",
     "InverseCDF",
     "Joint",
+    "Jumps",
     "KarhunenLoeve",
     "Lattice",
     "LogNormal",

@@ -45,6 +45,8 @@ def install() -> None:
     sys.modules.update({f"jmlmc.{old}": ModuleType(f"jmlmc.{old}") for old in _FOLDERS})
     for old, new in (homes | _MODULES).items():
         sys.modules[f"jmlmc.{old}"] = import_module(f"jmlmc.{new}")
+    pathwise = vars(sys.modules["jmlmc.derivatives.pathwise"])
+    pathwise |= {name: getattr(sys.modules["jmlmc"], name) for name in ("grad", "value_and_grad")}
     for name, classes in _CLASSES.items():
         known = vars(sys.modules[f"jmlmc.{name}"])
         known.update({old: known[new] for old, new in classes.items()})

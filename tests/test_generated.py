@@ -10,7 +10,17 @@ import numpy as np
 import pytest
 
 import jmlmc
-from bench.generated import collocation, discrete, fields, linear, nested, offsets, superlinear
+from bench.generated import (
+    collocation,
+    discrete,
+    fields,
+    greeks,
+    jumps,
+    linear,
+    nested,
+    offsets,
+    superlinear,
+)
 from bench.generated.count import Outcome, grouped, run, verdicts
 from bench.generated.families import FAMILIES, FIRST_FINAL_SEED, generate
 from bench.generated.model import Method, Model
@@ -21,7 +31,7 @@ SAMPLES, BATCHES = 20_000, 50
 @pytest.fixture
 def in_numpy(monkeypatch):
     """The functions that the library is given then compute in float64, on arrays of samples."""
-    for module in (collocation, discrete, fields, linear, nested, offsets, superlinear):
+    for module in (collocation, discrete, fields, jumps, linear, nested, offsets, superlinear):
         monkeypatch.setattr(module, "jnp", np)
 
 
@@ -128,7 +138,29 @@ def simulate_misc(model, rng):
     return (collocation.function(y, p) + collocation.function(mirrored, p)) / 2
 
 
+def simulate_jumps(model, rng):
+    """The logarithm is exact given the count, which comes from thinning."""
+    p, quantity = model.args
+    bound, time, count = p.intensity * (1 + p.season), np.zeros(SAMPLES), np.zeros(SAMPLES)
+    while (time := time + rng.exponential(1 / bound, SAMPLES)).min() < p.t1:
+        count += (time < p.t1) & (bound * rng.random(SAMPLES) < jumps.rate_of_jumps(time, count, p))
+    jumped = rng.normal(count * p.shift, np.sqrt(count) * p.spread)
+    return quantity.of(greeks.law_of(p).at(rng.standard_normal(SAMPLES)) * np.exp(jumped))
+
+
+def simulate_greeks(model, rng):
+    moved, p, quantity = model.args
+    z, name = rng.standard_normal(20 * SAMPLES), "volatility" if p.is_vega else "x0"
+    step = moved.value * (0.02 if p.is_vega else greeks.law_of(p).std / 50)
+    up, down = (greeks.law_of(p._replace(**{name: moved.value + h})).at(z) for h in (step, -step))
+    return (quantity.of(up) - quantity.of(down)) / (2 * step)
+
+
 SIMULATIONS = {
+    "tamed": simulate_superlinear,
+    "jumps": simulate_jumps,
+    "greeks": simulate_greeks,
+    "stopped": simulate_exit,
     **dict.fromkeys(
         ("regular", "step", "pulse", "oscillating", "growing", "stiff"), simulate_linear
     ),

@@ -35,6 +35,13 @@ def _tracked() -> Any:
     return _share(lambda s, path, _: jnp.hstack(path), scheme="milstein", track=track)
 
 
+def _jumping() -> Any:
+    """With an implicit step, thinned jumps and an exit."""
+    jumps = jmlmc.Jumps(lambda t, s, _: s / 200, jmlmc.Normal(), lambda t, s, y, _: s + y[0], 2.0)
+    track = jmlmc.ExitTime(lambda s, _: 150 - s)
+    return _share(lambda s, time, _: time, scheme="implicit", track=track, jumps=jumps)
+
+
 def _basket() -> Any:
     """With over eight motions, its noise is a matrix product."""
     correlation, x0 = 0.3 + 0.7 * np.eye(10), np.ones(10)
@@ -129,6 +136,10 @@ RUNS: dict[str, Callable[[], Any]] = {
         _on, jmlmc.mlmc, lambda: problems.nested_expectation().sampler, 9
     ),
     "mlmc, an SDE with trackers": partial(_on, jmlmc.mlmc, _tracked, 9, **_VOLATILE),
+    "mlmc, jumps and an exit": partial(_on, jmlmc.mlmc, _jumping, 9, **_VOLATILE),
+    "mlmc, differences of an SDE": partial(
+        _on, jmlmc.mlmc, lambda: jmlmc.grad(_share(), method="difference"), **_VOLATILE
+    ),
     "mlmc, ten correlated assets": partial(_on, jmlmc.mlmc, _basket),
     "mlmc, grad of an SDE": partial(_on, jmlmc.mlmc, lambda: jmlmc.grad(_share()), **_VOLATILE),
     "mlmc, a Karhunen–Loève PDE": partial(_on, jmlmc.mlmc, darcy, 3),

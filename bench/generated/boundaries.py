@@ -1,4 +1,5 @@
-"""Exit times and barriers that are watched on the grid alone, so that the bias falls as √dt."""
+"""Exit times and barriers that are watched on the grid alone, so that the bias falls as √dt, and
+the same exits by `ExitTime`."""
 
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -46,6 +47,23 @@ def exit_sampler(dim: int, steps: int) -> Any:
     )
 
 
+@cache
+def stopped_sampler(dim: int, steps: int) -> Any:
+    # One distance is the true one, and the other only has its sign.
+    def distance(x: Any, p: Ball) -> Any:
+        return p.radius - jnp.linalg.norm(x) if steps == 1 else p.radius**2 - x @ x
+
+    return jmlmc.sde(
+        lambda t, x, p: 0.0,
+        lambda t, x, p: p.volatility,
+        lambda p: p.start * jnp.eye(dim)[0],
+        lambda p: p.t1,
+        lambda x, time, p: jnp.where(p.survival, time >= p.t1, time),
+        steps=steps,
+        track=jmlmc.ExitTime(distance),
+    )
+
+
 def _exit_answer(dim: int, p: Ball) -> float:
     """From the Bessel series of the probability of being inside."""
     order, zeros, r = dim / 2 - 1, _BESSEL_ZEROS[dim], max(p.start / p.radius, 1e-9)
@@ -56,7 +74,7 @@ def _exit_answer(dim: int, p: Ball) -> float:
     return float(terms.sum() if p.survival else whole - (terms / rates).sum())
 
 
-def _exit_model(dim: int, steps: int, method: Method, rng: Generator) -> Model | None:
+def _exit_model(build: Any, dim: int, steps: int, method: Method, rng: Generator) -> Model | None:
     radius, volatility = log_uniform(rng, 0.3, 10), log_uniform(rng, 0.2, 3)
     start, survival = radius * pick(rng, {0.0: 1, rng.uniform(0, 0.8): 2}), rng.random() < 0.25
     typical = radius**2 / (dim * volatility**2)
@@ -65,6 +83,8 @@ def _exit_model(dim: int, steps: int, method: Method, rng: Generator) -> Model |
     truth = _exit_answer(dim, p)
     spread = np.sqrt(truth * (1 - truth)) if survival else 0.7 * np.sqrt(truth * min(typical, t1))
     shifts = _SHIFT * volatility * np.sqrt(t1 / STEPS)
+    if build is stopped_sampler:  # as if the boundary had moved by the order of the step
+        shifts = np.minimum(shifts, 2 * shifts**2 / radius)
     values = np.array([_exit_answer(dim, p._replace(radius=radius + shift)) for shift in shifts])
     work, multilevel = draw_work(rng, method.estimator), method.estimator != "mc"
     least = least_tolerance(
@@ -74,16 +94,16 @@ def _exit_model(dim: int, steps: int, method: Method, rng: Generator) -> Model |
         return None
     about = f"{'survival in' if survival else 'exit time from'} a ball in {dim}D"
     asked = accuracy(rng, tolerance, truth)
-    return Model(exit_sampler, (dim, steps), (p,), method, asked, truth, about)
+    return Model(build, (dim, steps), (p,), method, asked, truth, about)
 
 
-def exit_time(rng: Generator) -> Model:
+def exit_time(rng: Generator, build: Any = exit_sampler) -> Model:
     method = pick(rng, {Method(): 17, Method("mc"): 2, Method("mlqmc"): 1})
     # Each structure has to be compiled, so the rarer estimators keep to the disc.
     dim, steps = (
         (int(rng.integers(1, 4)), pick(rng, {1: 1, 16: 1})) if method == Method() else (2, 1)
     )
-    return first_feasible(partial(_exit_model, dim, steps, method, rng))
+    return first_feasible(partial(_exit_model, build, dim, steps, method, rng))
 
 
 class Option(NamedTuple):

@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 from zlib import crc32
 
+import numpy as np
+
 import jmlmc
 from bench.coverage.holm import rejected
 from bench.generated.families import FAMILIES, generate
@@ -82,7 +84,7 @@ def run(family: str, seed: int, model: Model, patience: float = PATIENCE) -> Out
     ours = [w.message for w in caught if isinstance(w.message, jmlmc.ConvergenceWarning)]
     said = dict.fromkeys([*result.warnings, *(warning.args[0] for warning in ours)])
     codes = tuple(getattr(message, "code", None) for message in said)
-    value, error_bar = float(result.value), float(result.error)
+    value, error_bar = (np.asarray(each).item() for each in (result.value, result.error))
     text += (
         f", got {value:.8g} ± {error_bar:.3g} on levels {result.levels[0].index} to"
         f" {result.levels[-1].index}, work {result.work:.2g}, converged={result.converged}"

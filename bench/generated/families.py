@@ -1,14 +1,17 @@
 """The families by name, and the model that a seed gives."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 from zlib import crc32
 
 import numpy as np
 
 from bench.generated import boundaries, collocation, discrete, fields, linear, nested, offsets
+from bench.generated.greeks import greeks
+from bench.generated.jumps import jumps
 from bench.generated.model import Model
-from bench.generated.superlinear import superlinear
+from bench.generated.superlinear import superlinear, tamed
 
 FIRST_FINAL_SEED = 1_000_000
 """Seeds from here on are kept for the final count, so that nothing is ever fitted to them."""
@@ -36,6 +39,10 @@ FAMILIES = {
     "growing": Family(linear.growing, _UNSTABLE),
     "stiff": Family(linear.stiff, _UNSTABLE),
     "superlinear": Family(superlinear, _UNSTABLE),
+    "tamed": Family(tamed, _UNSTABLE),
+    "jumps": Family(jumps, _BIAS),
+    "greeks": Family(greeks, _BIAS),
+    "stopped": Family(partial(boundaries.exit_time, build=boundaries.stopped_sampler), _BIAS),
     "exit": Family(boundaries.exit_time, _BIAS),
     "barrier": Family(boundaries.barrier, _BIAS),
     "nested": Family(nested.nested, _BIAS),

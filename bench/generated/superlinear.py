@@ -109,3 +109,9 @@ def _model(method: Method, rng: Generator) -> Model | None:
 
 def superlinear(rng: Generator) -> Model:
     return first_feasible(partial(_model, pick(rng, _METHODS), rng))
+
+
+def tamed(rng: Generator) -> Model:
+    """The same equations, by the schemes that are meant for them."""
+    methods = {Method(scheme="tamed"): 5, Method(scheme="implicit"): 4, Method("mc", "tamed"): 1}
+    return first_feasible(partial(_model, pick(rng, methods), rng))

@@ -8,6 +8,7 @@ from jax.extend.core import Literal
 from jmlmc._jax import fingerprints
 from jmlmc._jax.jaxprs import called, depending, equations, inner, opened, remembered, variables
 from jmlmc_kernels import routines
+from jmlmc_kernels.sde.loop import FEW_TRIPS, few_trips
 
 _UNKNOWN_TRIPS = 64
 _CALLBACK = 2.0**24  # Python code of unknown cost is taken to be expensive
@@ -131,9 +132,11 @@ def operations(jaxpr: Any, trips: int = _UNKNOWN_TRIPS) -> float:
         if name == "while":
             total += trips * sum(operations(part) for part in parts)
         elif name == "scan":
-            total += equation.params["length"] * operations(parts[0])
+            total += equation.params["length"] * operations(parts[0], trips)
         elif name == "custom_linear_solve":
             total += operations(opened(equation.params["jaxprs"].solve.jaxpr))
+        elif equation.params.get("name") == few_trips.__name__:
+            total += operations(parts[0], FEW_TRIPS)
         elif parts and not name.startswith(_COMBINING):
             total += max(operations(part, trips) for part in parts)
         else:

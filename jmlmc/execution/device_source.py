@@ -36,7 +36,6 @@ class DeviceSource(Source):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.sampler = self.sampler.specialised(self.level, self.args)
         self.builder = Builder(self)
         self._dispatcher = Dispatcher(self.builder, self.context.compiling)
         self._counted: dict[Stencil, tuple[float, float]] = {}

@@ -64,6 +64,7 @@ class Source(ABC):
         self.level = self.to_level(self.first)
         self.first_stencil = Stencil.at(self.first, self.first)
         self.sampler.check(self.level, self.args)
+        self.sampler = self.sampler.specialised(self.level, self.args)
         self.sampling_seconds, self.cost_is_traced = 0.0, self.context.cost is None
 
     def given_cost(self, levels: Levels) -> float | None:
@@ -71,7 +72,7 @@ class Source(ABC):
         if (cost := self.context.cost) is None:
             return None
         called = levels[:1] if self.sampler.traits.priced_once else levels
-        named = [0 if level is None else level for level in called]
+        named = [0 if own is None else own for own in map(self.sampler.own_level, called)]
         once = sum(_checks.positive(f"cost({level})", cost(level)) for level in named)
         return once * self.sampler.traits.repeats
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jmlmc._arguments import as_real
+from jmlmc.models.dynamics.state import Form
 from jmlmc_kernels.sde.schemes import Equation
 from jmlmc_kernels.sde.trackers import root, variance_rate
 
@@ -26,6 +27,7 @@ class LastStep:
     """
 
     _equation: Equation
+    _form: Form
     _t: Array
     _dt: Array
     _x: Array
@@ -35,7 +37,9 @@ class LastStep:
     def _normal(self, of: Of) -> tuple[Array, Array]:
         """The mean and standard deviation of `of(X(t1))`."""
         centre = self._x + self._equation.drift(self._t, self._x) * self._dt
-        first, linear = jax.linearize(lambda x: x if of is None else as_real("of", of(x)), centre)
+        first, linear = jax.linearize(
+            lambda x: x if of is None else as_real("of", of(self._form.outward(x))), centre
+        )
 
         def response(dw: Array) -> Array:
             return linear(self._equation.noise(self._t, self._x, dw))
@@ -50,17 +54,20 @@ class LastStep:
         above = jnp.where(still, gap > 0, lax.erfc(-z / math.sqrt(2)) / 2)
         return above, gap * above + std * jnp.exp(-z * z / 2) / math.sqrt(2 * math.pi)
 
+    def _outward(self, value: Array, of: Of) -> Any:
+        return self._form.outward(value) if of is None else value
+
     def mean(self, of: Of = None) -> Array:
         """The expectation of `of(X(t1))`, for a smooth `of`."""
-        return self._normal(of)[0]
+        return self._outward(self._normal(of)[0], of)
 
     def above(self, level: Any, of: Of = None) -> Array:
         """The probability that `of(X(t1))` exceeds `level`: a digital option."""
-        return self._tail(level, of)[0]
+        return self._outward(self._tail(level, of)[0], of)
 
     def excess(self, level: Any, of: Of = None) -> Array:
         """The expectation of max(`of(X(t1))` - `level`, 0): a call."""
-        return self._tail(level, of)[1]
+        return self._outward(self._tail(level, of)[1], of)
 
     def __repr__(self) -> str:
         return "the law of the last state (use its above, excess or mean)"

@@ -61,6 +61,8 @@ class Traits(NamedTuple):
         weighted: Its values carry importance weights.
         only_mean: Why no statistic but the mean makes sense for it, if that is so.
         extent: The sides of the box on which the arrays that it returns are fields.
+        has_step: A level also shortens the step of a finite difference, so that the differences
+            between levels may well grow noisier.
         remedies: What its user can do about a warning or a failed sample.
     """
 
@@ -81,6 +83,7 @@ class Traits(NamedTuple):
     only_mean: str | None = None
     extent: tuple[float, ...] | None = None
     remedies: Remedies = Remedies()
+    has_step: bool = False
 
 
 class Sampler:
@@ -134,6 +137,15 @@ class Sampler:
     def plain(self) -> "Sampler":
         """Without any coupling of its own choice that keeps only the mean of each level."""
         return self
+
+    def held_at(self, finest: Level, always: bool) -> "Sampler":
+        """For one that `has_step`: its model goes no further than `finest`, or is `always` there,
+        while its step goes on shrinking."""
+        return self
+
+    def own_level(self, level: Level) -> Level:
+        """The level on which the user's model runs."""
+        return level
 
     def specialised(self, level: Level, args: Args) -> "Sampler":
         """The same samples, in the form that compiles best for these checked `args`."""

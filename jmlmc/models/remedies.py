@@ -72,8 +72,11 @@ ON_MESHES = Remedies(
 )
 
 
-def of_sde(scheme: str, smooth: bool, tracks: bool, bridges: list[bool]) -> Remedies:
-    """For an `sde` with these options. `bridges` holds `bridge` of each of its barriers."""
+def of_sde(
+    scheme: str, smooth: bool, tracks: bool, bridges: list[bool], has_events: bool, is_thinned: bool
+) -> Remedies:
+    """For an `sde` with these options. `bridges` holds `bridge` of each of its barriers. Its events
+    are jumps and exits."""
     not_telescoping = _BY_CHANCE
     if smooth:
         not_telescoping = (
@@ -93,6 +96,10 @@ def of_sde(scheme: str, smooth: bool, tracks: bool, bridges: list[bool]) -> Reme
             "Pass smooth=True to sde, and write x.above(c) for x > c. A second derivative needs the"
             " same of a kink: x.excess(c) for max(x - c, 0)."
         )
+    if has_events:
+        jump = (
+            f"The parameters must decide neither whether a path exits nor whether it jumps. {jump}"
+        )
     if any(bridges):
         not_telescoping = (
             "A Barrier's value is a probability, so quantity must be linear in it. Multiply by it,"
@@ -100,13 +107,20 @@ def of_sde(scheme: str, smooth: bool, tracks: bool, bridges: list[bool]) -> Reme
         )
     return Remedies(
         uncoupled="The library drives them with the same noise, so their paths drift apart at this"
-        " time step. Raise steps or min_level.",
+        " time step. Raise steps or min_level. The paths of a square root that reaches 0 drift"
+        " apart on every level, and nothing mends that.",
         not_telescoping=not_telescoping,
         no_variation="check that diffusion is not zero, and that quantity reads the path",
         gradient_jump=jump,
         infinite_variance='For a quantity without jumps, scheme="milstein" raises beta.'
         * (scheme == "euler"),
-        failed=f"{_ARITHMETIC} A diffusion such as sqrt(x) needs truncating with"
+        failed="The rate of the jumps may have exceeded its bound: raise bound, or cap the rate. "
+        * is_thinned
+        + 'The implicit step may have no solution: raise steps, or use scheme="tamed". '
+        * (scheme == "implicit")
+        + f"{_ARITHMETIC} A diffusion such as sqrt(x) needs truncating with"
         " jnp.maximum(x, 0), since a step can take x below 0.",
-        failed_on_a_level="If the path has overflowed, its time step is too long: raise steps.",
+        failed_on_a_level="If the path has overflowed, its time step is too long: raise steps."
+        + ' For a drift that grows faster than linearly, use scheme="tamed", and for a stiff one'
+        ' scheme="implicit".' * (scheme in ("euler", "milstein")),
     )

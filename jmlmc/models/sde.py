@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,32 +15,34 @@ from jax import Array
 from jmlmc import _checks
 from jmlmc._arguments import Args, as_real, is_traced
 from jmlmc._indices import Level
-from jmlmc._jax.inspection import dependence
 from jmlmc.models import correlations, scanning
+from jmlmc.models.dynamics import jumps as jumping
+from jmlmc.models.dynamics import schemes, solvers, state
+from jmlmc.models.dynamics.equation import Posed, pose
+from jmlmc.models.dynamics.jumps import Jumps
+from jmlmc.models.gradients.jacobian import forward_only
 from jmlmc.models.inputs import Inputs, Normal
 from jmlmc.models.last_step import LastStep
 from jmlmc.models.protocol import Levels, Point, Sampler, Traits
 from jmlmc.models.remedies import of_sde
-from jmlmc.models.tracking import AtDates, Barrier, Running, Setting, Tracked, resolve
+from jmlmc.models.tracking import AtDates, Barrier, ExitTime, Running, Setting, Tracked, resolve
+from jmlmc_kernels.sde import jumps as adapted
 from jmlmc_kernels.sde.bridge import Bridge
-from jmlmc_kernels.sde.paths import Path, Simulation
-from jmlmc_kernels.sde.schemes import Equation, euler, milstein
+from jmlmc_kernels.sde.paths import Path, Simulation, inner_ends
 from jmlmc_kernels.sde.trackers import last_step
 
-_SCHEMES = {"euler": euler, "milstein": milstein}
 _MOST_STEPS = 2**30  # steps are counted in int32
 _SAME_TIME = 1e-6  # a date this near t1, relatively, is t1 up to float32's rounding
 
+T = TypeVar("T")
+
 _Routes = tuple[Callable[[Array], Path], Callable[[Array, int, bool], list[Path]]]
 """A simulation's `single` and `coupled`, bound to their noise."""
+_Drive = Callable[[Simulation, list[adapted.Process]], _Routes]
 
 
-def _times(matrix: Array, vector: Array) -> Array:
-    """A product over the last axis. A small one is written out, so that it fuses into the step."""
-    if len(vector) > 8:
-        return jnp.matmul(matrix, vector, precision="highest")
-    terms = [matrix[..., j] * vector[j] for j in range(len(vector))]
-    return sum(terms[1:], terms[0])
+def _if_fixed(name: str, value: Any) -> Any:
+    return None if callable(value) else value
 
 
 @dataclass(eq=False, repr=False)
@@ -51,18 +54,27 @@ class SDE(Sampler):
     x0: Any
     t1: Any
     quantity: Callable[..., Any]
-    scheme: str
+    scheme: Any
     steps: int
     track: Any
     correlation: Any
     refinement: int
     antithetic: bool | None
     smooth: bool
+    breaks: tuple[float, ...] = ()
+    calculus: str = "ito"
+    jumps: tuple[Jumps, ...] = ()
+
+    def _tracked(self, kind: type[T]) -> list[T]:
+        return [leaf for leaf in jax.tree.leaves(self.track) if isinstance(leaf, kind)]
+
+    @property
+    def _is_milstein(self) -> bool:
+        return isinstance(self.scheme, str) and self.scheme == "milstein"
 
     @cached_property
     def traits(self) -> Traits:  # type: ignore[override]
-        barriers = [leaf for leaf in jax.tree.leaves(self.track) if isinstance(leaf, Barrier)]
-        bridges = [barrier.bridge for barrier in barriers]
+        bridges = [barrier.bridge for barrier in self._tracked(Barrier)]
         averaged = {
             "smooth=True": self.smooth,
             "antithetic=True": self.antithetic,
@@ -82,7 +94,14 @@ class SDE(Sampler):
             fused=True,
             takes_points=True,
             only_mean=next(reasons, None),
-            remedies=of_sde(self.scheme, self.smooth, self.track is not None, bridges),
+            remedies=of_sde(
+                self.scheme if isinstance(self.scheme, str) else "",
+                self.smooth,
+                self.track is not None,
+                bridges,
+                has_events=bool(self.jumps or self._tracked(ExitTime)),
+                is_thinned=any(callable(each.rate) for each in self.jumps),
+            ),
         )
 
     @cached_property
@@ -90,24 +109,41 @@ class SDE(Sampler):
         return replace(self, antithetic=False)
 
     def plain(self) -> Sampler:
-        return self._unpaired if self.antithetic is None and self.scheme == "milstein" else self
+        return self._unpaired if self.antithetic is None and self._is_milstein else self
 
     @cached_property
     def _dates(self) -> list[float]:
         """The knots of the grid before `t1`."""
-        dated = [leaf for leaf in jax.tree.leaves(self.track) if isinstance(leaf, AtDates)]
+        dates = [date for leaf in self._tracked(AtDates) for date in leaf.dates]
         end = math.inf if callable(self.t1) else self.t1 * (1 - _SAME_TIME)
-        return sorted({0.0, *(date for leaf in dated for date in leaf.dates if date < end)})
+        known = np.array(sorted({0.0, *(date for date in dates if date < end)}))
+        # A break that is a date up to rounding would make an interval of no length.
+        breaks = np.array([time for time in self.breaks if time < end])
+        below = np.searchsorted(known, breaks * (1 - _SAME_TIME))
+        above = np.searchsorted(known, breaks * (1 + _SAME_TIME), "right")
+        return np.union1d(known, breaks[below == above]).tolist()
+
+    @cached_property
+    def _candidates(self) -> float:
+        """The mean number of candidates for a jump. What depends on `args` is guessed at."""
+        rates = (each.most(_if_fixed) for each in self.jumps)
+        return sum(1 if rate is None else rate for rate in rates) * (_if_fixed("t1", self.t1) or 1)
 
     def _steps_on(self, level: int) -> int:
         return len(self._dates) * self.steps * self.refinement**level
 
     def cost(self, levels: Levels) -> float:
-        return sum(self._steps_on(np.ravel(level)[0].item()) for level in levels)
+        # A batch goes on until its sample with the most jumps is done.
+        jumped = len(self._dates) * adapted.most_in_a_batch(self._candidates / len(self._dates))
+        steps = (self._steps_on(np.ravel(level)[0].item()) for level in levels)
+        return sum(each + 2 * jumped if self.jumps else each for each in steps)
 
     def trips(self, levels: Levels) -> int:
-        steps = int(self.cost(levels[-1:]))
-        return steps if len(levels) > 1 else (steps + 1) // 2
+        steps, intervals = self._steps_on(np.ravel(levels[-1])[0].item()), len(self._dates)
+        trips = steps if len(levels) > 1 else (steps + 1) // 2
+        if self.jumps:
+            return intervals * adapted.rounds(trips / intervals, self._candidates / intervals)
+        return trips
 
     def check(self, level: Level, args: Args) -> None:
         if level is None:
@@ -119,117 +155,120 @@ class SDE(Sampler):
         if not is_traced(args):
             with jax.ensure_compile_time_eval():
                 self.check_values(lambda name, value: resolve(name, value, args))
-                _checks.in_range("x0", resolve("x0", self.x0, args))
+                for leaf in state.leaves_of(resolve("x0", self.x0, args)):
+                    _checks.in_range("x0", leaf)
 
     def check_values(self, known: Callable[[str, Any], Any]) -> None:
-        """Check each of `x0`, `t1` and `correlation` for which `known` gives a value."""
-        if (x0 := known("x0", self.x0)) is not None and not _checks.finite("x0", x0).size:
-            raise ValueError("x0 is empty. Give a number or an array.")
+        """Check each of the parameters that may depend on `args`, if `known` gives its value."""
+        if (x0 := known("x0", self.x0)) is not None:
+            sizes = [_checks.finite("x0", leaf).size for leaf in state.leaves_of(x0)]
+            if not any(sizes):
+                raise ValueError("x0 is empty. Give a number, an array or a pytree of them.")
+        rate = sum(each.most(known) or 0 for each in self.jumps)
         if (t1 := known("t1", self.t1)) is not None:
-            end = _checks.positive("t1", t1) * (1 + _SAME_TIME)
-            for leaf in jax.tree.leaves(self.track):
-                if isinstance(leaf, AtDates) and max(leaf.dates) > end:
-                    raise ValueError(f"dates must not pass t1={t1}, but reach {max(leaf.dates)}.")
+            end = (t1 := _checks.positive("t1", t1)) * (1 + _SAME_TIME)
+            dated = [("dates", leaf.dates) for leaf in self._tracked(AtDates)]
+            for name, times in (*dated, ("breaks", self.breaks)):
+                if max(times, default=0) > end:
+                    raise ValueError(f"{name} must not pass t1={t1}, but reach {max(times)}.")
+            if rate * t1 > adapted.MOST_JUMPS:
+                raise ValueError(
+                    f"jumps would come {rate * t1:.2g} times in a path, and the limit is"
+                    f" {adapted.MOST_JUMPS:.0e}. Lower rate or bound, or put the small jumps into"
+                    " the diffusion."
+                )
         if (correlation := known("correlation", self.correlation)) is not None:
             correlations.lower_factor(correlation)
 
-    def _equation(self, x0: Array, args: Args) -> tuple[Equation, bool]:
-        """The user's functions in the kernel's terms, and whether the noise surely commutes."""
-
-        def drift(t: Array, x: Array) -> Array:
-            value = as_real("drift", self.drift(t, x, *args))
-            if value.shape not in ((), x0.shape):
-                raise ValueError(f"drift must return x0's shape {x0.shape}, not {value.shape}.")
-            return value
-
-        def diffusion(t: Array, x: Array) -> Array:
-            return as_real("diffusion", self.diffusion(t, x, *args))
-
-        start = jnp.zeros((), x0.dtype)
-        shape = jax.eval_shape(diffusion, start, x0).shape
-        diagonal = shape in ((), x0.shape)
-        if not diagonal and shape[:-1] != x0.shape:
-            raise ValueError(
-                f"diffusion must return x0's shape {x0.shape} for diagonal noise, or that shape"
-                f" and one more axis for a matrix, not {shape}."
-            )
-        noise_shape = x0.shape if diagonal else shape[-1:]
-        factor = None
-        if self.correlation is not None:
-            correlation = resolve("correlation", self.correlation, args)
-            factor = jnp.asarray(correlations.lower_factor(correlation), x0.dtype)
-            if factor.shape[:1] != noise_shape:
-                raise ValueError(
-                    f"correlation has shape {factor.shape}, but the noise has shape {noise_shape}."
-                    " It needs one row for each Brownian motion."
-                )
-
-        def noise(t: Array, x: Array, dw: Array) -> Array:
-            dw = dw if factor is None else _times(factor, dw)
-            return diffusion(t, x) * dw if diagonal else _times(diffusion(t, x), dw)
-
-        def spread(t: Array, x: Array) -> Array:
-            return jnp.broadcast_to(diffusion(t, x), x.shape)
-
-        varies, elementwise = dependence(lambda x: diffusion(start, x), x0)
-        elementwise &= diagonal
-        commutes = elementwise or not varies or math.prod(noise_shape) == 1
-        return Equation(drift, noise, noise_shape, spread if elementwise else None), commutes
+    def _posed(self, setting: Setting) -> Posed:
+        return pose(
+            lambda t, x: self.drift(t, x, *setting.args),
+            lambda t, x: self.diffusion(t, x, *setting.args),
+            setting.form,
+            setting.x0,
+            resolve("correlation", self.correlation, setting.args),
+            self.calculus,
+        )
 
     def declared(self, level: Level, args: Args) -> Inputs:
         """W(t1) / √t1. Later blocks of a point fill the path in, by a Brownian bridge."""
-        equation, _ = self._equation(as_real("x0", resolve("x0", self.x0, args)), args)
-        return Normal(n=math.prod(equation.noise_shape))
+        return Normal(n=math.prod(self._posed(self._start(args)[0]).equation.noise_shape))
 
     def evaluate(self, key: Array, levels: Levels, args: Args) -> list[Any]:
-        def in_time_order(simulation: Simulation) -> _Routes:
-            return partial(simulation.single, key), partial(simulation.coupled, key)
+        def in_time_order(simulation: Simulation, processes: list[adapted.Process]) -> _Routes:
+            if not processes:
+                return partial(simulation.single, key), partial(simulation.coupled, key)
+            driver = adapted.Jumping(simulation, processes, adapted.keyed(key))
+            return driver.single, driver.coupled
 
-        return self._simulate(in_time_order, levels, args)
+        return self._outcome(in_time_order, levels, args)
 
     def evaluate_given(self, y: Array, point: Point, levels: Levels, args: Args) -> list[Any]:
-        def in_bridge_order(simulation: Simulation) -> _Routes:
-            bridge = Bridge(simulation, point, y)
-            return bridge.single, bridge.coupled
+        def from_the_end(simulation: Simulation, processes: list[adapted.Process]) -> _Routes:
+            driver: Any = Bridge(simulation, point, y)
+            if processes:
+                driver = adapted.Jumping(
+                    simulation, processes, adapted.at_point(y, point, processes)
+                )
+            return driver.single, driver.coupled
 
-        return self._simulate(in_bridge_order, levels, args)
+        return self._outcome(from_the_end, levels, args)
+
+    def _first_state(self, args: Args) -> Any:
+        """A named tuple of numbers is an array, unless the drift returns one like it."""
+        if not state.is_named_array(x0 := resolve("x0", self.x0, args)):
+            return x0
+        named = type(x0)(*(as_real("x0", entry) for entry in x0))
+        with suppress(TypeError, AttributeError):
+            drift = jax.eval_shape(lambda x: self.drift(jnp.zeros(()), x, *args), named)
+            if isinstance(drift, type(x0)):
+                return x0
+        return tuple(x0)
 
     def _start(self, args: Args) -> tuple[Setting, Array]:
         """What the trackers may know, and the knots of the grid."""
-        x0 = as_real("x0", resolve("x0", self.x0, args))
+        form = state.Form.of(x0 := self._first_state(args))
         t1 = as_real("t1", resolve("t1", self.t1, args))
         knots = jnp.append(jnp.asarray(self._dates), jnp.maximum(t1, self._dates[-1]))
-        return Setting(x0, t1, self._dates, args), knots
+        return Setting(form, form.inward("x0", x0), t1, self._dates, args), knots
 
     def over_time(self, args: Args) -> Array | None:
         setting, knots = self._start(args)
         functions: list[Callable[[Array, Array], Any]] = [
-            lambda t, x: self.drift(t, x, *args),
-            lambda t, x: self.diffusion(t, x, *args),
-            *(
-                partial(leaf.first_step, setting)
-                for leaf in jax.tree.leaves(self.track)
-                if isinstance(leaf, Running)
-            ),
+            lambda t, x: self.drift(t, setting.form.outward(x), *args),
+            lambda t, x: self.diffusion(t, setting.form.outward(x), *args),
+            *(partial(leaf.first_step, setting) for leaf in self._tracked(Running)),
         ]
-        return scanning.scan(functions, setting.x0, knots, self.steps, self.refinement)
+        starts = inner_ends(knots, knots)[0] if self.breaks else knots
+        return scanning.scan(functions, setting.x0, starts, self.steps, self.refinement)
 
-    def _simulate(
-        self, drive: Callable[[Simulation], _Routes], levels: Levels, args: Args
-    ) -> list[Any]:
+    def _outcome(self, drive: _Drive, levels: Levels, args: Args) -> list[Any]:
+        outcome = partial(self._simulate, drive, levels, args)
+        # Static levels are asked for where reverse mode may follow, and these loops have none.
+        is_forward = self.jumps or solvers.is_of_diffrax(self.scheme)
+        if is_forward and not isinstance(levels[-1], Array):
+            return forward_only(outcome)
+        return outcome()
+
+    def _simulate(self, drive: _Drive, levels: Levels, args: Args) -> list[Any]:
         setting, knots = self._start(args)
-        x0 = setting.x0
+        form, x0, posed = setting.form, setting.x0, self._posed(setting)
         structure: Any
         leaves, structure = jax.tree.flatten(self.track)
-        equation, commutes = self._equation(x0, args)
         trackers = [leaf.build(setting) for leaf in leaves]
         if self.smooth:
-            trackers = [last_step(x0, equation.noise_shape)]
-        single, coupled = drive(Simulation(equation, _SCHEMES[self.scheme], x0, knots, trackers))
+            trackers = [last_step(x0, posed.equation.noise_shape)]
+        scheme = schemes.build(self.scheme, posed, setting)
+        simulation = Simulation(posed.equation, scheme, x0, knots, trackers, bool(self.breaks))
+        single, coupled = drive(simulation, [each.build(setting) for each in self.jumps])
 
         def quantity(path: Path) -> Any:
-            tracked = [] if self.track is None else [structure.unflatten(path.tracked)]
-            x = LastStep(equation, *path.tracked[0]) if self.smooth else path.x
+            pairs = zip(leaves, path.tracked, strict=False)
+            own = [leaf.outward(form, value) for leaf, value in pairs]
+            tracked = [] if self.track is None else [structure.unflatten(own)]
+            x = form.outward(path.x)
+            if self.smooth:
+                x = LastStep(posed.equation, form, *path.tracked[0])
             value = self.quantity(x, *tracked, *args)
             # An indicator would turn a failed path into a plausible 0, even times NaN. So it is
             # selected away, and the factor spoils the selection's derivative.
@@ -245,7 +284,7 @@ class SDE(Sampler):
             return [jax.vmap(quantity)(single(steps))]
         antithetic = self.antithetic
         if antithetic is None:
-            antithetic = self.scheme == "milstein" and not commutes
+            antithetic = self._is_milstein and not posed.commutes
         paths = coupled(steps, self.refinement, antithetic)
         coarse, *fine = map(jax.vmap(quantity), paths)
         return [jax.tree.map(lambda *values: sum(values) / len(values), *fine), coarse]
@@ -257,7 +296,7 @@ def sde(
     x0: Any,
     t1: Any,
     quantity: Callable[..., Any],
-    scheme: str = "euler",
+    scheme: Any = "euler",
     steps: int = 1,
     *,
     track: Any = None,
@@ -265,22 +304,28 @@ def sde(
     refinement: int = 2,
     antithetic: bool | None = None,
     smooth: bool = False,
+    breaks: Any = (),
+    calculus: str = "ito",
+    jumps: Any = None,
 ) -> Sampler:
-    """A quantity of the Itô equation dX = drift dt + diffusion dW on [0, t1].
+    """A quantity of the equation dX = drift dt + diffusion dW on [0, t1].
 
     Args:
         drift: `drift(t, x, *args)`, shaped like `x`.
         diffusion: `diffusion(t, x, *args)`. A scalar or an array shaped like `x` is diagonal
             noise, with an independent motion for each component. Shape `(n, m)` is a matrix
             that multiplies `m` motions.
-        x0: The first state, or a function of `args`.
+        x0: The first state, or a function of `args`. It may be a pytree, and then `drift` and
+            `diffusion` return trees like it. A list or tuple of numbers is one array.
         t1: The end time, or a function of `args`.
         quantity: `quantity(x, *args)` of the last state. With `track` it is
             `quantity(x, tracked, *args)`.
-        scheme: `"euler"` or `"milstein"`.
+        scheme: `"euler"`, `"milstein"`, `"tamed"` for a drift that grows faster than linearly, or
+            `"implicit"` for a stiff one. Or your own `step(t, dt, x, dw, *args) -> x_next`, or a
+            diffrax solver such as `diffrax.Heun()`.
         steps: Level `l` takes `steps * refinement**l` time steps.
-        track: `TimeAverage`, `AtDates`, `Minimum`, `Maximum`, `Barrier` or `Running`, or a
-            pytree of them. `tracked` has the same structure, with their values.
+        track: `TimeAverage`, `AtDates`, `Minimum`, `Maximum`, `Barrier`, `ExitTime` or `Running`,
+            or a pytree of them. `tracked` has the same structure, with their values.
         correlation: The correlation matrix of the motions, or a function of `args`. It may be
             singular.
         refinement: 2 or 4.
@@ -290,6 +335,10 @@ def sde(
         smooth: In place of the last state, `quantity` gets its normal law given the path before
             the last step. That offers `above(level)`, `excess(level)` and `mean()`, and the
             quantity must be linear in them. A jump or a kink then has derivatives of all orders.
+        breaks: Times that every level's grid contains. A coefficient may jump there. Each interval
+            between them takes the level's number of steps.
+        calculus: `"ito"` or `"stratonovich"`. It defines the equation, whatever the scheme.
+        jumps: `Jumps(rate, inputs, effect)`, or a list of them.
     """
     if _checks.choice("smooth", smooth, (True, False)) and track is not None:
         raise ValueError(
@@ -298,22 +347,33 @@ def sde(
     for leaf in jax.tree.leaves(track):
         if not isinstance(leaf, Tracked):
             raise TypeError(
-                "track must hold TimeAverage(), AtDates(...), Minimum(), Maximum(), Barrier(...)"
-                f" or Running(...), not {leaf!r}."
+                "track must hold TimeAverage(), AtDates(...), Minimum(), Maximum(), Barrier(...),"
+                f" ExitTime(...) or Running(...), not {leaf!r}."
             )
+    if sum(isinstance(leaf, ExitTime) for leaf in jax.tree.leaves(track)) > 1:
+        raise ValueError(
+            "track holds several ExitTime, but a path stops only once. Give one whose distance"
+            " returns all the distances."
+        )
+    times = _checks.finite("breaks", () if breaks is None else breaks)
+    if times.ndim > 1 or (times < 0).any():
+        raise ValueError(f"breaks must be a list of times in [0, t1], not {breaks!r}.")
     sampler = SDE(
         _checks.function("drift", drift, "drift(t, x, *args)"),
         _checks.function("diffusion", diffusion, "diffusion(t, x, *args)"),
-        x0 if callable(x0) else _checks.finite("x0", x0),
+        x0 if callable(x0) else state.checked(x0),
         t1 if callable(t1) else _checks.positive("t1", t1),
         _checks.function("quantity", quantity, "quantity(x, *args)"),
-        _checks.choice("scheme", scheme, _SCHEMES),
+        schemes.checked(scheme),
         _checks.integer("steps", steps, 1),
         track,
         correlation,
         int(_checks.choice("refinement", refinement, (2, 4))),
         _checks.choice("antithetic", antithetic, (None, True, False)),
         bool(smooth),
+        tuple(times.ravel().tolist()),
+        _checks.choice("calculus", calculus, ("ito", "stratonovich")),
+        jumping.checked(jumps),
     )
-    sampler.check_values(lambda name, value: None if callable(value) else value)
+    sampler.check_values(_if_fixed)
     return sampler

@@ -14,7 +14,8 @@ from jax import Array
 
 from jmlmc import _checks
 from jmlmc._arguments import Args, as_real
-from jmlmc_kernels.sde import trackers
+from jmlmc.models.dynamics.state import Form
+from jmlmc_kernels.sde import exits, trackers
 from jmlmc_kernels.sde.trackers import Observable, Step, Tracker
 
 
@@ -29,6 +30,7 @@ def resolve(name: str, value: Any, args: Args) -> Any:
 class Setting(NamedTuple):
     """What a tracker may know of the simulation. `dates` are the grid's knots before `t1`."""
 
+    form: Form
     x0: Array
     t1: Array
     dates: list[float]
@@ -38,7 +40,7 @@ class Setting(NamedTuple):
         if of is None:
             return lambda x: x
         _checks.accepts("of", _checks.function("of", of, "of(x, *args)"), ["x"], self.args)
-        return lambda x: as_real("of", of(x, *self.args))
+        return lambda x: as_real("of", of(self.form.outward(x), *self.args))
 
 
 class Tracked:
@@ -46,6 +48,10 @@ class Tracked:
 
     def build(self, setting: Setting) -> Tracker:
         raise NotImplementedError
+
+    def outward(self, form: Form, value: Any) -> Any:
+        """Its value for the quantity. That of the state itself has the state's form."""
+        return form.outward(value) if getattr(self, "of", True) is None else value
 
 
 @dataclass(frozen=True)
@@ -137,6 +143,35 @@ class Barrier(Tracked):
 
 
 @dataclass(frozen=True)
+class ExitTime(Tracked):
+    """The first time that `distance(x, *args)` is not positive, or `t1`.
+
+    The path stops there, so the quantity's `x` is where it left. `distance` is any function that is
+    positive inside the domain and has a slope at its boundary. If it returns several numbers, such
+    as one for each face of a box, the least counts.
+    """
+
+    distance: Callable[..., Any]
+
+    def __post_init__(self) -> None:
+        _checks.function("distance", self.distance, "distance(x, *args)")
+
+    def build(self, setting: Setting) -> Tracker:
+        _checks.accepts("distance", self.distance, ["x"], setting.args)
+
+        def distance(x: Array) -> Array:
+            value = self.distance(setting.form.outward(x), *setting.args)
+            if not jnp.issubdtype(jnp.asarray(value).dtype, jnp.inexact):
+                raise TypeError(
+                    "distance must give a float that falls to 0 at the boundary, not a truth value"
+                    " or an integer. Write 1 - abs(x) for abs(x) < 1."
+                )
+            return as_real("distance", value).min()
+
+        return exits.exit_time(distance, setting.x0, setting.t1)
+
+
+@dataclass(frozen=True)
 class Running(Tracked):
     """A state of your own, updated after every step.
 
@@ -144,7 +179,7 @@ class Running(Tracked):
         start: A pytree of numbers, or a function of `args` that returns one. Integers are
             converted to floats.
         update: `update(state, t, dt, x, x_next, *args) -> state`, for the step from `t` to
-            `t + dt`.
+            `t + dt`. A jump is a step with `dt` 0.
     """
 
     start: Any
@@ -153,7 +188,7 @@ class Running(Tracked):
     def first_step(self, setting: Setting, t: Array, x: Array) -> Any:
         """The state after a step at time `t` that leaves `x` where it is."""
         start, dt = self.build(setting).start, setting.t1 / 1000
-        return self.update(start, t, dt, x, x, *setting.args)
+        return self.update(start, t, dt, *[setting.form.outward(x)] * 2, *setting.args)
 
     def build(self, setting: Setting) -> Tracker:
         leading = ["state", "t", "dt", "x", "x_next"]
@@ -165,7 +200,8 @@ class Running(Tracked):
             return array if array.dtype == bool else as_real("Running", array)
 
         def update(state: Any, step: Step) -> Any:
-            new = self.update(state, step.t, step.dt, step.x, step.x_next, *setting.args)
+            ends = map(setting.form.outward, (step.x, step.x_next))
+            new = self.update(state, step.t, step.dt, *ends, *setting.args)
             new = jax.tree.map(as_state, new)
             before, after = (jax.tree.map(lambda a: f"{a.dtype}{a.shape}", s) for s in (state, new))
             if before != after:

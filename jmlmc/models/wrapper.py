@@ -91,6 +91,12 @@ class Wrapper(Sampler):
     def plain(self) -> Sampler:
         return self.holding(self.inner.plain())
 
+    def held_at(self, finest: Level, always: bool) -> Sampler:
+        return self.holding(self.inner.held_at(finest, always))
+
+    def own_level(self, level: Level) -> Level:
+        return self.inner.own_level(level)
+
     def specialised(self, level: Level, args: Args) -> Sampler:
         return self.holding(self.inner.specialised(level, self.inward(args)))
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jmlmc._indices import Index, Stencil, shifted
-from jmlmc.planning import allocation, checks, growth
+from jmlmc.planning import allocation, checks, growth, loose
 from jmlmc.planning.assessment import Assessment
 from jmlmc.planning.coarsest import best_base
 from jmlmc.planning.forecast import REACH
@@ -223,7 +223,9 @@ def plan(
     if reason:
         return reason
     charge = growth.compilation_charge(store, settings)
-    if settings.choose_base and (base := best_base(state, settings, costs, charge)) != store.base:
+    is_loose = loose.is_loose(state, settings)
+    may_move = settings.choose_base and not is_loose
+    if may_move and (base := best_base(state, settings, costs, charge)) != store.base:
         # Thin levels look better than they are, and a move of the base cannot be undone.
         if may_check and (raised := checks.thin_levels(state, store, settings, costs)):
             return Round(store.base, raised, {})
@@ -232,6 +234,8 @@ def plan(
     charge = min(charge, _MOST_CHARGED * store.work / len(table.n))
     options, choice = growth.options(state, settings, charge), None
     target = _AIM * _next_target(achieved, state.allowed)
+    waits = is_loose and not settings.classical and not loose.may_open(state, settings)
+    options = options[: 1 if waits else 2 if is_loose else None]
     if np.isfinite(target).all() and not settings.classical:
         choice = _least_work(state, settings, options, target, spread, charge)
     elif np.isfinite(target).all():
@@ -240,13 +244,18 @@ def plan(
         known &= table.variance.any(axis=0) & ~state.heavy_tailed
         target = np.where(known, _AIM * state.allowed, target)
         choice = _fixed_split(state, settings, options, target, spread)
+    if choice is None and waits:
+        choice = _reach(_sharpened(state), settings, _NO_ROWS, state.stderr / 2**0.5)
+        choice.counts[-1] = max(choice.counts[-1], 2 * table.n[-1])
     if choice is None and len(options) > 1:
         opened = _further(state, options)
         choice = _Choice(opened, np.append(table.n, np.ones(len(opened))))
     if (choice := choice or _at_ceiling(state, settings, spread)) is None:
         return Reason.MAX_LEVEL
 
-    counts = choice.counts
+    counts = (
+        loose.tempered(state, settings, choice.counts, choice.work) if is_loose else choice.counts
+    )
     more = counts > np.append(table.n, np.zeros(len(choice.opened)))
     if not more.any():  # rounding has left the estimate a hair outside
         counts, more = counts * (1.01 if settings.replicates == 1 else 2), ~more

@@ -22,6 +22,8 @@ FAR = 12
 # In standard errors. Noise alone takes one of the stretches of eight levels past the first about
 # once in 30 runs, which costs samples and no coverage. Past the second, more samples decide.
 _CLEAR, _SUSPECT = 3.0, 2.0
+# The noise ahead of a finite difference is skewed, and so large that any false alarm is dear.
+_CAUTION = 2.0
 
 
 class LookAhead(NamedTuple):
@@ -72,7 +74,15 @@ def read(table: Table, store: SampleStore, settings: Settings) -> LookAhead:
         leaps.append(any(stencil.is_leap for stencil in beyond))
         if not beyond:
             continue
+        if settings.has_step and len(line) > len(own):
+            # Ever rarer jumps may carry a finite difference, and a few samples would miss them.
+            last = table.variance[line[: -len(own)][-2:]].max(axis=0)
+            rises = np.array([s.top[axis] - store.top(axis)[axis] for s in beyond]) / 2
+            errors[own] = np.maximum(
+                errors[own], np.sqrt(last * (2**rises / table.n[own])[:, None])
+            )
         sums, noise = abs(_stretches(table.mean[own])), np.sqrt(_stretches(errors[own] ** 2))
+        noise *= _CAUTION if settings.has_step else 1
         clear = sums > _CLEAR * noise
         bias[axis] = (sums * clear).max(axis=(0, 1))
         suspected[axis] = (sums * (sums > _SUSPECT * noise)).max(axis=(0, 1))

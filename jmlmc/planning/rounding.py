@@ -63,12 +63,14 @@ def _is_suspected(state: Assessment, settings: Settings) -> bool:
     for axis in table.axes:
         if not len(line := table.line(axis)):
             continue
+        if ahead and (ahead.bias[axis] > np.maximum(2 * state.extrapolated, allowed)).any():
+            return True
+        if settings.has_step:  # its variances rise, and a thin level misses the jumps in them
+            continue
         if _rises(state.table, axis, allowed) or _stands_still(table, axis, settings):
             return True
         if ahead is None:
             continue
-        if (ahead.bias[axis] > np.maximum(2 * state.extrapolated, allowed)).any():
-            return True
         if ahead.is_consecutive(axis) and _rises(table, axis, allowed):
             return True
         # All the differences that a leap passes over add up to at most 6 times the variance of

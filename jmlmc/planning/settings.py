@@ -64,7 +64,8 @@ class Settings:
     the number of randomisations of quasi-Monte Carlo points, or 1. `gradual` approaches the
     `counts` in steps, for a statistic that may have to start again. `reserved` gives the part of
     an allowed error that the model's own bias takes. Without a `hierarchy`, no level beyond the
-    estimate's is sampled.
+    estimate's is sampled. A sampler that `has_step` is a finite difference, which may well grow
+    noisier with the level.
     """
 
     accuracy: Accuracy
@@ -84,6 +85,7 @@ class Settings:
     patient: bool = False
     replicates: int = 1
     gradual: bool = False
+    has_step: bool = False
     reserved: Callable[[np.ndarray], np.ndarray] = staticmethod(np.zeros_like)  # noqa: RUF009
     hierarchy: Hierarchy | None = None
 

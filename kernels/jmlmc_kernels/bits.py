@@ -25,6 +25,7 @@ class Stream(IntEnum):
     PATH = 0x83000000
     BRIDGE = 0x84000000
     AREA = 0x85000000
+    JUMP = 0x86000000
     POINT = 0x8A000000
     DROPPED = 0x90000000  # and the 2²⁵ streams after it
 

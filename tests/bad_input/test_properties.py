@@ -163,6 +163,7 @@ CONSTRUCTORS = {
     jmlmc.CentralMoment: 1,
     jmlmc.MeanPlusStd: 1,
     jmlmc.AtDates: 1,
+    jmlmc.ExitTime: 1,
     jmlmc.TotalDegree: 1,
     jmlmc.Mesh: 2,
     jmlmc.Mesh.grid: 2,

@@ -72,3 +72,18 @@ def test_kuramoto_oscillators_reach_the_mean_field_value():
 def test_the_zakai_equation_reaches_its_gaussian_solution():
     problem = problems.zakai()
     assert_reaches(jmlmc.mimc(problem.sampler, axes=2, tol=0.001), problem.value, 0.001)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*(look uncoupled|saves nothing)")
+@pytest.mark.parametrize(("case", "value"), [(1, 13.084670), (2, 16.649223), (3, 21.795288)])
+def test_heston_far_from_fellers_condition(case, value):
+    result = jmlmc.mlmc(problems.heston(case).sampler, tol=0.3)
+    assert_reaches(result, value, 0.3)
+    assert result.levels[-1].index <= 6  # no level is opened on a mean that is only noise
+
+
+@pytest.mark.slow
+def test_the_double_well_has_settled():
+    problem = problems.double_well()
+    assert_reaches(jmlmc.mlmc(problem.sampler, tol=0.01), problem.value, 0.01)

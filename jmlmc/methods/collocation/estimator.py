@@ -31,6 +31,11 @@ def _suitable(sampler: SamplerLike, statistic: Any) -> Sampler:
         )
     if getattr(sampler.model, "skip_failed", False):
         raise ValueError("misc needs every node of its grids, so leave out skip_failed.")
+    if sampler.traits.has_step:
+        raise TypeError(
+            'sampler comes from method="difference", whose step has a bias that misc cannot count.'
+            " Use jmlmc.grad(sampler), or jmlmc.mlqmc."
+        )
     if sampler.traits.repeats > 1 or sampler.traits.weighted:
         raise TypeError(
             "sampler comes from antithetic or importance_sampling, but misc has no sampling"

@@ -53,12 +53,23 @@ class Driver:
 
     def result(self) -> Result:
         self._sampler = serving(as_sampler(self.sampler), self.options.statistic)
+        if self._sampler.traits.has_step and self.options.finest is not None:
+            self._keep_stepping()
         self._is_external = opening.is_external(self._sampler)
         self._supervisor = Supervisor(self.name, self.options, opening.group_of(self._sampler))
         self._start: State | None = None  # set once it is sure that nothing will be refused
         self.run: Run | None = None
         with ExitStack() as self._exits:
             return self._supervisor.run(self)
+
+    def _keep_stepping(self) -> None:
+        """The finest level is the model's truth, but a finite difference still has a bias there."""
+        options = self.options
+        finest = options.ceiling(self.axes, self._sampler.traits.last_level)
+        self._sampler = self._sampler.held_at(self.to_level(finest), always=False)
+        self.options = replace(
+            options, finest=None, max_level=None if options.samples is None else finest
+        )
 
     def _open(self, args: Args) -> None:
         given = self._sampler, self.to_level, self.options.base(self.axes), self.options.key, args
@@ -110,6 +121,7 @@ class Driver:
         settings = replace(
             settings,
             replicates=sampler.traits.replicates,
+            has_step=sampler.traits.has_step,
             gradual=estimand is not None,
             expensive=settings.expensive or self._is_external,
         )

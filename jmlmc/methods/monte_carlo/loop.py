@@ -163,7 +163,7 @@ class Run:
                 step = Reason.MAX_SECONDS
             elif not whole:
                 step = Reason.MAX_WORK
-            elif isinstance(step, Round) and step.ahead is None and self._too_long():
+            elif isinstance(step, Round) and self._too_long(step):
                 step = Reason.TOO_LONG
             if isinstance(step, Round):
                 self.source.foresee(partial(self._likely, state, step))
@@ -257,7 +257,9 @@ class Run:
         """Called while samples are drawn. It says whether time is up."""
         return self.supervisor.pause(can_stop=self.store.base in self.store.summaries)
 
-    def _too_long(self) -> bool:
+    def _too_long(self, step: Round) -> bool:
+        if step.ahead is not None or step.base != self.store.base:
+            return False  # a check, or other levels than those that the prediction is for
         timed = self.source.sampling_seconds > _TIMED_SECONDS and not self.settings.patient
         return timed and TOO_LONG_SECONDS < self.predicted_seconds < math.inf
 

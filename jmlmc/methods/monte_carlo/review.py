@@ -124,7 +124,8 @@ class Review:
         if unstable := list(self._unstable()):
             yield from unstable  # it sets off most other checks, whose remedies would mislead
             return
-        uncoupled = list(self._uncoupled())
+        has_step = self.run.source.sampler.traits.has_step
+        uncoupled = [] if has_step else list(self._uncoupled())
         yield from uncoupled
         yield from self._not_telescoping()
         yield from self._heavy_tail()
@@ -133,7 +134,7 @@ class Review:
         yield from self._rounding()
         yield from self._unresolved()
         yield from self._unchecked()
-        if not uncoupled:
+        if not (uncoupled or has_step):
             yield from self._no_saving()
 
     def _unstable(self) -> Iterator[Message]:
@@ -292,8 +293,8 @@ class Review:
             yield Message(
                 f"The coefficients change in time faster than the grid of level {last} shows, and"
                 " the run could not sample a finer level to see what that does to the value. Set"
-                f" min_level={needed} or more, or list the times of the changes in a track of"
-                " jmlmc.AtDates, which puts them on every level's grid.",
+                f" min_level={needed} or more, or list the times of the changes in the sde's"
+                " breaks=, which puts them on every level's grid.",
                 "unchecked",
             )
         table = self.state.table

@@ -108,14 +108,13 @@ def on_one_level(name: str, sampler: Sampler, keywords: dict[str, Any]) -> Resul
         keywords["samples"] = [samples]
     options = Options(**keywords)
     finest = options.finest
+    search = partial(Driver, name, rounds=partial(_finish, samples=samples), phased=True)
     if isinstance(level, str) or (
         level is None and (sampler.traits.is_hierarchy or finest is not None)
     ):
         _checks.choice("level", level or "auto", ["auto"])
         if finest is None:
-            return Driver(
-                name, sampler, options, rounds=partial(_finish, samples=samples), phased=True
-            ).result()
+            return search(sampler, options).result()
         level = options.ceiling(1, sampler.traits.last_level)[0]
     if options.bias is not None:
         raise ValueError('bias needs level="auto": any other level is taken as the truth.')
@@ -125,5 +124,8 @@ def on_one_level(name: str, sampler: Sampler, keywords: dict[str, Any]) -> Resul
             n is not None and n < level for n in (options.max_level, finest)
         ):
             raise ValueError(f"level={level} must lie within min_level, max_level and finest.")
+    if sampler.traits.has_step:  # the model's level is given, and that of the step is still to find
+        options = replace(options, min_level=None, max_level=None, finest=None)
+        return search(sampler.held_at(level, always=True), options).result()
     options = replace(options, min_level=level or 0, finest=level or 0, max_level=None)
     return Driver(name, sampler, options, to_level=lambda index: level).result()

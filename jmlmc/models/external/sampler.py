@@ -78,7 +78,8 @@ class External(Function):
     def evaluate(self, key: Any, levels: Levels, args: Args) -> list[Any]:
         raise TypeError(
             "sampler is external, so JAX can neither trace nor differentiate it. Pass it to an"
-            " estimator as it is, and put any variance reduction into its function."
+            " estimator as it is, and put any variance reduction into its function. For a"
+            ' gradient, use jmlmc.grad(sampler, method="difference").'
         )
 
     def evaluate_given(self, y: Array, point: Point, levels: Levels, args: Args) -> list[Any]:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jmlmc._arguments import as_float
 
@@ -87,3 +88,10 @@ def forward_first(looped: Function, unrolled: Function | None = None) -> Functio
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
+
+
+def forward_only(f: Callable[[], Any]) -> Any:
+    """`f()`, made fit for reverse mode by `forward_first`, whatever traced values it reads."""
+    closed, shapes = jax.make_jaxpr(lambda: jax.tree.map(as_float, f()), return_shape=True)()
+    flat = forward_first(lambda *given: jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, given))())
+    return jax.tree.unflatten(jax.tree.structure(shapes), flat(*closed.consts))

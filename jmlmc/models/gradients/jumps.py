@@ -140,7 +140,9 @@ def warnings(
                 f"The pathwise derivative{where} is wrong: over a small step in the parameters it"
                 f" predicts a change of {seen:.2g}, but samples with the same key change by"
                 f" {whole:.2g}. The quantity jumps, as a digital payoff does, or its gradient is"
-                f" stopped. {sampler.traits.remedies.gradient_jump}",
+                ' stopped. jmlmc.grad(sampler, method="difference") needs no smoothness, and has'
+                " its bias in the error bar. For a pathwise derivative, which takes fewer samples:"
+                f" {sampler.traits.remedies.gradient_jump}",
                 "gradient_jump",
             )
             return

@@ -1,7 +1,7 @@
 """The pathwise derivative of a sampler, as a sampler."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,11 +13,10 @@ from jmlmc._arguments import Args, Split
 from jmlmc._indices import Level
 from jmlmc._jax import extremes
 from jmlmc._warnings import Message
-from jmlmc.models.functions import as_sampler
 from jmlmc.models.gradients import jumps
 from jmlmc.models.gradients.jacobian import MOST_FORWARD, jacobian
-from jmlmc.models.gradients.selection import Selection
-from jmlmc.models.protocol import Drawn, Levels, Pilots, Sampler, SamplerLike
+from jmlmc.models.gradients.selection import ONLY_MEAN, Selection, require_untuned
+from jmlmc.models.protocol import Drawn, Levels, Pilots, Sampler
 from jmlmc.models.wrapper import Outcome, Wrapper, one_by_one
 
 _HINT = (
@@ -40,26 +39,17 @@ class Steady(Wrapper):
 
 @dataclass(frozen=True, repr=False)
 class Pathwise(Wrapper):
-    """See `grad`. `inner` is `Steady`. If `checked`, a run first looks for jumps."""
+    """See `derivative.grad`. `inner` is `Steady`. If `checked`, a run first looks for jumps."""
 
     selection: Selection
     with_value: bool
     checked: bool = True
 
     def __post_init__(self) -> None:
-        if self.traits.is_tuned:
-            raise TypeError(
-                "sampler fits coefficients before a run, and the fit has no derivative. Take the"
-                " derivative first: control_variates(grad(sampler), means), where means is the"
-                " derivative of the controls' mean."
-            )
+        require_untuned(self.inner)
 
     def changes(self) -> dict[str, Any]:
-        only_mean = (
-            "Its samples are derivatives, and a statistic of a derivative is not the derivative of"
-            " that statistic. Use jax.grad of jmlmc.expectation(sampler, plan, statistic)."
-        )
-        return {"only_mean": only_mean, "extent": None}
+        return {"only_mean": ONLY_MEAN, "extent": None}
 
     def explain(self, key: Array, drawn: Drawn, levels: Levels, args: Args) -> str:
         return super().explain(key, drawn, levels, args) + _HINT
@@ -103,24 +93,3 @@ class Pathwise(Wrapper):
         if self.checked and not found:
             found = list(jumps.warnings(self.inner, self.selection, level, args, pilots))
         yield from found
-
-
-def grad(sampler: SamplerLike, argnums: int | Sequence[int] = 0) -> Sampler:
-    """A sampler of the pathwise derivative, whose mean is the gradient of `sampler`'s mean.
-
-    Each leaf of the output becomes a tree like `args[argnums]`, as in `jax.jacobian`. Integers in
-    that tree count as floats, and a leaf that is not a number has the derivative None. Forward or
-    reverse mode is chosen by the numbers of parameters and outputs.
-
-    A jump in the quantity has no pathwise derivative. A run looks for one, and warns.
-
-    Args:
-        sampler: Any sampler that JAX traces.
-        argnums: The position of a pytree in `args`, or a tuple of positions.
-    """
-    return Pathwise(Steady(as_sampler(sampler)), Selection(argnums), with_value=False)
-
-
-def value_and_grad(sampler: SamplerLike, argnums: int | Sequence[int] = 0) -> Sampler:
-    """A sampler of the pair (value, `grad`), both from the same samples."""
-    return Pathwise(Steady(as_sampler(sampler)), Selection(argnums), with_value=True)

@@ -1,9 +1,26 @@
-"""The part of `args` that a derivative is taken in."""
+"""What both kinds of derivative share, above all the part of `args` that they are taken in."""
 
 from typing import Any
 
+import numpy as np
+
 from jmlmc import _checks
-from jmlmc._arguments import Args, Split
+from jmlmc._arguments import Args, Split, is_number
+from jmlmc.models.protocol import Sampler
+
+ONLY_MEAN = (
+    "Its samples are derivatives, and a statistic of a derivative is not the derivative of that"
+    " statistic. Use jax.grad of jmlmc.expectation(sampler, plan, statistic)."
+)
+
+
+def require_untuned(sampler: Sampler) -> None:
+    if sampler.traits.is_tuned:
+        raise TypeError(
+            "sampler fits coefficients before a run, and the fit has no derivative. Take the"
+            " derivative first: control_variates(grad(sampler), means), where means is the"
+            " derivative of the controls' mean."
+        )
 
 
 class Selection:
@@ -28,12 +45,19 @@ class Selection:
                 f"argnums={self.argnums} is past the end of args, which holds {len(args)} value(s)."
                 " Pass the parameters as args=(...,). The key and the level are not counted."
             )
-        if not self.parameters(args).size:
+        if not any(map(np.size, self.numbers(args).arrays)):
             raise TypeError(f"argnums={self.argnums} picks no real number from args.")
 
-    def parameters(self, args: Args) -> Split:
+    def _picked(self, args: Args) -> Any:
         picked = tuple(args[position] for position in self._positions)
-        return Split.parameters(picked if self._many else picked[0])
+        return picked if self._many else picked[0]
+
+    def numbers(self, args: Args) -> Split:
+        """The parameters as they were given, on no device."""
+        return Split.of(self._picked(args), is_number)
+
+    def parameters(self, args: Args) -> Split:
+        return Split.parameters(self._picked(args))
 
     def replace(self, args: Args, picked: Any) -> Args:
         new = dict(zip(self._positions, picked if self._many else [picked], strict=True))

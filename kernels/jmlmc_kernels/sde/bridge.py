@@ -2,7 +2,7 @@
 
 The steps are the leaves of a binary tree. Node 1 is the whole interval, and the halves of node k
 are 2k and 2k + 1. Block 0 of a point gives the motion's end, and block k splits node k. A fine step
-is not split, so its block gives its area or its trackers' uniforms instead.
+is not split, so its block gives its area and its trackers' uniforms instead.
 
 The tree is walked depth first, which meets the steps in order of time. So the step count may be
 traced, and only one pending half per depth is stored. Samples are on the last axis.
@@ -69,10 +69,15 @@ class Bridge:
         step = partial(self.simulation.coarse_step, steps)
         return self._walk(steps, refinement, step, 2 + antithetic)
 
+    @property
+    def _areas(self) -> int:
+        """The words that come before the uniforms in a fine step's block."""
+        return len(self.end) * self.simulation.draws_areas
+
     def _block(self, node: Array) -> Array:
         shapes = [tracker.uniform_shape for tracker in self.simulation.trackers]
         uniforms = sum(math.prod(shape) for shape in shapes if shape is not None)
-        return self.point(node, max(len(self.end), uniforms))
+        return self.point(node, max(len(self.end), self._areas + uniforms))
 
     def _normals(self, words: Array) -> Array:
         normals = to_normal(words[: len(self.end)]).astype(self.end.dtype)
@@ -89,7 +94,7 @@ class Bridge:
                 for draw in self._draws(child, half, self._block(child), count // 2)
             ]
         uniforms: list[Array | None] = []
-        rest = words
+        rest = words[self._areas :]
         for tracker in self.simulation.trackers:
             if (shape := tracker.uniform_shape) is None:
                 uniforms.append(None)
@@ -174,5 +179,7 @@ class Bridge:
         # The count is to split into equal stretches or blocks. One visit more changes no path.
         is_exact = isinstance(total, Array) and not selects
         visits = 2 * total - 1 if is_exact else 2 * total.astype(jnp.uint32)
-        end = repeat(visits, draws_per_step / 2, visit, root)
+        end = repeat(
+            visits, draws_per_step / 2, visit, root, simulation.ending(lambda walk: walk.paths)
+        )
         return simulation.finish(end.paths, end.records)

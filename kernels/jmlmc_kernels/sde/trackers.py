@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -16,9 +16,9 @@ Observable = Callable[[Array], Array]
 class Step(NamedTuple):
     """One step of one path, as a tracker sees it.
 
-    `parts` are Brownian increments over equal parts of the step, and `uniforms` has one draw
+    `parts` are Brownian increments over these `shares` of the step, and `uniforms` has one draw
     for each part. `area`, if it is drawn, is the time integral of the Brownian motion above its
-    chord.
+    chord. A jump is a step with `dt` 0.
     """
 
     t: Array
@@ -27,6 +27,7 @@ class Step(NamedTuple):
     x_next: Array
     noise: Callable[[Array], Array]
     parts: Sequence[Array]
+    shares: Sequence[Any]
     uniforms: Sequence[Array]
     area: Array | None
 
@@ -36,7 +37,10 @@ class Tracker(NamedTuple):
 
     `bridges` counts the scalar extremes or crossings that the tracker models between grid
     points, and `uniform_shape` is the shape of the random numbers that it needs per step. If it
-    `records`, then `finish` gets its state at every knot.
+    `records`, then `finish` gets its state at every knot. `rest(state, x, time)` is its state
+    after the path has stood at `x` for that time.
+
+    One tracker may have an `exits.Boundary`, which stops the path and keeps its state.
     """
 
     start: Any
@@ -46,6 +50,8 @@ class Tracker(NamedTuple):
     uniform_shape: tuple[int, ...] | None = None
     uses_area: bool = False
     records: bool = False
+    rest: Callable[[Any, Array, Array], Any] = lambda state, x, time: state
+    boundary: Any = None
 
 
 def _linearised(of: Observable, step: Step) -> tuple[Array, Observable]:
@@ -67,7 +73,13 @@ def time_average(of: Observable, x0: Array, t1: Array) -> Tracker:
             integral += linear(step.noise(step.area))
         return total + integral
 
-    return Tracker(jnp.zeros_like(first), update, lambda total: first + total / t1, uses_area=True)
+    return Tracker(
+        jnp.zeros_like(first),
+        update,
+        lambda total: first + total / t1,
+        uses_area=True,
+        rest=lambda total, x, time: total + (of(x) - first) * time,
+    )
 
 
 def at_dates(of: Observable, x0: Array, wanted: Sequence[int]) -> Tracker:
@@ -83,7 +95,7 @@ def last_step(x0: Array, noise_shape: tuple[int, ...]) -> Tracker:
 
     def update(_: Any, step: Step) -> tuple[Array, ...]:
         known = sum(step.parts[:-1], jnp.zeros_like(step.parts[0]))
-        return step.t, step.dt, step.x, known, step.dt / len(step.parts)
+        return step.t, step.dt, step.x, known, step.dt * step.shares[-1]
 
     zero = jnp.zeros((), x0.dtype)
     return Tracker((zero, zero, x0, jnp.zeros(noise_shape, x0.dtype), zero), update)
@@ -101,23 +113,35 @@ def root(square: Array) -> Array:
     return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
 
 
-def _bridge(of: Observable, step: Step) -> tuple[list[Array], Array]:
-    """`of(x)` at the ends of each part of the step, and its variance over one part.
+def ratio(top: Array, bottom: Array) -> Array:
+    """The quotient, or 0 with a derivative of 0 where `bottom` is 0."""
+    return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
 
-    With the volatility frozen at the start of the step, `of(x)` is a Brownian bridge between
-    its end values, and the parts' increments place the points in between.
-    """
+
+class Bridged(NamedTuple):
+    """A function of the state at the ends of each part of a step, its variance over each part, and
+    its `response` to an increment of the motions."""
+
+    points: list[Array]
+    variances: list[Array]
+    response: Observable
+
+
+def bridged(of: Observable, step: Step) -> Bridged:
+    """With the volatility frozen at the start of the step, `of(x)` is a Brownian bridge between
+    its end values, and the parts' increments place the points in between."""
     first, linear = _linearised(of, step)
-    last, count, total = of(step.x_next), len(step.parts), sum(step.parts[1:], step.parts[0])
+    last, total = of(step.x_next), sum(step.parts[1:], step.parts[0])
 
     def response(dw: Array) -> Array:
         return linear(step.noise(dw))
 
     points, walked = [first], jnp.zeros_like(total)
-    for k, part in enumerate(step.parts[:-1], start=1):
-        walked, share = walked + part, k / count
+    for part, share in zip(step.parts[:-1], accumulate(step.shares), strict=False):
+        walked += part
         points.append(first + share * (last - first) + response(walked - share * total))
-    return [*points, last], variance_rate(response, total) * (step.dt / count)
+    rate = variance_rate(response, total)
+    return Bridged([*points, last], [rate * (step.dt * share) for share in step.shares], response)
 
 
 def extreme(of: Observable, x0: Array, sign: int, bridge: bool) -> Tracker:
@@ -126,8 +150,10 @@ def extreme(of: Observable, x0: Array, sign: int, bridge: bool) -> Tracker:
     first = of(x0)
 
     def update(best: Array, step: Step) -> Array:
-        points, variance = _bridge(of, step)
-        for a, b, uniform in zip(points[:-1], points[1:], step.uniforms, strict=True):
+        points, variances, _ = bridged(of, step)
+        for (a, b), variance, uniform in zip(
+            pairwise(points), variances, step.uniforms, strict=True
+        ):
             spread = root((b - a) ** 2 - 2 * variance * jnp.log(uniform))
             best = better(best, (a + b + sign * spread) / 2)
         return best
@@ -155,15 +181,13 @@ def survival(
         return alive
 
     def update(alive: Array, step: Step) -> Array:
-        points, variance = _bridge(of, step)
-        still = variance == 0  # dividing by a floor in its place would spoil the derivative
-        variance = jnp.where(still, 1, variance)
+        points, variances, _ = bridged(of, step)
         for side, level in barriers:
             gaps = list(map(partial(gap, side, level), points))
-            for a, b in pairwise(gaps):
-                alive = alive * jnp.where(
-                    still, jnp.sign(a * b), 1 - jnp.exp(-2 * a * b / variance)
-                )
+            for (a, b), variance in zip(pairwise(gaps), variances, strict=True):
+                still = variance == 0  # dividing by a floor in its place would spoil the derivative
+                exponent = -2 * a * b / jnp.where(still, 1, variance)
+                alive = alive * jnp.where(still, jnp.sign(a * b), 1 - jnp.exp(exponent))
         return alive
 
     start = inside(jnp.ones_like(of(x0)), of(x0))

@@ -1,0 +1,1 @@
+"""The parts of an `sde`, from the user's terms to the kernel's."""
