@@ -1,3 +1,4 @@
+import signal
 import tempfile
 import threading
 from collections import OrderedDict
@@ -83,6 +84,14 @@ def either_precision(request):
 def float64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def ctrl_c():
+    """Have SIGINT raise `KeyboardInterrupt`. A process started in the background ignores it."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
 
 
 @pytest.fixture

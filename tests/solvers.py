@@ -92,13 +92,3 @@ def serve():
     web.run_app = lambda app, port: run_app(app, sock=listener, print=None)
     print(listener.getsockname()[1], flush=True)
     umbridge.serve_models([Geometric("geometric")])
-
-
-def _sine(x):
-    import jax.numpy as jnp
-
-    return float(jnp.sin(x))
-
-
-def with_jax(seed):
-    return SHIFT + _sine(seed % 7)

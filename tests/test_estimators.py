@@ -234,10 +234,7 @@ def test_a_failed_sample_is_named_replayed_and_loses_no_work(bad):
     jmlmc.mlmc(model, samples=[1000, error.sample], args=(4.0,), finest=1)
 
 
-def test_ctrl_c_keeps_the_work(request):
-    # A process started in the background inherits an ignored SIGINT.
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
+def test_ctrl_c_keeps_the_work(ctrl_c):
     press = threading.Timer(0.2, signal.raise_signal, [signal.SIGINT])
 
     def cost(level):

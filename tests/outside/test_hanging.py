@@ -10,6 +10,7 @@ from functools import cache, partial
 
 import pytest
 
+import jax_solver
 import jmlmc
 import solvers
 from jmlmc.execution.executors import scheduling, watching
@@ -92,7 +93,7 @@ def test_max_seconds_holds_when_the_first_sample_hangs(executor, short_graces):
         jmlmc.mc(jmlmc.external(solvers.forever, EXECUTORS[executor]), tol=0.1, max_seconds=0.1)
 
 
-def test_ctrl_c_ends_the_workers_that_the_library_made():
+def test_ctrl_c_ends_the_workers_that_the_library_made(ctrl_c):
     threading.Timer(1.5, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(jmlmc.Interrupted):
         jmlmc.mc(jmlmc.external(solvers.forever, forking), tol=0.1)
@@ -139,15 +140,15 @@ def test_a_pool_that_forks_sees_what_the_script_has_set_up_and_stays_the_users(m
 def test_a_solver_in_jax_gets_workers_that_are_spawned_and_then_shut_down():
     before = set(multiprocessing.active_children())
     with forking() as pool:
-        result = jmlmc.mc(jmlmc.external(solvers.with_jax, pool), samples=20)
+        result = jmlmc.mc(jmlmc.external(jax_solver.shifted, pool), samples=20)
         assert set(multiprocessing.active_children()) <= before
-    assert result.value == jmlmc.mc(jmlmc.external(solvers.with_jax), samples=20).value
+    assert result.value == jmlmc.mc(jmlmc.external(jax_solver.shifted), samples=20).value
 
 
 def test_a_solver_in_jax_is_refused_if_a_spawned_worker_would_differ(monkeypatch):
     monkeypatch.setattr(solvers, "SHIFT", 100.0)
     with forking() as pool, pytest.raises(ValueError, match="spawn"):
-        jmlmc.mc(jmlmc.external(solvers.with_jax, pool), samples=5)
+        jmlmc.mc(jmlmc.external(jax_solver.shifted, pool), samples=5)
 
 
 @pytest.mark.parametrize("timeout", [0, -1, "1", float("nan")])
