@@ -110,6 +110,8 @@ def of_primitive(equation: Any) -> float:
         return _CUBIC[name] * _size(inputs[0]) * min(inputs[0].aval.shape[-2:])
     if name in ("fft", "sort"):
         return 5 * produced * math.log2(produced + 1)
+    if name == "polynomial":
+        return 2 * produced * (len(inputs) - 1)
     if name == "dynamic_update_slice":
         return _size(inputs[1])
     if name.startswith("scatter"):

@@ -98,7 +98,7 @@ def test_any_tree_in_any_place_of_a_sealed_file(place, graft):
     "text",
     [
         b"[" * 10**5 + b"]" * 10**5,
-        b'{"tuple":[' * 400 + b"]}" * 400,
+        b'{"tuple":[' * 2000 + b"]}" * 2000,
         b'{"array":"<f8","shape":[1000000000,1000000000],"at":0}',
         b'{"array":"<f8","shape":[0,1000000000000],"at":0}',
         b'{"array":"<f8","shape":[-1],"at":0}',
@@ -110,6 +110,12 @@ def test_a_deep_or_huge_file_is_refused_in_little_memory(text):
     with result_or_refusal(), pytest.raises(files.Refused, match="damaged"):
         files.loads(sealed(text, bytes(2**20)), "It")
         pytest.fail("it was read")
+
+
+@pytest.mark.parametrize("depth", [100, 400, 900])
+def test_so_it_is_or_else_read_near_the_limit_of_recursion(depth):
+    with result_or_refusal():
+        files.loads(sealed(b'{"tuple":[' * depth + b"]}" * depth, b""), "It")
 
 
 ODD = st.sampled_from(

@@ -73,7 +73,8 @@ def unary(x):
         [x**power for power in (0, 1, 2, 5, -3)],
         [x.astype(dtype) for dtype in (bool, jnp.int32, jnp.uint32, jnp.int8)],
         [lax.bitcast_convert_type(small, dtype) * (x == x) for dtype in (jnp.int32, jnp.uint32)],
-        [special.ndtr(x), jax.nn.relu(x), jax.nn.softplus(x)],
+        [special.ndtr(x), jax.nn.relu(x), jax.nn.softplus(x), jnp.log2(x)],
+        [special.ndtri(x / 3), lax.exp(x, accuracy=lax.AccuracyMode.HIGHEST)],
     ]
 
 
@@ -250,7 +251,7 @@ def printing(x):
         lambda x: x + jax.random.normal(jax.random.key(0, impl="rbg")),
         lambda x: x.at[0].apply(jnp.sin),
         lambda x: (x[0, 0] * jnp.arange(2**25)).sum(),
-        partial(lax.exp, accuracy=lax.AccuracyMode.HIGHEST),
+        partial(lax.exp, accuracy=lax.Tolerance(ulps=1)),
         printing,
     ],
     ids=["primitive", "loop", "inside", "half", "rbg", "apply", "huge", "parameter", "effect"],

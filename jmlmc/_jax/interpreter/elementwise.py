@@ -43,6 +43,11 @@ def _power(x: ndarray, y: ndarray) -> ndarray:
     return np.power(x, y.astype(x.dtype))
 
 
+def _polynomial(x: ndarray, *coefficients: ndarray) -> ndarray:
+    """By Horner's rule. The constant term comes first."""
+    return reduce(lambda total, coefficient: total * x + coefficient, coefficients[::-1])
+
+
 def _round(x: ndarray, *, rounding_method: Any) -> ndarray:
     if rounding_method == lax.RoundingMethod.TO_NEAREST_EVEN:
         return np.rint(x)
@@ -157,6 +162,13 @@ RULES: dict[str, Callable[..., Any]] = {
     "shift_right_arithmetic": _shift_right("i"),
     "shift_right_logical": _shift_right("u"),
 }
+# Newer versions of JAX build `ndtr`, `log2` and the derivative of `tanh` from these.
+_NEWER: dict[str, Callable[..., Any]] = {
+    "log2": np.log2,
+    "one_minus_square": lambda x: (1 + x) * (1 - x),
+    "polynomial": _polynomial,
+}
+RULES |= {name: rule for name, rule in _NEWER.items() if hasattr(lax, name)}
 
 
 FOR_KIND: dict[tuple[str, ...], Callable[..., Any]] = {

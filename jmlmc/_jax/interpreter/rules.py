@@ -17,16 +17,16 @@ RULES = elementwise.RULES | shapes.RULES | indexing.RULES | reductions.RULES | k
 # These parameters change no value, or only what the type of the output shows anyway.
 _IDLE = {
     *("dtype", "impl", "index_dtype", "indices_are_sorted", "input_dtype", "is_stable"),
-    *("precision", "unique_indices", "weak_type"),
+    *("precision", "unique_indices", "unroll", "weak_type"),
 }
-_UPDATE = {
-    "update_consts",
-    "update_jaxpr",
-}  # and so do these, if a scatter's name says how it combines
-_DEFAULTS = {
-    "num_streams": 1,
-    "update_consts": (),
-}  # any other that a rule does not read must be None
+# And so do these, if a scatter's name says how it combines.
+_UPDATE = {"update_consts", "update_jaxpr"}
+# Any other parameter that a rule does not read must have one of these values, or else be None.
+_ALLOWED = {
+    "accuracy": (None, jax.lax.AccuracyMode.HIGHEST),  # NumPy has only its best
+    "num_streams": (1,),
+    "update_consts": ((),),
+}
 _TYPES = {
     *("bool", "float32", "float64", "complex64", "complex128"),
     *(f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32, 64)),
@@ -74,7 +74,8 @@ def rule_for(equation: Any) -> tuple[Callable[..., Any], Effort]:
     idle = _IDLE | _UPDATE if name.startswith("scatter-") else _IDLE
     unread = (each for each in params if each not in read and each not in idle)
     is_empty = name in indexing.RULES and 0 in inputs[0].aval.shape
-    if is_empty or read - params.keys() or any(params[p] != _DEFAULTS.get(p) for p in unread):
+    is_unknown = any(params[p] not in _ALLOWED.get(p, (None,)) for p in unread)
+    if is_empty or is_unknown or read - params.keys():
         raise Unsupported(name)
     produced = sum(math.prod(variable.aval.shape) for variable in equation.outvars)
     if produced > _MOST_NUMBERS and name not in _VIEWS:
