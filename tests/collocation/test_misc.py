@@ -37,6 +37,14 @@ def test_a_pde_starts_on_its_coarsest_grid_if_its_inputs_need_many_nodes(float64
 
 
 @pytest.mark.slow
+def test_modes_that_vanish_on_the_coarsest_cells_do_not_stall_a_field(float64):
+    field = jmlmc.problems.log_uniform_field().sampler
+    with pytest.warns(jmlmc.ConvergenceWarning, match="max_work"):
+        result = jmlmc.misc(field, tol=1e-13, cost=lambda index: 4 * 2 ** index[0], max_work=7e4)
+    assert abs(result.value - 0.1486611) < min(2e-5 * 0.1486611, result.error)
+
+
+@pytest.mark.slow
 def test_the_papers_problems():
     finite = jmlmc.problems.log_uniform()
     assert abs(jmlmc.misc(finite.sampler, rtol=1e-3).value / finite.value - 1) < 1e-3

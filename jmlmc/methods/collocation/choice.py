@@ -99,13 +99,11 @@ class Chooser:
     def unopened(self, mesh: Index, quiet: np.ndarray) -> list[Term]:
         """The next few quiet inputs that a mesh has not tried, each on its own.
 
-        They start on the coarsest mesh, where most show themselves cheaply.
+        They open on that mesh and all below it, since a mode may vanish on the coarser ones.
         """
         known, width = self.expansion.numbers, self.expansion.solves.width(mesh)
         new = [j for j in np.flatnonzero(quiet[:width]).tolist() if Term(mesh, (j,)) not in known]
-        run = new[: max(_LEAST_RUN, new[0] // 3)] if new else []
-        coarsest = [term for j in run if (term := Term(self.space.base, (j,))) not in known]
-        return coarsest or [Term(mesh, (j,)) for j in run]
+        return [Term(mesh, (j,)) for j in new[: max(_LEAST_RUN, new[0] // 3)]] if new else []
 
     def among(self, mesh: Index, inputs: list[int]) -> list[Term]:
         """The next layer of the smallest tensor grid in some inputs that a mesh does not have."""
