@@ -23,7 +23,7 @@ from jmlmc.methods.optimisation.problem import Constraint
 from jmlmc.methods.unbiased import unbiased
 from jmlmc.models.antithetic import antithetic
 from jmlmc.models.controls import control_variates
-from jmlmc.models.distributions import CorrelatedNormal, InverseCDF, Joint, LogNormal
+from jmlmc.models.distributions import CorrelatedNormal, InverseCDF, LogNormal
 from jmlmc.models.dynamics.jumps import Jumps
 from jmlmc.models.elliptic import elliptic
 from jmlmc.models.external.bridge import umbridge
@@ -35,6 +35,7 @@ from jmlmc.models.functions import coupled, from_inputs
 from jmlmc.models.gradients.derivative import grad, value_and_grad
 from jmlmc.models.importance import importance_sampling
 from jmlmc.models.inputs import Normal, Uniform
+from jmlmc.models.joint import Joint
 from jmlmc.models.meshes.matern import MaternSPDE
 from jmlmc.models.meshes.mesh import Mesh
 from jmlmc.models.meshes.noise import WhiteNoise

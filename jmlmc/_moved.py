@@ -47,6 +47,7 @@ def install() -> None:
         sys.modules[f"jmlmc.{old}"] = import_module(f"jmlmc.{new}")
     pathwise = vars(sys.modules["jmlmc.derivatives.pathwise"])
     pathwise |= {name: getattr(sys.modules["jmlmc"], name) for name in ("grad", "value_and_grad")}
+    vars(sys.modules["jmlmc.samplers.distributions"])["Joint"] = sys.modules["jmlmc"].Joint
     for name, classes in _CLASSES.items():
         known = vars(sys.modules[f"jmlmc.{name}"])
         known.update({old: known[new] for old, new in classes.items()})

@@ -1,7 +1,6 @@
-"""Declared inputs that are neither standard normal nor uniform, and several kinds side by side."""
+"""Declared inputs that are neither normal nor uniform."""
 
-from collections import defaultdict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +12,9 @@ from jax import Array
 from jmlmc import _checks
 from jmlmc._arguments import as_real
 from jmlmc.models import correlations
-from jmlmc.models.inputs import MOST_INPUTS, Inputs, Normal, Uniform, pair
+from jmlmc.models.inputs import MOST_INPUTS, Inputs, Normal, normal_cdf, pair
+from jmlmc.models.laws import Law
+from jmlmc_kernels import pieces
 from jmlmc_kernels.normals import to_uniform
 
 
@@ -26,6 +27,9 @@ class LogNormal(Inputs):
 
     def from_bits(self, bits: Array) -> Array:
         return jnp.exp(self.logarithm.from_bits(bits))
+
+    def from_normal(self, z: Array) -> Array:
+        return jnp.exp(self.logarithm.from_normal(z))
 
     def log_density(self, y: Array) -> Array:
         log = jnp.log(jnp.where(y > 0, y, 1))
@@ -112,6 +116,9 @@ class InverseCDF(Inputs):
     def from_bits(self, bits: Array) -> Array:
         return as_real("quantile", self.quantile(to_uniform(bits)))
 
+    def from_normal(self, z: Array) -> Array:
+        return as_real("quantile", self.quantile(normal_cdf(z)))
+
     def log_density(self, y: Array) -> Array:
         low, high = self.support()
         assert self.density is not None
@@ -126,86 +133,45 @@ class InverseCDF(Inputs):
         return np.sort(np.where(np.isnan(ends), [[-np.inf], [np.inf]], ends), axis=0)
 
 
-class _Repeated(Inputs):
-    """Independent copies of `part`."""
+class Tabulated(Inputs):
+    """Independent inputs from SciPy: number `i` is `loc[i] + scale[i] * x`, where `x` follows
+    `laws[chosen[i]]`."""
 
-    def __init__(self, part: Inputs, count: int) -> None:
-        self.part, self.n = part, count * part.n
+    def __init__(
+        self, laws: Sequence[Law], chosen: np.ndarray, loc: np.ndarray, scale: np.ndarray
+    ) -> None:
+        self.laws, self.chosen, self.loc, self.scale, self.n = laws, chosen, loc, scale, len(loc)
+        self._quantiles = [law.quantiles for law in laws]
 
-    def from_bits(self, bits: Array) -> Array:
-        return jax.vmap(self.part.from_bits)(bits.reshape(-1, self.part.n)).ravel()
-
-    def log_density(self, y: Array) -> Array:
-        return jax.vmap(self.part.log_density)(y.reshape(-1, self.part.n)).sum()
-
-
-def _kind(part: Any) -> Hashable:
-    """Equal for parts that one declaration can stand for."""
-    if type(part) is InverseCDF:
-        return id(part.quantile), id(part.density), part.n
-    return type(part).__name__ if type(part) in (Normal, LogNormal, Uniform) else id(part)
-
-
-def _merged(parts: list[Any]) -> Inputs:
-    def joined(of: list[Any], *names: str) -> list[np.ndarray]:
-        return [np.concatenate([getattr(part, name) for part in of]) for name in names]
-
-    if len(parts) == 1:
-        return parts[0]
-    if (kind := type(parts[0])) is Uniform:
-        return Uniform(*joined(parts, "low", "high"))
-    if kind in (Normal, LogNormal):
-        return kind(*joined([getattr(part, "logarithm", part) for part in parts], "mean", "std"))
-    return _Repeated(parts[0], len(parts))
-
-
-def _permuted(vector: Array, places: np.ndarray) -> Array:
-    return vector if (np.diff(places) == 1).all() else vector[places.copy()]
-
-
-class Joint(Inputs):
-    """Independent groups of inputs, one after another in `y`. For QMC, the important go first.
-
-    Example:
-        >>> import jmlmc
-        >>> jmlmc.Joint(jmlmc.LogNormal(0, 0.2), jmlmc.Uniform(-1, 1, n=4)).n
-        5
-    """
-
-    def __init__(self, *parts: Inputs) -> None:
-        if not parts or not all(isinstance(part, Inputs) for part in parts):
-            raise TypeError(
-                f"parts must be inputs, as in Joint(Normal(n=2), Uniform(n=3)), not {parts!r}."
-            )
-        self.parts = parts
-        self.n = _checks.integer("The number of inputs", sum(x.n for x in parts), 1, MOST_INPUTS)
-
-    @cached_property
-    def leaves(self) -> list[Inputs]:
-        """Its parts, with those of any `Joint` among them in its place."""
-        return [x for part in self.parts for x in (part.leaves if type(part) is Joint else [part])]
-
-    @cached_property
-    def _groups(self) -> tuple[list[Inputs], np.ndarray]:
-        """One declaration for all leaves of a kind, so that the program does not grow with their
-        number, and the places of all their inputs in `y`."""
-        kinds, start = defaultdict[Hashable, list[tuple[Any, range]]](list), 0
-        for part in self.leaves:
-            kinds[_kind(part)].append((part, range(start, start := start + part.n)))
-        places = np.concatenate([own for group in kinds.values() for _, own in group])
-        return [_merged([part for part, _ in group]) for group in kinds.values()], places
-
-    def _split(self, vector: Array) -> list[tuple[Inputs, Array]]:
-        groups, places = self._groups
-        ends = np.cumsum([group.n for group in groups])[:-1]
-        return list(zip(groups, jnp.split(_permuted(vector, places), ends), strict=True))
+    @property
+    def _ends(self) -> np.ndarray:
+        return np.array([law.ends for law in self.laws])[self.chosen].T
 
     def from_bits(self, bits: Array) -> Array:
-        grouped = jnp.concatenate([part.from_bits(piece) for part, piece in self._split(bits)])
-        return _permuted(grouped, np.argsort(self._groups[1]))
+        return self.from_normal(Normal(n=self.n).from_bits(bits))
+
+    def from_normal(self, z: Array) -> Array:
+        _checks.in_range("The loc of an input", self.loc)
+        _checks.in_range("The scale of an input", self.scale, may_vanish=False)
+        x = jnp.clip(pieces.evaluate(self._quantiles, self.chosen, z), *self._ends)
+        return self.loc.copy() + self.scale.copy() * x
+
+    def exactly(self, z: np.ndarray) -> np.ndarray:
+        """`from_normal` for each row of `z`, by SciPy itself."""
+        x = np.empty_like(z)
+        for number, law in enumerate(self.laws):
+            x[:, self.chosen == number] = law.quantile(z[:, self.chosen == number])
+        return self.loc + self.scale * x
 
     def log_density(self, y: Array) -> Array:
-        return jnp.stack([part.log_density(piece) for part, piece in self._split(y)]).sum()
+        x, (low, high) = (y - self.loc.copy()) / self.scale.copy(), self._ends
+        logs = pieces.evaluate([law.log_densities for law in self.laws], self.chosen, x)
+        # As wide as rounding can carry `from_bits`, whose own values must have a density.
+        slack = 4 * jnp.finfo(y.dtype).eps * (abs(x) + abs(self.loc) / self.scale)
+        inside = ((low - slack <= x) & (x <= high + slack)).all()
+        return jnp.where(inside, logs.sum() - np.log(self.scale).sum(), -jnp.inf)
 
     def support(self) -> np.ndarray:
-        return np.hstack([part.support() for part in self.parts])
+        for law in self.laws:
+            _ = law.log_densities  # raises if there is none
+        return self.loc + self.scale * self._ends

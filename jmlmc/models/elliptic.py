@@ -16,7 +16,8 @@ from jmlmc._arguments import Args, as_real
 from jmlmc._indices import Level
 from jmlmc._jax.workarounds import fresh_caches
 from jmlmc.models import conditions
-from jmlmc.models.inputs import Inputs, check_inputs, inputs_at
+from jmlmc.models.declarations import check_inputs, inputs_at
+from jmlmc.models.inputs import Inputs
 from jmlmc.models.protocol import Drawn, Levels, Point, Sampler, Traits
 from jmlmc.models.refinement import Grids
 from jmlmc.models.remedies import ON_MESHES

@@ -8,7 +8,8 @@ from jax import Array
 from jmlmc import _checks
 from jmlmc._arguments import Args
 from jmlmc._indices import Level
-from jmlmc.models.inputs import Inputs, check_inputs
+from jmlmc.models.declarations import check_inputs
+from jmlmc.models.inputs import Inputs
 from jmlmc.models.protocol import Levels, Point, Sampler, SamplerLike, Traits
 from jmlmc.models.remedies import COUPLED, FROM_INPUTS
 
@@ -110,13 +111,14 @@ def coupled(f: Callable[..., Any]) -> Sampler:
     return Coupled(f)
 
 
-def from_inputs(f: Callable[..., Any], inputs: Inputs | Callable[[Level], Inputs]) -> Sampler:
+def from_inputs(f: Callable[..., Any], inputs: Any) -> Sampler:
     """A sampler whose random inputs are declared.
 
     Args:
         f: `f(y, level, *args)`, or `f(y, *args)` for `mc` and `qmc`. `y` has shape `(n,)`.
-        inputs: `Normal`, `Uniform`, `LogNormal`, `CorrelatedNormal`, `InverseCDF` or `Joint`, or a
-            function from level to one of them. A coarser level then gets a prefix of a finer
-            level's inputs. For QMC, put the most important first.
+        inputs: `Normal`, `Uniform`, `LogNormal`, `CorrelatedNormal`, `InverseCDF`, `Joint` or a
+            frozen distribution of `scipy.stats`, or a function from level to one of them. A coarser
+            level then gets a prefix of a finer level's inputs. For QMC, put the most important
+            first.
     """
     return FromInputs(f, inputs)

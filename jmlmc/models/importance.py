@@ -11,7 +11,8 @@ from jax import Array
 from jmlmc import _checks
 from jmlmc._arguments import Args, as_real, is_traced
 from jmlmc._indices import Level
-from jmlmc.models.inputs import Inputs, check_inputs, inputs_at
+from jmlmc.models.declarations import check_inputs, inputs_at
+from jmlmc.models.inputs import Inputs
 from jmlmc.models.protocol import Levels, Point, Sampler, SamplerLike
 from jmlmc.models.tracking import resolve
 from jmlmc.models.wrapper import OnPoints, Wrapper, with_inputs
@@ -144,7 +145,7 @@ def importance_sampling(
     if (shift is None) == (proposal is None):
         raise ValueError("Give either shift or proposal, to say where the inputs are drawn.")
     if proposal is not None:
-        check_inputs(proposal, "proposal")
+        proposal = check_inputs(proposal, "proposal")
         if sampler.traits.fused and not isinstance(proposal, Inputs):
             raise TypeError("An sde has the same inputs on all levels. Give one proposal for all.")
     elif not callable(shift):

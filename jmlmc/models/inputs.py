@@ -1,15 +1,13 @@
 """Declared random inputs."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
+from jax.scipy.special import ndtr, ndtri
 
 from jmlmc import _checks
-from jmlmc._indices import Level
 from jmlmc_kernels.bits import Stream, words
 from jmlmc_kernels.normals import to_normal, to_uniform
 
@@ -27,6 +25,10 @@ class Inputs:
         It hands JAX copies of its arrays. The traceback of a failed trace keeps JAX's conversion
         of an array alive, and JAX would reuse that in the other precision, as for `external`.
         """
+        raise NotImplementedError
+
+    def from_normal(self, z: Array) -> Array:
+        """The inputs that have as much probability below them as the standard normals `z`."""
         raise NotImplementedError
 
     def log_density(self, y: Array) -> Array:
@@ -67,6 +69,12 @@ def pair(kind: str, names: str, first: Any, second: Any) -> tuple[Any, Any]:
     return 0.0 if first is None else first, 1.0 if second is None else second
 
 
+def normal_cdf(z: Array) -> Array:
+    """Never 0 or 1."""
+    limits = jnp.finfo(z.dtype)
+    return jnp.clip(ndtr(z), limits.tiny, 1 - limits.epsneg)
+
+
 def _distinct(parameter: np.ndarray) -> np.ndarray:
     """One number, where that was given for all inputs."""
     return parameter if parameter.strides[0] else parameter[:1]
@@ -90,11 +98,13 @@ class Normal(Inputs):
             raise ValueError(f"std must not be negative, but is {std!r}.")
 
     def from_bits(self, bits: Array) -> Array:
+        wide = jnp.result_type(float) == jnp.float64
+        return self.from_normal(ndtri(to_uniform(bits)) if wide else to_normal(bits))
+
+    def from_normal(self, z: Array) -> Array:
         _checks.in_range("The mean of an input", _distinct(self.mean))
         _checks.in_range("The std of an input", _distinct(self.std), may_vanish=False)
-        wide = jnp.result_type(float) == jnp.float64
-        standard = ndtri(to_uniform(bits)) if wide else to_normal(bits)
-        return self.mean.copy() + self.std.copy() * standard
+        return self.mean.copy() + self.std.copy() * z
 
     def log_density(self, y: Array) -> Array:
         constant = np.log(self.std * np.sqrt(2 * np.pi)).sum()
@@ -118,10 +128,16 @@ class Uniform(Inputs):
             raise ValueError(f"low must not exceed high, but low={low!r} and high={high!r}.")
 
     def from_bits(self, bits: Array) -> Array:
+        return self._at(to_uniform(bits))
+
+    def from_normal(self, z: Array) -> Array:
+        return self._at(normal_cdf(z))
+
+    def _at(self, share: Array) -> Array:
         low, high = _distinct(self.low), _distinct(self.high)
         _checks.in_range("An end of an input", np.append(low, high))
         _checks.in_range("The width of an input", high - low, may_vanish=False)
-        return self.low.copy() + (self.high - self.low) * to_uniform(bits)
+        return self.low.copy() + (self.high - self.low) * share
 
     def log_density(self, y: Array) -> Array:
         # As wide as rounding can carry `from_bits`, whose own values must have a density.
@@ -132,28 +148,3 @@ class Uniform(Inputs):
     def support(self) -> np.ndarray:
         _require_density(self.high - self.low)
         return np.stack([self.low, self.high])
-
-
-def check_inputs(inputs: Any, name: str = "inputs") -> Inputs | Callable[[Level], Inputs]:
-    """`inputs`, which must be a declaration or a function from level to one."""
-    if isinstance(inputs, Inputs) or (callable(inputs) and not isinstance(inputs, type)):
-        return inputs
-    several = " Put several together with jmlmc.Joint(*parts)." * isinstance(inputs, list | tuple)
-    raise TypeError(
-        f"{name} must be jmlmc.Normal(n=...), jmlmc.Uniform(low, high, n=...) or the like, or a"
-        f" function from level to one of them, not {inputs!r}.{several}"
-    )
-
-
-def inputs_at(inputs: Inputs | Callable[[Level], Inputs], level: Level) -> Inputs:
-    """The inputs of one level."""
-    if isinstance(inputs, Inputs):
-        return inputs
-    if level is None:
-        raise ValueError("inputs is a function of the level, so pass level= to mc or qmc.")
-    declared = inputs(level)
-    if not isinstance(declared, Inputs):
-        raise TypeError(
-            f"inputs({level}) must return jmlmc.Normal, Uniform or the like, not {declared!r}."
-        )
-    return declared

@@ -11,7 +11,8 @@ from jmlmc._arguments import Args
 from jmlmc._indices import Level
 from jmlmc._layout import Layout
 from jmlmc._warnings import Message
-from jmlmc.models.inputs import Inputs, inputs_at
+from jmlmc.models.declarations import inputs_at
+from jmlmc.models.inputs import Inputs
 from jmlmc.models.remedies import Remedies
 
 Levels = Sequence[Level]

@@ -1,5 +1,7 @@
 """Declared inputs `y` as functions of independent standard ones `z`, and back."""
 
+from collections.abc import Callable
+from itertools import repeat
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -9,11 +11,12 @@ import numpy as np
 from jax import Array
 
 from jmlmc.models.correlations import whitening
-from jmlmc.models.distributions import CorrelatedNormal, InverseCDF, Joint, LogNormal
+from jmlmc.models.distributions import CorrelatedNormal, InverseCDF, LogNormal, Tabulated
 from jmlmc.models.inputs import Inputs, Normal, Uniform
+from jmlmc.models.joint import Joint, independent_parts
+from jmlmc.models.laws import REACH
 
 _TABLE = np.linspace(-1, 1, 2049)
-_REACH = 7.0  # of a table, in standard deviations
 _CHEBYSHEV = np.cos(np.arange(64) * np.pi / 32)  # a whole turn, so that an FFT gives coefficients
 _cdf = np.vectorize(NormalDist().cdf, otypes=[float])
 
@@ -23,6 +26,7 @@ class Chart(NamedTuple):
 
     By `kind`: "affine" is `y = shift + scale * z`, "log" is its exponential, "mixed" has a matrix
     as its `scale`, and "table" has the values `scale[j]` of input `j` at the points `z = shift[j]`.
+    A "copula" mixes `z` by the matrix `shift`, and then has tables at fixed points.
     """
 
     kind: str
@@ -34,6 +38,9 @@ class Chart(NamedTuple):
         """The `z` that stands for `y`."""
         if self.kind == "table":
             return jnp.stack(list(map(_invert, y, self.shift, self.scale)))
+        if self.kind == "copula":
+            mixed = jnp.stack(list(map(_invert, y, repeat(_TABLE * REACH), self.scale)))
+            return jnp.matmul(whitening(self.shift)[0], mixed, precision="highest")
         centred = (jnp.log(y) if self.kind == "log" else y) - self.shift
         if self.kind == "mixed":
             return jnp.matmul(whitening(self.scale)[0], centred, precision="highest")
@@ -51,23 +58,46 @@ def _invert(y: Array, z: np.ndarray, table: np.ndarray) -> Array:
     return (jnp.where(own, 1, shares).prod(axis=1) * jnp.asarray(z[kept])[near]).sum()
 
 
-def _quantiles(inputs: InverseCDF, u: np.ndarray) -> np.ndarray:
+def _in_float64(f: Callable[[Array], Array], rows: np.ndarray) -> np.ndarray:
     with jax.enable_x64(True):
-        spread = jnp.asarray(np.broadcast_to(u, (len(u), inputs.n)))
-        return np.asarray(jax.vmap(inputs.quantile)(spread), np.float64)
+        return np.asarray(jax.vmap(f)(jnp.asarray(rows)), np.float64)
 
 
-def _at(inputs: InverseCDF, normal: np.ndarray, z: np.ndarray) -> np.ndarray:
+def _quantiles(inputs: InverseCDF | Tabulated, u: np.ndarray) -> np.ndarray:
+    u = np.broadcast_to(u, (len(u), inputs.n))
+    if isinstance(inputs, InverseCDF):
+        return _in_float64(inputs.quantile, u)
+    from scipy.special import ndtri
+
+    return inputs.exactly(ndtri(u))
+
+
+def _at(inputs: InverseCDF | Tabulated, normal: np.ndarray, z: np.ndarray) -> np.ndarray:
+    if isinstance(inputs, Tabulated):
+        from scipy.special import ndtri
+
+        return inputs.exactly(np.where(normal, z, ndtri((1 + z) / 2)))
     inside = np.clip(_cdf(z), 2.0**-53, 1 - 2.0**-53)
     return _quantiles(inputs, np.where(normal, inside, (1 + z) / 2))
 
 
-def _tabulated(inputs: InverseCDF) -> Chart:
+def _marginals(copula: Joint, mixed: np.ndarray) -> np.ndarray:
+    """The inputs for each row of a copula's correlated normals."""
+    pieces = np.split(mixed, np.cumsum([leaf.n for leaf in copula.leaves])[:-1], axis=1)
+    return np.hstack(
+        [
+            leaf.exactly(z) if isinstance(leaf, Tabulated) else _in_float64(leaf.from_normal, z)
+            for leaf, z in zip(copula.leaves, pieces, strict=True)
+        ]
+    )
+
+
+def _tabulated(inputs: InverseCDF | Tabulated) -> Chart:
     """A quantile function that is not smooth up to both ends gets a normal `z`, in which it is."""
     with np.errstate(invalid="ignore"):
         waves = abs(np.fft.rfft(_quantiles(inputs, (1 + _CHEBYSHEV[:, None]) / 2), axis=0))
         normal = ~(np.isfinite(waves[0]) & (waves[-4:].max(0) <= 1e-7 * waves[1:].max(0)))
-    z = _TABLE[:, None] * np.where(normal, _REACH, 1)
+    z = _TABLE[:, None] * np.where(normal, REACH, 1)
     return Chart("table", normal, z.T, _at(inputs, normal, z).T)
 
 
@@ -82,8 +112,11 @@ def _chart(inputs: Inputs) -> Chart:
             return Chart("log", normal, inputs.logarithm.mean, inputs.logarithm.std)
         case CorrelatedNormal():
             return Chart("mixed", normal, inputs.mean, inputs.axes * inputs.scales)
-        case InverseCDF():
+        case InverseCDF() | Tabulated():
             return _tabulated(inputs)
+        case Joint(factor=np.ndarray() as factor):
+            z = np.repeat(_TABLE[:, None] * REACH, inputs.n, axis=1)
+            return Chart("copula", normal, factor, _marginals(inputs, z).T)
     raise TypeError(f"misc has no nodes for inputs={inputs!r}. Declare them with InverseCDF.")
 
 
@@ -92,7 +125,7 @@ class Coordinates:
 
     def __init__(self, inputs: Inputs) -> None:
         self.inputs, self.n = inputs, inputs.n
-        self._parts = inputs.leaves if isinstance(inputs, Joint) else [inputs]
+        self._parts = independent_parts(inputs)
         self.charts = tuple(map(_chart, self._parts))
         self.normal = np.concatenate([chart.normal for chart in self.charts])
 
@@ -101,8 +134,10 @@ class Coordinates:
         y, end = np.empty_like(z), 0
         for part, chart in zip(self._parts, self.charts, strict=True):
             own = np.s_[:, end : (end := end + part.n)]
-            if isinstance(part, InverseCDF):
+            if isinstance(part, InverseCDF | Tabulated):
                 y[own] = _at(part, chart.normal, z[own])
+            elif isinstance(part, Joint):
+                y[own] = _marginals(part, z[own] @ chart.shift.T)
             elif chart.kind == "mixed":
                 y[own] = chart.shift + z[own] @ chart.scale.T
             else:

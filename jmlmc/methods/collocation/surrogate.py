@@ -92,10 +92,10 @@ class Surrogate:
         return self._layout.unflatten(self._distance)
 
     def _shares(self) -> np.ndarray:
-        if any(chart.kind == "mixed" for chart in self._charts):
+        if any(chart.kind in ("mixed", "copula") for chart in self._charts):
             raise ValueError(
-                "Sobol' indices need independent inputs. In place of CorrelatedNormal, declare"
-                " Normal inputs and mix them in the model."
+                "Sobol' indices need independent inputs. In place of CorrelatedNormal or a"
+                " correlation, declare Normal inputs and mix them in the model."
             )
         squares = self._coefficients**2
         squares[0] = 0

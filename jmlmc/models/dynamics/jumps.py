@@ -8,7 +8,8 @@ from jax import Array
 
 from jmlmc import _checks
 from jmlmc._arguments import as_real
-from jmlmc.models.inputs import Inputs, check_inputs
+from jmlmc.models.declarations import check_inputs
+from jmlmc.models.inputs import Inputs
 from jmlmc.models.tracking import Setting, resolve
 from jmlmc_kernels.sde.jumps import Process
 
@@ -37,14 +38,15 @@ class Jumps:
     """
 
     rate: Any
-    inputs: Inputs
+    inputs: Any
     effect: Callable[..., Any]
     bound: Any = None
 
     def __post_init__(self) -> None:
         if callable(self.rate) and self.bound is None:
             raise ValueError("rate is a function, so give bound=, a number that it never exceeds.")
-        if not isinstance(check_inputs(self.inputs), Inputs):
+        object.__setattr__(self, "inputs", check_inputs(self.inputs))
+        if not isinstance(self.inputs, Inputs):
             raise TypeError("inputs must be one law for all levels, such as jmlmc.Normal(n=1).")
         _checks.function("effect", self.effect, "effect(t, x, y, *args)")
         self.most(lambda name, value: None if callable(value) else value)

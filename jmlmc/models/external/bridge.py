@@ -9,10 +9,11 @@ import numpy as np
 from jmlmc import _checks
 from jmlmc._arguments import Args
 from jmlmc._indices import Level
+from jmlmc.models.declarations import check_inputs
 from jmlmc.models.external import server
 from jmlmc.models.external.pools import Pool
 from jmlmc.models.external.sampler import External, checked_timeout
-from jmlmc.models.inputs import Inputs, check_inputs
+from jmlmc.models.inputs import Inputs
 
 
 class _Model:

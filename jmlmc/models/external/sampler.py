@@ -12,9 +12,10 @@ from jax import Array
 from jmlmc import _addresses, _checks
 from jmlmc._arguments import Args
 from jmlmc._indices import Level
+from jmlmc.models.declarations import as_declared, check_inputs
 from jmlmc.models.external.pools import Pool
 from jmlmc.models.functions import FromInputs, Function
-from jmlmc.models.inputs import Inputs, check_inputs
+from jmlmc.models.inputs import Inputs
 from jmlmc.models.protocol import Levels, Point, Sampler, Traits
 from jmlmc.models.remedies import FROM_SEED
 
@@ -149,6 +150,6 @@ def external(
         >>> bool(abs(result.value - np.pi / 3) < 0.1)
         True
     """
-    if isinstance(executor, Inputs):
+    if isinstance(as_declared(executor), Inputs):
         raise TypeError(f"The second argument is the executor. Write inputs={executor!r}.")
     return External(f, Pool(executor, workers), inputs, vectorised, skip_failed, timeout)

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jmlmc.models.distributions import Joint
 from jmlmc.models.inputs import Inputs, Normal
+from jmlmc.models.joint import Joint
 from jmlmc_kernels.bits import Stream, key_words, word_pair
 from jmlmc_kernels.normals import to_normal
 from jmlmc_kernels.target import stored_on_cpu
@@ -61,7 +61,10 @@ def in_inputs(inputs: Any) -> list[Truncation]:
 def standard_normal(inputs: Inputs) -> np.ndarray:
     """Which of the `inputs` are independent standard normals."""
     if isinstance(inputs, Joint):
-        return np.concatenate(list(map(standard_normal, inputs.parts)))
+        own = np.concatenate(list(map(standard_normal, inputs.parts)))
+        if (factor := inputs.factor) is None:
+            return own
+        return own & ((abs(factor @ factor.T) > 1e-9).sum(axis=1) == 1)
     if isinstance(inputs, Normal):
         return (inputs.mean == 0) & (inputs.std == 1)
     return np.zeros(inputs.n, bool)

@@ -12,7 +12,8 @@ from jmlmc import _checks
 from jmlmc._arguments import Args
 from jmlmc._indices import Level
 from jmlmc.models import conditions
-from jmlmc.models.inputs import Inputs, check_inputs
+from jmlmc.models.declarations import check_inputs
+from jmlmc.models.inputs import Inputs
 from jmlmc.models.meshes import boundary as boundaries
 from jmlmc.models.meshes.levels import QUANTITY_FAILED, MeshSampler, check_spaces
 from jmlmc.models.meshes.matern import FIELD_FAILED, FieldLevels, MaternSPDE
