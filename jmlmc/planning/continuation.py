@@ -18,7 +18,7 @@ from jmlmc.planning.forecast import REACH
 from jmlmc.planning.growth import FEWEST
 from jmlmc.planning.settings import CostModel, Settings
 from jmlmc.planning.stability import first_stable
-from jmlmc.planning.stopping import Reason, reason_to_stop
+from jmlmc.planning.stopping import FLAT_LEVELS, Reason, levels_off, reason_to_stop
 from jmlmc.planning.store import SampleStore
 
 _AIM = 0.99  # just inside the target, or each round would fall short half of the time
@@ -194,6 +194,23 @@ def _toward_finding(state: Assessment, store: SampleStore, settings: Settings) -
     }
 
 
+def _past_plateau(
+    state: Assessment, store: SampleStore, settings: Settings, costs: CostModel
+) -> Round | None:
+    """The next index of each line whose means have levelled off, which may be by chance. It may
+    take twice the work so far, and half of what `max_work` leaves."""
+    finer = {
+        index: 0
+        for axis in state.table.axes
+        if len(state.table.line(axis)) < FLAT_LEVELS and levels_off(state, axis).any()
+        if (index := shifted(store.top(axis), axis, 1))[axis] <= settings.ceiling[axis]
+    }
+    step = _with_least(store.base, finer, settings, costs)
+    work = sum(n * costs.cost(store.stencil(index)) for index, n in step.counts.items())
+    most = min(2 * store.work, (settings.max_work - store.work) / 2)
+    return step if finer and settings.extrapolates and work <= most else None
+
+
 def plan(
     state: Assessment,
     store: SampleStore,
@@ -220,6 +237,8 @@ def plan(
     due = may_check and (reason is not None or checks.is_due_early(state, store))
     if due and (ahead := checks.levels_ahead(state, store, settings, costs)):
         return Round(store.base, {}, ahead)
+    if may_check and done and (on := _past_plateau(state, store, settings, costs)):
+        return on
     if reason:
         return reason
     charge = growth.compilation_charge(store, settings)

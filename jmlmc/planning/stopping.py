@@ -58,6 +58,13 @@ def stuck(state: Assessment, axis: int, span: int) -> np.ndarray:
     return found
 
 
+def levels_off(state: Assessment, axis: int) -> np.ndarray:
+    """Per component, whether the last three means are `stuck` where the bias matters."""
+    # The standard error of fewer samples cannot show that a mean is more than noise.
+    is_known = state.table.n[state.table.line(axis)[-3:]].min(initial=4) >= 4
+    return stuck(state, axis, 2) & (state.bias > 0.1 * state.allowed) & is_known
+
+
 def may_be_zero(state: Assessment, settings: Settings) -> bool:
     """Whether `rtol` alone holds back a component whose mean cannot be told from zero."""
     relative = (state.excess > 1) & (settings.accuracy.tol == 0)

@@ -303,3 +303,15 @@ def test_checks_take_a_tenth_of_max_work_and_never_meet_it(room):
 def test_a_dear_model_spends_a_tenth_of_its_work_on_checks():
     result = jmlmc.mlmc(CALL.sampler, tol=0.03, min_level=0, cost=doubling)
     assert work_in_use(result) < result.work <= 1.1 * work_in_use(result)
+
+
+def test_means_that_level_off_by_chance_get_one_more_level():
+    steps = [0, 0.1, -0.024, -0.0017, -0.0026, -0.002, *(0.2 * 4.0 ** -np.arange(6, 20))]
+
+    def erratic(key, level):
+        z = jmlmc.normal(key, 1)[0]
+        return 0.4 * z + sum(steps[: level + 1]) * (1 + z / 20)
+
+    result = jmlmc.mlmc(erratic, tol=0.015, cost=lambda level: 4.0**level, min_level=0)
+    assert result.converged
+    assert abs(result.value - sum(steps)) < 4 * result.stderr + result.bias

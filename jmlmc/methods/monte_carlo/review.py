@@ -17,7 +17,7 @@ from jmlmc.planning.allowance import WITH_CAUSE
 from jmlmc.planning.assessment import Assessment
 from jmlmc.planning.checks import RESOLVED
 from jmlmc.planning.stability import blow_up
-from jmlmc.planning.stopping import Reason, may_be_zero, stuck
+from jmlmc.planning.stopping import Reason, levels_off, may_be_zero
 from jmlmc.planning.table import HEAVY_KURTOSIS, Table
 from jmlmc.results.text import duration
 from jmlmc.run import endings
@@ -231,10 +231,8 @@ class Review:
         if self.run.settings.exact or self.run.settings.bias is not None:
             return
         for axis in state.table.axes:
-            flat = stuck(state, axis, 2) & (state.bias > 0.1 * state.allowed)
-            rows = state.table.line(axis)[-3:]
-            # The standard error of fewer samples cannot show that a mean is more than noise.
-            if flat.any() and state.table.n[rows].min() >= 4:
+            if (flat := levels_off(state, axis)).any():
+                rows = state.table.line(axis)[-3:]
                 k, where = self._where(flat)
                 yield endings.no_decay(self._level(rows[-1]), state.table.mean[rows, k], where)
                 return
