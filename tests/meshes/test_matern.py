@@ -10,6 +10,7 @@ from skfem.models import laplace, mass
 import jmlmc
 from jmlmc import Matern, MaternSPDE, Mesh
 from jmlmc_kernels.fem import matern, noise, padding
+from jmlmc_kernels.fem.space import Space
 from jmlmc_kernels.fem.supermesh import parents
 from models import assert_reaches
 from shapes import PLATE, box, fast, peer_basis
@@ -37,6 +38,37 @@ def test_the_padded_field_has_the_covariance_even_in_a_corner(dim, k, cells, len
     points = np.array([[0, 0], [0.25, 0], [0.5, 0.5]])[:, :dim]
     found = exact_covariance(field._levels.space(1), covariance, points)
     np.testing.assert_allclose(found / 4, covariance.between(points) / 4, atol=error)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("nu", [0.5, 1.5])
+def test_sampled_fields_of_any_smoothness_have_their_covariance_in_the_plane(nu):
+    # The mesh's error is of the order (κh)^min(2ν, 2), with κ = √(2ν) / length.
+    error = 1.5 * (math.sqrt(2 * nu) / 0.5 / 32) ** min(2 * nu, 2)
+    covariance, points = Matern(nu, 0.5), np.array([[0.5, 0.5], [0.75, 0.5], [0, 0], [1, 0.5]])
+    field = MaternSPDE(covariance, [box(2, 32)])
+    assert field._levels.space(0).size > matern.DENSE_NODES
+
+    def products(u):
+        return jnp.outer(values := jnp.stack([u.at(point) for point in points]), values)
+
+    result, wanted = (
+        jmlmc.mc(field.sampler(products), samples=2000, level=0),
+        covariance.between(points),
+    )
+    assert (abs(result.value - wanted) < 4 * result.stderr + error).all()
+    exact = exact_covariance(field._levels.space(0), covariance, points)
+    np.testing.assert_allclose(exact, wanted, atol=error)
+
+
+@pytest.mark.slow_except("2-0.5")
+@pytest.mark.parametrize(("dim", "nu"), [(1, 0.3), (1, 4), (2, 0.5), (2, 1.5), (3, 1.2)])
+def test_the_rational_approximation_is_within_its_share_of_the_variance(dim, nu, monkeypatch):
+    space = Space(box(dim, {1: 400, 2: 16, 3: 7}[dim]), 1)
+    covariance, points = Matern(nu, 0.2), np.array([[0.5] * dim, [0.6] * dim])
+    exact = exact_covariance(space, covariance, points)
+    monkeypatch.setattr(matern, "DENSE_NODES", 0)
+    np.testing.assert_allclose(exact_covariance(space, covariance, points), exact, atol=1e-4)
 
 
 @pytest.mark.slow_except("3-1")
@@ -140,7 +172,7 @@ def darcy_on(field, meshes):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: MaternSPDE(Matern(1.5, 0.3), SQUARES), "smoothness of 1 or 3"),
+        (lambda: MaternSPDE(Matern(math.inf, 0.3), SQUARES), "finite smoothness"),
         (lambda: MaternSPDE(0.3, SQUARES), "covariance must be"),
         (lambda: MaternSPDE(ROUGH, SQUARES, padding=-1), "padding"),
         (

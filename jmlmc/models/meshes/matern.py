@@ -35,8 +35,9 @@ class MaternSPDE:
     `sampler`. Two levels of one sample get the same white noise.
 
     Args:
-        covariance: A `Matern` whose smoothness is ν = 2k − dim/2 for a whole k: 1 or 3 in two
-            dimensions, 0.5 or 2.5 in three, and 1.5 or 3.5 in one. Then κ = √(2ν) / length.
+        covariance: A `Matern` of any smoothness ν. Then k = (ν + dim/2) / 2, and κ = √(2ν) /
+            length. A whole k is several times cheaper: ν = 1 or 3 in two dimensions, 0.5 or 2.5 in
+            three, and 1.5 or 3.5 in one.
         meshes: The levels, coarsest first.
         padding: The equation holds u = 0 on its boundary, which pulls the variance down nearby. So
             it is solved on a box that reaches this far beyond the meshes, and is as fine as each
@@ -91,10 +92,10 @@ class FieldLevels:
         self._solver = functools.cache(lambda level: matern.whittle(space(level), covariance))
         self._noise = functools.cache(lambda *pair: loads(list(map(space, pair)), _names(pair)))
         self.on_nodes = functools.cache(self._on_nodes)
-        self._solves = round(matern.power(covariance, self.dim))
+        self._solves = functools.cache(lambda level: matern.solves(space(level), covariance))
 
     def cost(self, levels: Sequence[int]) -> float:
-        return self._solves * sum(int(self.space(level).used.sum()) for level in levels)
+        return sum(self._solves(level) * int(self.space(level).used.sum()) for level in levels)
 
     def draw(self, key: Array, levels: Sequence[int]) -> list[Array]:
         """The field less its mean, on the nodes of the `space` of one level or two."""
@@ -146,11 +147,10 @@ def _names(levels: Sequence[int]) -> list[str]:
 
 
 def _check_smoothness(covariance: Any, dim: int) -> Covariance:
-    power = matern.power(check_covariance(covariance, dim), dim)
-    if not (power.is_integer() and covariance.norm == 2):
+    if not (check_covariance(covariance, dim).smoothness < math.inf and covariance.norm == 2):
         raise ValueError(
-            f"covariance must have norm=2 and, for dim={dim}, a smoothness of {2 - dim / 2:g} or"
-            f" {4 - dim / 2:g}, which is 2k − dim/2 for a whole k, not {covariance!r}."
+            f"covariance must have norm=2 and a finite smoothness, not {covariance!r}. For such a"
+            " field, use KarhunenLoeve."
         )
     return covariance
 

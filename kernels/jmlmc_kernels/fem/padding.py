@@ -17,8 +17,8 @@ _NEARLY_DOUBLE = (1.6, 2.5)
 def lengths_needed(smoothness: float) -> float:
     """The padding, in correlation lengths. A wall takes away the covariance with a point's mirror
     image, and up to three walls meet in a corner."""
-    widths = np.arange(1, 400) / 20
-    return widths[(3 * matern(2 * widths, smoothness) < _VARIANCE_LOST).argmax()]
+    widths = np.arange(1, 2000) / 20
+    return widths[(3 * matern(2 * widths[:-1], smoothness) >= _VARIANCE_LOST).sum()]
 
 
 def boxes(meshes: Sequence[Triangulation], widths: np.ndarray) -> Callable[[int], Triangulation]:
