@@ -19,6 +19,7 @@ nav:
       - sdes.md
       - pdes.md
       - meshes.md
+      - flow.md
   - Methods:
       - multi-index.md
       - qmc.md

@@ -41,6 +41,7 @@ from jmlmc.models.meshes.mesh import Mesh
 from jmlmc.models.meshes.noise import WhiteNoise
 from jmlmc.models.meshes.sampler import finite_elements
 from jmlmc.models.noise import brownian, normal
+from jmlmc.models.parabolic import parabolic
 from jmlmc.models.points.discrepancy import star_discrepancy
 from jmlmc.models.points.rules import Halton, Lattice, Sobol
 from jmlmc.models.sde import sde
@@ -138,6 +139,7 @@ __all__ = [
     "mlqmc",
     "normal",
     "optimal_hierarchy",
+    "parabolic",
     "plan_for_work",
     "problems",
     "qmc",

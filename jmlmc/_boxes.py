@@ -17,9 +17,9 @@ T = TypeVar("T")
 _current: ContextVar[tuple[Array, Grid] | None] = ContextVar("centres", default=None)
 
 
-def dimension(dim: Any) -> int:
-    """`dim` as 1, 2 or 3."""
-    return _checks.choice("dim", _checks.integer("dim", dim), (1, 2, 3))
+def dimension(dim: Any, most: int = 3) -> int:
+    """`dim` as a whole number from 1 to `most`."""
+    return _checks.choice("dim", _checks.integer("dim", dim), tuple(range(1, most + 1)))
 
 
 def per_axis(name: str, value: Any, dim: int, check: Callable[[str, Any], T]) -> tuple[T, ...]:

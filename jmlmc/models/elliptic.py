@@ -2,12 +2,12 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -23,7 +23,7 @@ from jmlmc.models.refinement import Grids
 from jmlmc.models.remedies import ON_MESHES
 from jmlmc_kernels import poisson
 from jmlmc_kernels.grid import Grid, coordinates
-from jmlmc_kernels.poisson import Solution, Status
+from jmlmc_kernels.poisson import Solution, Status, solver
 from jmlmc_kernels.poisson.boundary import Face
 from jmlmc_kernels.poisson.cg import MAX_ITERATIONS
 
@@ -56,11 +56,14 @@ class Elliptic(Sampler):
         extent, last_level = self.grids.extent, self.grids.last_level()
         return ON_GRIDS._replace(axes=len(extent), last_level=last_level, extent=extent)
 
+    def grid(self, level: Level) -> Grid:
+        return self.grids.on(level)
+
     def cost(self, levels: Levels) -> float:
-        return sum(math.prod(self.grids.on(level).cells) for level in levels)
+        return sum(math.prod(self.grid(level).cells) for level in levels)
 
     def check(self, level: Level, args: Args) -> None:
-        self.grids.on(level)
+        self.grid(level)
         on_grid = {"coefficient": self.coefficient, "source": self.source}
         on_grid |= {conditions.describe(face): c.value for face, c in self.boundary.items()}
         for name, f in on_grid.items():
@@ -71,13 +74,8 @@ class Elliptic(Sampler):
                 _checks.accepts(f"A function in wells[{i}]", f, ["y"], args)
         _checks.accepts("quantity", self.quantity, ["u"], args)
 
-    def solve(self, y: Array, level: Level, args: Args = ()) -> Solution:
-        """The solution for the inputs `y`."""
-        grid = self.grids.on(level)
-
-        def on(name: str, f: Any, x: Array) -> Any:
-            return conditions.shaped(name, f(x, y, *args), x.shape[1:]) if callable(f) else f
-
+    def problem(self, y: Array, level: Level, args: Args) -> solver.Problem:
+        grid, on = self.grid(level), functools.partial(conditions.on, y=y, args=args)
         with _boxes.centres(grid) as x:
             coefficient = conditions.coefficient_on(self.coefficient(x, y, *args), grid.cells)
             source = on("source", self.source, x)
@@ -93,7 +91,7 @@ class Elliptic(Sampler):
             )
             for point, rate in self.wells
         ]
-        return poisson.solve(
+        return solver.pose(
             grid,
             coefficient,
             source,
@@ -102,6 +100,17 @@ class Elliptic(Sampler):
             anisotropy=self._anisotropy(level, args) if isinstance(coefficient, tuple) else None,
             max_iterations=self.max_iterations,
         )
+
+    def solutions(self, y: Array, level: Level, args: Args) -> list[Solution]:
+        return [solver.steady(*self.problem(y, level, args)).given(y)]
+
+    def shown(self, solutions: list[Solution]) -> Any:
+        """What the quantity gets."""
+        return solutions[0]
+
+    def solve(self, y: Array, level: Level, args: Args = ()) -> Any:
+        """The solution for the inputs `y`."""
+        return self.shown(self.solutions(y, level, args))
 
     def _anisotropy(self, level: Level, args: Args) -> list[float] | None:
         """The typical size of the coefficient on each axis, unless it depends on traced `args`."""
@@ -117,22 +126,24 @@ class Elliptic(Sampler):
         return sizes if all(0 < size < math.inf for size in sizes) else None
 
     def evaluate_given(self, y: Array, point: Point, levels: Levels, args: Args) -> list[Any]:
-        u = self.solve(y, levels[0], args)
-        # An indicator would turn a failed solve into a plausible 0.
-        spoilt = jnp.where(u.status == Status.SOLVED, 0.0, jnp.nan)
-        return [jax.tree.map(lambda leaf: leaf + spoilt, self.quantity(u, *args))]
+        solutions = self.solutions(y, levels[0], args)
+        is_solved = functools.reduce(operator.and_, (u.status == Status.SOLVED for u in solutions))
+        return [conditions.measured(self.quantity, self.shown(solutions), args, is_solved)]
 
     def explain(self, key: Array, drawn: Drawn, levels: Levels, args: Args) -> str:
         for level, y in ((corner, y) for corner in levels for y in drawn(corner)):
-            u = jax.jit(functools.partial(self.solve, level=level, args=args))(y)
-            if cause := conditions.failure(u, _REMEDIES):
-                return f"On {' × '.join(map(str, u.grid.cells))} cells, {cause}"
+            solutions = jax.jit(functools.partial(self.solutions, level=level, args=args))(y)
+            cause = next(filter(None, (conditions.failure(u, _REMEDIES) for u in solutions)), None)
+            if cause := cause or conditions.lost_particle(
+                self.quantity, self.shown(solutions), args
+            ):
+                return f"On {' × '.join(map(str, self.grid(level).cells))} cells, {cause}"
         return conditions.quantity_failed("box")
 
 
 def elliptic(
     coefficient: Callable[..., Any],
-    inputs: Inputs | Callable[[Level], Inputs],
+    inputs: Any,
     quantity: Callable[..., Any],
     dim: int,
     source: float | Callable[..., Any] = 1.0,
@@ -152,9 +163,10 @@ def elliptic(
         coefficient: `coefficient(x, y, *args)`, where `x[i]` is coordinate `i` of the cell centres
             and `y` holds the inputs. It returns a, or a tuple with one a for each axis.
         inputs: `Normal`, `Uniform` or a field's `inputs`, or a function from level to one of them.
-        quantity: `quantity(u, *args)`. `u` offers `integral(weight=None)`, `at(point)` and
-            `flux(axis, side)`.
-        dim: 1, 2 or 3.
+        quantity: `quantity(u, *args)`. `u` offers `integral(weight=None)`, `at(point)`,
+            `flux(axis, side)`, `gradient(point)`, `velocity(point)`, `travel_time(start)` and
+            `inputs`.
+        dim: 1 to 4.
         source: A number, or a function like `coefficient`.
         cells: The cells along each axis on level 0, or a function from level to the cells there.
         extent: The sides of the box, whose low corner is the origin.
@@ -169,7 +181,7 @@ def elliptic(
 
     `cells`, `extent` and `refinement` take one number, or one for each axis.
     """
-    grids = Grids(_boxes.dimension(dim), cells, extent, refinement)
+    grids = Grids(_boxes.dimension(dim, most=4), cells, extent, refinement)
     return Elliptic(
         _checks.function("coefficient", coefficient, "coefficient(x, y, *args)"),
         check_inputs(inputs),

@@ -246,7 +246,7 @@ def test_without_pyamg_the_error_names_the_extra(monkeypatch):
         ({"degree": (1, 2, 2)}, "degree"),
         ({"reaction": -1}, "reaction must not be negative"),
         ({"boundary": Neumann()}, "no Dirichlet condition"),
-        ({"boundary": {(0, "low"): Neumann()}}, "A key is a function"),
+        ({"boundary": {(0, "low"): Neumann()}}, "A key is a name"),
         ({"boundary": {left: 1.0}}, "jmlmc.Dirichlet"),
         ({"boundary": {(lambda x: x[0] < 0): Neumann()}}, "none of the 8 boundary facets"),
         ({"quantity": lambda u: u.at((0.5, 1.1))}, "outside the mesh"),

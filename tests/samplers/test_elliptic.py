@@ -104,7 +104,7 @@ def test_a_failed_solve_says_why_even_behind_an_indicator(options, reason):
         ({"coefficient": lambda x, y: (1.0, 1.0, 1.0)}, "one for each axis"),
         ({"coefficient": lambda x, y: None}, "coefficient must return"),
         ({"inputs": 3}, "inputs must be"),
-        ({"dim": 4}, "dim"),
+        ({"dim": 5}, "dim"),
         ({"source": np.ones(4)}, "source"),
         ({"source": lambda x, y: x}, "source must return"),
         ({"cells": 1}, "cells must be at least 2"),
@@ -143,3 +143,16 @@ def test_a_sum_over_a_large_grid_is_right_in_a_batch_of_one():
     batch = jax.jit(jax.vmap(lambda key, weights: sampler(key, 0, weights), (0, None)))
     # The mean of u on the unit cube is 0.0202, and four cells across lose a fifth of it.
     assert 0.015 < batch(KEY[None], np.ones((25, 4097)))[0] < 0.0202
+
+
+@pytest.mark.slow
+def test_second_order_in_four_dimensions():
+    def source(x, y):
+        return 4 * np.pi**2 * jnp.sin(np.pi * x).prod(axis=0)
+
+    def errors(u):
+        return jnp.array([u.at([0.5] * 4) - 1, u.integral(lambda x: 2 * x[3]) - (2 / np.pi) ** 4])
+
+    sampler = jmlmc.elliptic(lambda x, y: 1.0, jmlmc.Normal(n=1), errors, 4, source)
+    coarse, fine = (jax.jit(sampler, static_argnums=1)(jax.random.key(0), k) for k in (1, 2))
+    np.testing.assert_allclose(np.log2(coarse / fine), 2, atol=0.1)

@@ -9,15 +9,15 @@ from jmlmc._warnings import Message, warn
 from jmlmc.models.conditions import Condition, check_condition
 from jmlmc.models.meshes.validation import place
 from jmlmc_kernels.fem import selection
+from jmlmc_kernels.fem.selection import REST
 from jmlmc_kernels.fem.triangulation import Triangulation
 from jmlmc_kernels.poisson import Dirichlet
 
-_REST = "rest"
 _PROBE = 1e-3  # how far beyond a facet to look for another cell, in heights of its own
 
 
 class Rule(NamedTuple):
-    """A condition on the facets at whose centre `where(x)` holds, or on all if it is None."""
+    """A condition on the facets that `where` names or picks, or on all if it is None."""
 
     name: str
     where: Any
@@ -27,27 +27,27 @@ class Rule(NamedTuple):
 def check_boundary(boundary: Any) -> list[Rule]:
     """The rules, of which a later one overrides an earlier one."""
     if not isinstance(boundary, Mapping):
-        boundary = {} if boundary is None else {_REST: boundary}
-    rules = [Rule("boundary", None, check_condition("boundary", boundary.get(_REST, Dirichlet())))]
+        boundary = {} if boundary is None else {REST: boundary}
+    rules = [Rule("boundary", None, check_condition("boundary", boundary.get(REST, Dirichlet())))]
     for number, (where, condition) in enumerate(boundary.items()):
         name = f"entry {number} of boundary"
-        if callable(where):
+        if callable(where) or (isinstance(where, str) and where != REST):
             rules.append(Rule(name, where, check_condition(name, condition)))
-        elif where != _REST:
+        elif where != REST:
             raise ValueError(
-                f"boundary has the key {where!r}. A key is a function that picks facets by their"
-                f' centres, such as lambda x: x[0] < 1e-9, or "{_REST}" for all others.'
+                f"boundary has the key {where!r}. A key is a name from the mesh's file, a function"
+                " that picks facets by their centres, such as lambda x: x[0] < 1e-9, or"
+                f' "{REST}" for all others.'
             )
     return rules
 
 
 def apply(rules: list[Rule], mesh: Triangulation) -> list[tuple[Rule, np.ndarray]]:
     """The rules that govern some of the mesh's boundary facets, each with their numbers."""
-    centres = mesh.centres(mesh.boundary.vertices)
-    owners = np.zeros(len(centres), int)
+    owners = np.zeros(len(mesh.boundary.vertices), int)
     for number, rule in enumerate(rules[1:], start=1):
         name = f"The key of {rule.name}"
-        owners[selection.choose(name, rule.where, centres, "boundary facets")] = number
+        owners[selection.facets(name, rule.where, mesh)] = number
     return [(rules[number], np.flatnonzero(owners == number)) for number in np.unique(owners)]
 
 

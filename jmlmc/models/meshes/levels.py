@@ -1,17 +1,15 @@
 """A user's meshes as the levels of a sampler."""
 
-import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 from jmlmc import _checks
 from jmlmc._arguments import Args
 from jmlmc._indices import Level
-from jmlmc.models.conditions import quantity_failed
+from jmlmc.models.conditions import measured, quantity_failed
 from jmlmc.models.elliptic import ON_GRIDS
 from jmlmc.models.meshes.mesh import Mesh, check_mesh
 from jmlmc.models.meshes.noise import check_degrees
@@ -77,6 +75,5 @@ class MeshSampler(Sampler):
 
     def measure(self, u: Any, args: Args, field: Any = 0.0) -> Any:
         """The quantity of `u`, or NaN if `u` or the `field` behind it is."""
-        # An indicator would turn a failed solve into a plausible 0.
-        spoilt = jnp.where(jnp.isfinite(u.values).all() & jnp.isfinite(field).all(), 0.0, jnp.nan)
-        return jax.tree.map(functools.partial(jnp.add, spoilt), self.quantity(u, *args))
+        is_solved = jnp.isfinite(u.values).all() & jnp.isfinite(field).all()
+        return measured(self.quantity, u, args, is_solved)

@@ -1,7 +1,7 @@
 """Simplicial meshes, as users name them."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from jmlmc import _checks
 from jmlmc.models.meshes import files, validation
 from jmlmc_kernels.fem import generation, selection
-from jmlmc_kernels.fem.triangulation import Triangulation
+from jmlmc_kernels.fem.triangulation import Triangulation, among
 
 _MOST_CELLS = 10**8
 
@@ -37,12 +37,26 @@ class Mesh(Triangulation):
         super().__init__(*validation.arrays(points, cells))
         validation.check_cells(self)
 
+    def _named(
+        self, regions: Mapping[str, np.ndarray], borders: Mapping[str, np.ndarray]
+    ) -> "Mesh":
+        """Give a new mesh its names, less whatever they have outside it."""
+        facets = self.facets.reshape(-1, self.dim) if borders else self.cells
+        kept = {name: own[among(own, facets)] for name, own in borders.items()}
+        self.regions = {name: flags for name, flags in regions.items() if flags.any()}
+        self.borders = {name: own for name, own in kept.items() if len(own)}
+        return self
+
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "Mesh":
-        """The cells of the highest dimension in any file that meshio reads, with all its points."""
-        points, cells = files.read(path)
+        """The cells of the highest dimension in any file that meshio reads, with all its points.
+
+        The physical groups of a Gmsh file become named regions and boundaries.
+        """
+        points, cells, regions, borders = files.read(path)
+        flags = {name: among(cells, own) for name, own in regions.items()}
         try:
-            return cls(points, cells)
+            return cls(points, cells)._named(flags, borders)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
 
@@ -62,12 +76,16 @@ class Mesh(Triangulation):
 
     def refined(self) -> "Mesh":
         """The mesh with every edge halved. The old points come first."""
-        return Mesh(*generation.refine(self))
+        points, cells, borders = generation.refine(self)
+        regions = {name: flags.repeat(2**self.dim) for name, flags in self.regions.items()}
+        return Mesh(points, cells)._named(regions, borders)
 
-    def part(self, where: Callable[[np.ndarray], Any]) -> "Mesh":
-        """The cells at whose centre `where(x)` holds, with the points numbered as before."""
-        chosen = selection.choose("where", where, self.centres(self.cells), "cells")
-        return Mesh(self.points, self.cells[chosen])
+    def part(self, where: str | Callable[[np.ndarray], Any]) -> "Mesh":
+        """A named region, or the cells at whose centre `where(x)` holds, with the points numbered
+        as before."""
+        chosen = selection.cells("where", where, self)
+        regions = {name: flags[chosen] for name, flags in self.regions.items()}
+        return Mesh(self.points, self.cells[chosen])._named(regions, self.borders)
 
     def hierarchy(
         self, levels: int, *, nested: bool = False, keep: Callable[[np.ndarray], Any] | None = None
@@ -79,7 +97,8 @@ class Mesh(Triangulation):
             nested: Whether to refine and no more. Otherwise the inner points of each finer mesh
                 are then moved at random, always in the same way.
             keep: `keep(x)` labels the cells by their centres, with booleans or numbers. Borders
-                between labels stay in place, as a jump in a coefficient or a weight needs.
+                between labels stay in place, as a jump in a coefficient or a weight needs. So
+                do named boundaries and the borders of named regions.
         """
         levels = _checks.integer("levels", levels, 1)
         if np.log2(len(self.cells) / _MOST_CELLS) + self.dim * (levels - 1) > 0:
@@ -88,17 +107,24 @@ class Mesh(Triangulation):
                 f" has {2**self.dim} times those of the last. Ask for fewer."
             )
         _checks.choice("nested", nested, (False, True))
-        regions = np.zeros(len(self.cells))
+        labels = [np.zeros(len(self.cells)), *self.regions.values()]
         if keep is not None:
-            regions = selection.label("keep", keep, self.centres(self.cells))
+            labels.append(selection.label("keep", keep, self.centres(self.cells)))
+        regions = np.unique(labels, axis=1, return_inverse=True)[1].ravel()
         meshes, regular = [self], self
         for level in range(1, levels):
             regular, regions = regular.refined(), regions.repeat(2**self.dim)
-            meshes.append(regular if nested else Mesh(*generation.shake(regular, regions, level)))
+            if nested:
+                meshes.append(regular)
+            else:
+                meshes.append(shaken := Mesh(*generation.shake(regular, regions, level)))
+                shaken.regions, shaken.borders = regular.regions, regular.borders
         return meshes
 
     def __repr__(self) -> str:
-        return f"Mesh({len(self.points)} points, {len(self.cells)} cells, dim={self.dim})"
+        named = {"regions": self.regions, "boundaries": self.borders}
+        names = "".join(f", {kind}={list(parts)}" for kind, parts in named.items() if parts)
+        return f"Mesh({len(self.points)} points, {len(self.cells)} cells, dim={self.dim}{names})"
 
 
 def check_mesh(name: str, mesh: Any) -> Mesh:

@@ -1,11 +1,13 @@
 """Elliptic equations on a user's meshes as samplers."""
 
+import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jmlmc import _checks
@@ -15,6 +17,7 @@ from jmlmc.models import conditions
 from jmlmc.models.declarations import check_inputs
 from jmlmc.models.inputs import Inputs
 from jmlmc.models.meshes import boundary as boundaries
+from jmlmc.models.meshes import regions
 from jmlmc.models.meshes.levels import QUANTITY_FAILED, MeshSampler, check_spaces
 from jmlmc.models.meshes.matern import FIELD_FAILED, FieldLevels, MaternSPDE
 from jmlmc.models.meshes.mesh import Mesh
@@ -40,18 +43,24 @@ class _Model:
     def __init__(
         self,
         spaces: list[Space],
-        data: dict[str, Any],
+        data: dict[str, list[regions.Rule]],
         rules: list[boundaries.Rule],
         max_iterations: int,
     ) -> None:
-        self.data, self.max_iterations = data, max_iterations
+        self.max_iterations = max_iterations
+        self.data = [
+            {name: regions.apply(name, own, space.mesh) for name, own in data.items()}
+            for space in spaces
+        ]
         self.governed = [boundaries.apply(rules, space.mesh) for space in spaces]
-        self.functions = data | {rule.name: rule.condition.value for rule in rules}
+        self.functions = [(rule.name, rule.value) for own in data.values() for rule in own]
+        self.functions += [(rule.name, rule.condition.value) for rule in rules]
+        reacts = not all(is_zero(rule.value) for rule in data["reaction"])
 
         @functools.cache
         def equation(level: int) -> tuple[Equation, Callable[[], list[Any]]]:
             parts = [Part(f, isinstance(r.condition, Dirichlet)) for r, f in self.governed[level]]
-            built = Equation(spaces[level], parts, reacts := not is_zero(data["reaction"]))
+            built = Equation(spaces[level], parts, reacts)
             if built.floats and not reacts:
                 raise ValueError(
                     f"boundary has no Dirichlet condition on meshes[{level}], or on a separate"
@@ -67,17 +76,24 @@ class _Model:
         x, y = points(), functools.cache(y)
 
         def on(i: int, name: str, f: Any) -> Array:
-            value = (
-                conditions.shaped(name, f(x[i], y(i), *args), x[i].shape[1:]) if callable(f) else f
-            )
+            value = conditions.on(name, f, x[i], y(i), args) if callable(f) else f
             return jnp.broadcast_to(jnp.asarray(value, float), x[i].shape[1:])
+
+        def by_region(governed: list[tuple[regions.Rule, np.ndarray]]) -> Array:
+            (first, _), *others = governed
+            values = on(0, first.name, first.value)
+            for rule, cells in others:
+                flags = cells.repeat(len(values) // len(cells))
+                values = jnp.where(flags, on(0, rule.name, rule.value), values)
+            return values
 
         boundary = [
             None if is_zero(rule.condition.value) else on(i, rule.name, rule.condition.value)
             for i, (rule, _) in enumerate(self.governed[level], start=1)
         ]
-        in_cells = {name: on(0, name, f) for name, f in self.data.items()}
-        return equation.solve(**in_cells, boundary=boundary, max_iterations=self.max_iterations)
+        in_cells = {name: by_region(governed) for name, governed in self.data[level].items()}
+        u = equation.solve(**in_cells, boundary=boundary, max_iterations=self.max_iterations)
+        return dataclasses.replace(u, inputs=y(0))
 
 
 class _Solving(MeshSampler):
@@ -90,16 +106,18 @@ class _Solving(MeshSampler):
 
     def check(self, level: Level, args: Args) -> None:
         super().check(level, args)
-        for name, f in self.equations.functions.items():
+        for name, f in self.equations.functions:
             if callable(f):
                 _checks.accepts(name, f, ["x", "y"], args)
 
-    def cause(self, levels: Levels, solutions: Sequence[Solution]) -> str | None:
+    def cause(self, levels: Levels, solutions: Sequence[Solution], args: Args) -> str | None:
         """Why the first of `solutions` that failed did so."""
         for level, u in zip(self.numbers(levels), solutions, strict=True):
             if int(u.status) == Status.BAD_DATA:
                 return f"On meshes[{level}], the source or a boundary value is not finite."
-            if cause := conditions.failure(u, _REMEDIES):
+            if cause := conditions.failure(u, _REMEDIES) or conditions.lost_particle(
+                self.quantity, u, args
+            ):
                 return f"On meshes[{level}], {cause}"
         return None
 
@@ -121,7 +139,7 @@ class _WithInputs(_Solving):
     def explain(self, key: Array, drawn: Drawn, levels: Levels, args: Args) -> str:
         for level, y in ((corner, y) for corner in levels for y in drawn(corner)):
             u = jax.jit(functools.partial(self.solve, level=level, args=args))(y)
-            if cause := self.cause([level], [u]):
+            if cause := self.cause([level], [u], args):
                 return cause
         return QUANTITY_FAILED
 
@@ -160,17 +178,17 @@ class _WithField(_Solving):
         )
         if not all(jnp.isfinite(field).all() for field in fields):
             return FIELD_FAILED
-        return self.cause(levels, solutions) or QUANTITY_FAILED
+        return self.cause(levels, solutions, args) or QUANTITY_FAILED
 
 
 def finite_elements(
-    coefficient: Callable[..., Any],
-    inputs: Inputs | Callable[[Level], Inputs] | MaternSPDE,
+    coefficient: Callable[..., Any] | Mapping[Any, Any],
+    inputs: Any,
     quantity: Callable[..., Any],
     meshes: Sequence[Mesh],
-    source: float | Callable[..., Any] = 1.0,
+    source: float | Callable[..., Any] | Mapping[Any, Any] = 1.0,
     *,
-    reaction: float | Callable[..., Any] = 0.0,
+    reaction: float | Callable[..., Any] | Mapping[Any, Any] = 0.0,
     boundary: Any = None,
     degree: int | Sequence[int] = 1,
     max_iterations: int = MAX_ITERATIONS,
@@ -179,28 +197,33 @@ def finite_elements(
 
     Args:
         coefficient: `coefficient(x, y, *args)` gives a. `x[i]` is coordinate `i` of some points in
-            each cell: for degree 1, of its centre.
+            each cell: for degree 1, of its centre. Or a dict from the names of regions, and
+            `"rest"`, to numbers or such functions.
         inputs: `Normal`, `Uniform` or the like, or a function from level to one of them, and then
             `y` holds the inputs. Or a `MaternSPDE`, and then `y` is that field at `x`.
-        quantity: `quantity(u, *args)`. `u` offers `integral(weight=None, of=None)`, `at(point)`
-            and `flux(where)`.
+        quantity: `quantity(u, *args)`. `u` offers `integral(weight=None, of=None)`, `at(point)`,
+            `flux(where)`, `gradient(point)`, `velocity(point)`, `travel_time(start)` and `inputs`.
         meshes: The levels, coarsest first. They need not be nested.
-        source: A number, or a function like `coefficient`.
+        source: A number, or like `coefficient`. It is 0 in the regions that a dict leaves out.
         reaction: c, likewise. It must not be negative.
-        boundary: `Dirichlet(value)` or `Neumann(value)`, or a dict of those. A key is a function
-            `where(x)` that picks boundary facets by their centres, and overrides earlier keys, or
-            `"rest"`. A value is a number or a function like `coefficient`. By default u = 0.
+        boundary: `Dirichlet(value)` or `Neumann(value)`, or a dict of those. A key is the name of
+            a boundary, a function `where(x)` that picks boundary facets by their centres, or
+            `"rest"`, and overrides earlier keys. A value is a number or a function like
+            `coefficient`. By default u = 0.
         degree: 1 or 2, or one for each level.
         max_iterations: A solve that needs more raises `SampleError`.
     """
     spaces = check_spaces(meshes, degree)
+    if not isinstance(coefficient, Mapping):
+        _checks.function("coefficient", coefficient, "coefficient(x, y, *args)")
     data = {
-        "coefficient": _checks.function("coefficient", coefficient, "coefficient(x, y, *args)"),
-        "source": conditions.datum("source", source),
-        "reaction": (checked := conditions.datum("reaction", reaction)),
+        "coefficient": regions.check("coefficient", coefficient, rest=None),
+        "source": regions.check("source", source, rest=0.0),
+        "reaction": regions.check("reaction", reaction, rest=0.0),
     }
-    if not callable(checked) and checked < 0:
-        raise ValueError(f"reaction must not be negative, but is {checked}.")
+    for name, _, value in data["reaction"]:
+        if not callable(value) and value < 0:
+            raise ValueError(f"{name} must not be negative, but is {value}.")
     rules = boundaries.check_boundary(boundary)
     model = _Model(spaces, data, rules, _checks.integer("max_iterations", max_iterations, 1))
     boundaries.warn_of_cracks("meshes[0]", spaces[0].mesh)

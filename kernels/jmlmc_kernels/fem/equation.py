@@ -1,8 +1,8 @@
 """−∇·(a∇u) + cu = f on one mesh, for one sample."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +12,13 @@ from jax import Array
 
 from jmlmc_kernels.fem import laplacian, linear, selection
 from jmlmc_kernels.fem.direct import Band
+from jmlmc_kernels.fem.flow import Balance, Data
 from jmlmc_kernels.fem.function import Function
 from jmlmc_kernels.fem.multigrid import JACOBI_UNKNOWNS, Level, coarsen
 from jmlmc_kernels.fem.space import Space, measures
 from jmlmc_kernels.fem.sparse import Sparse, csr, stored
+from jmlmc_kernels.particles import DETOUR
+from jmlmc_kernels.poisson.quadrature import porosity_at
 from jmlmc_kernels.poisson.status import Status, first_failure
 
 # Shares of the flow: what rounding may cost before a second pass, and what may then be missing.
@@ -25,16 +28,38 @@ _ROUNDED_FLOW, _LOST_FLOW = 3e-5, 1e-3
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Solution(Function):
-    """The solution of one sample on one mesh. `status` is a `Status`, as an integer."""
+    """The solution of one sample on one mesh. `status` is a `Status`, as an integer,
+    and `inputs` is the `y` that the coefficient got."""
 
     status: Array
     _outflows: Array
+    _data: Data
+    _equation: "Equation" = dataclasses.field(metadata={"static": True})
+    _max_iterations: int = dataclasses.field(metadata={"static": True})
+    inputs: Any = None
 
-    def flux(self, where: Callable[[np.ndarray], Any]) -> Array:
-        """The outflow ∫ −a ∂u/∂n through the boundary facets at whose centre `where(x)` holds."""
-        mesh = self._space.mesh
-        centres = mesh.centres(mesh.boundary.vertices)
-        chosen = selection.choose("where", where, centres, "boundary facets")
+    def velocity(self, point: Any) -> Array:
+        """Darcy's velocity −a∇u at one point of the mesh."""
+        return -self._scaled_gradient(point, self._data.coefficient)
+
+    def travel_time(self, start: Any, porosity: Any = 1.0, *, detour: float = DETOUR) -> Array:
+        """The time that a particle takes from `start` to the boundary.
+
+        It moves at the velocity over the `porosity`: a number, a function of x, or a dict from the
+        names of regions to numbers. Its path may be `detour` times as long as the mesh is wide.
+        """
+        mesh, balance = self._space.mesh, self._equation.balance
+        if isinstance(porosity, Mapping):
+            pores = selection.by_region("porosity", porosity, mesh)
+        else:
+            pores = porosity_at(porosity, lambda: self._space.on_device()[1].mean(axis=2))
+        outflows = balance.outflows(self.values, self._data, self._outflows, self._max_iterations)
+        return balance.travel_time(outflows, start, pores, detour)
+
+    def flux(self, where: str | Callable[[np.ndarray], Any]) -> Array:
+        """The outflow ∫ −a ∂u/∂n through a named boundary, or through the boundary facets at whose
+        centre `where(x)` holds."""
+        chosen = selection.facets("where", where, self._space.mesh)
         return self._outflows[np.flatnonzero(chosen)].sum()
 
 
@@ -104,6 +129,7 @@ class Equation:
         self.floats = len(loose) > 0
 
         stiffness, free = space.stiffness(), space.used & (holders == 0)
+        self._held = held_areas > 0
         self._band = Band(space.links, free)
         self._maps = stored(
             _Maps(
@@ -118,6 +144,10 @@ class Equation:
                 piece if len(np.unique(piece[holders > 0])) > 1 else None,
             )
         )
+
+    @cached_property
+    def balance(self) -> Balance:
+        return Balance(self.space, self._held)
 
     def solve(
         self,
@@ -163,7 +193,9 @@ class Equation:
         # A factor, where a selection would give a failed sample a derivative of zero.
         poison = jnp.where(status == Status.SOLVED, 1, jnp.nan).astype(values.dtype)
         outflows = maps.shares @ leaving - sum(inflows)
-        return Solution(poison * values, self.space, status, poison * outflows)
+        by_cell = (x.reshape(len(self.space.cells), -1) for x in (coefficient, reaction, source))
+        solved = poison * values, self.space, status, poison * outflows
+        return Solution(*solved, Data(*by_cell), self, max_iterations)
 
 
 def _flow(maps: _Maps, weights: Array, load: Array, values: Array, leaving: Array) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from jmlmc_kernels.fem import simplex
 from jmlmc_kernels.fem.sparse import csr, stored
 from jmlmc_kernels.fem.triangulation import Frames, Triangulation, distinct, spans
+from jmlmc_kernels.poisson.quadrature import coordinates_of
 
 
 def measures(points: np.ndarray, simplices: np.ndarray) -> np.ndarray:
@@ -58,6 +59,25 @@ class Space:
         """The map from values on the nodes to values at one place in each of `cells`."""
         values, rows = simplex.basis(self.degree, places), np.arange(len(cells))[:, None]
         return csr(values, rows, self.cells[cells], (len(cells), self.size))
+
+    def locate(self, point: Any, name: str = "point") -> tuple[Any, Any, Any, Any]:
+        """For a user's point: NumPy or else JAX's, its cell, its barycentric coordinates there, and
+        whether it lies in the mesh, which a point that is known while tracing must."""
+        mesh = self.mesh
+        xp, point = coordinates_of(point, mesh.dim, name)
+        frames, slack = mesh.frames, mesh.slack
+        if xp is not np:
+            frames = self.frames_on_device()
+            slack = slack + np.finfo(point.dtype).eps * abs(point).max()
+        places = frames.places(point[None, None])
+        depths = frames.depths(places)[:, 0]
+        cell, inside = depths.argmax(), depths.max() >= -slack
+        if xp is np and not inside:
+            raise ValueError(
+                f"{name} {point.tolist()} is outside the mesh of {len(depths)} cells. Choose one"
+                " that lies in every mesh."
+            )
+        return xp, cell, places[cell, 0], inside
 
     def load(self, simplices: np.ndarray, sizes: np.ndarray) -> Any:
         """The map from data f on cells or facets of the given sizes to ∫ f φᵢ."""

@@ -1,7 +1,9 @@
 """The geometry and the connections of a simplicial mesh, on the host in float64."""
 
 import math
+from collections.abc import Mapping
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +22,12 @@ def distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     found = np.empty((number.max(initial=-1) + 1, rows.shape[1]), int)
     found[number] = rows
     return found, number
+
+
+def among(simplices: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Which of `simplices` are in `others`, in any order of their vertices."""
+    numbers = distinct(np.sort(np.vstack([simplices, others]), axis=1))[1]
+    return np.isin(numbers[: len(simplices)], numbers[len(simplices) :])
 
 
 def spans(points: np.ndarray, simplices: np.ndarray) -> np.ndarray:
@@ -57,7 +65,13 @@ class Facets(NamedTuple):
 
 
 class Triangulation:
-    """`points` shaped (n, dim) and `cells` shaped (m, dim + 1). A point may be in no cell."""
+    """`points` shaped (n, dim) and `cells` shaped (m, dim + 1). A point may be in no cell.
+
+    By name, `regions` flags some cells, and `borders` lists the vertices of some facets.
+    """
+
+    regions: Mapping[str, np.ndarray] = MappingProxyType({})
+    borders: Mapping[str, np.ndarray] = MappingProxyType({})
 
     def __init__(self, points: np.ndarray, cells: np.ndarray) -> None:
         self.points, self.cells, self.dim = points, cells, points.shape[1]
@@ -84,12 +98,16 @@ class Triangulation:
         corners = self.points[self.cells.T]
         return BoxTree(corners.min(axis=0), corners.max(axis=0))
 
+    @property
+    def facets(self) -> np.ndarray:
+        """The facet that faces each vertex of each cell, with the vertices sorted."""
+        ordered = np.sort(self.cells, axis=1)
+        return np.stack([np.delete(ordered, k, axis=1) for k in range(self.dim + 1)], axis=1)
+
     @cached_property
     def facet_numbers(self) -> np.ndarray:
-        """The number of the facet that faces each vertex of each cell, with the vertices sorted."""
-        ordered = np.sort(self.cells, axis=1)
-        facets = np.stack([np.delete(ordered, k, axis=1) for k in range(self.dim + 1)], axis=1)
-        return distinct(facets.reshape(-1, self.dim))[1].reshape(self.cells.shape)
+        """A number for each of the `facets`, which two cells share if they share the facet."""
+        return distinct(self.facets.reshape(-1, self.dim))[1].reshape(self.cells.shape)
 
     @cached_property
     def boundary(self) -> Facets:

@@ -1,4 +1,4 @@
-"""A matrix-free, second-order solver for −∇·(a∇u) = f on a box in one to three dimensions."""
+"""A matrix-free, second-order solver for −∇·(a∇u) = f on a box in one to four dimensions."""
 
 from jmlmc_kernels.poisson.boundary import Dirichlet, Neumann, face_lines, faces
 from jmlmc_kernels.poisson.solution import Solution

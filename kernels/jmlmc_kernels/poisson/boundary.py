@@ -72,6 +72,12 @@ def lift(grid: Grid, held: Mapping[Face, jax.Array], ramps: Sequence[jax.Array])
         gaps = [held[face] - on_face(values, face) for face in sorted(held) if face[0] == axis]
         if gaps:
             values = values + (gaps[0] + along(ramp, axis, grid.dim) * (gaps[-1] - gaps[0]))
+    return with_faces(grid, held, values)
+
+
+def with_faces(grid: Grid, held: Mapping[Face, jax.Array], values: jax.Array) -> jax.Array:
+    """`values` on all nodes, with `held` in their place on its faces."""
+    dtype = values.dtype
     # Faces that disagree where they meet get their mean there, whatever the order of the axes.
     masks = {face: face_mask(grid, face) for face in held}
     count = sum(jnp.asarray(mask, dtype) for mask in masks.values())

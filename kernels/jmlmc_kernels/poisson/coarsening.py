@@ -73,12 +73,12 @@ def block_sums(values: Any, factors: Sequence[int]) -> Any:
 def coarsen(stencil: Sequence[Any], merge: Merge) -> tuple[Any, ...]:
     """The stencil between the blocks."""
     coarse, (factors, before, after) = [], merge
-    for axis, links in enumerate(stencil):
+    for axis, links in enumerate(stencil[: len(factors)]):
         links = block_sums(links, [1 if other == axis else f for other, f in enumerate(factors)])
         if factors[axis] > 1:
             links = _join_in_series(links, axis, before[axis], after[axis])
         coarse.append(links)
-    return tuple(coarse)
+    return (*coarse, *(block_sums(storing, factors) for storing in stencil[len(factors) :]))
 
 
 def _join_in_series(links: Any, axis: int, before: np.ndarray, after: np.ndarray) -> Any:

@@ -15,6 +15,8 @@ def solve(stencil: Sequence[np.ndarray], load: np.ndarray, tolerance: float) -> 
     order = np.argsort(shape, kind="stable")[::-1]
     numbers = np.arange(math.prod(shape)).reshape(np.take(shape, order))
     pairs, weights, row_sums = [], [], np.zeros((*numbers.shape, lanes))
+    for storing in stencil[len(shape) :]:
+        row_sums += storing.transpose(*order, -1)
     for place, axis in enumerate(order):
         links = np.broadcast_to(stencil[axis], (*stencil[axis].shape[:-1], lanes))
         links, own, sums = (

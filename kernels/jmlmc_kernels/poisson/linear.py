@@ -114,7 +114,7 @@ def _differentiate(solver: _Solver, primals: tuple, tangents: tuple) -> tuple[An
 def _iterate(
     solver: _Solver, stencil: StencilOperator, load: jax.Array
 ) -> tuple[jax.Array, Report]:
-    if load.ndim == 1:
+    if len(stencil) == 1:
         values = _solve_line(stencil[0], load)
         return values, (jnp.zeros((), jnp.int32), jnp.isfinite(values.sum()))
     values, iterations, converged = routines.call(solver, *stencil, load)

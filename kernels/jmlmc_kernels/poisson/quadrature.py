@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -14,7 +14,7 @@ from jmlmc_kernels.grid import Grid, coordinates, cut, pad, pad_axis, scaled, to
 # An axis of n cells gets about this many times sqrt(n) Gauss points, by dimension. A coarse grid
 # then resolves a weight that is narrower than its cells. The count grows on every level, so that
 # what is left of the quadrature error shows in the level differences and is not a hidden bias.
-GAUSS_DENSITY = {1: 128, 2: 48, 3: 16}
+GAUSS_DENSITY = {1: 128, 2: 48, 3: 16, 4: 8}
 DENSE_CELLS = 256
 CONSTANT_NODES = 2**14
 
@@ -57,7 +57,7 @@ def trapezoid(grid: Grid) -> list[np.ndarray]:
     ]
 
 
-def coordinates_of(point: Any, dim: int) -> tuple[Any, Any]:
+def coordinates_of(point: Any, dim: int, name: str = "point") -> tuple[Any, Any]:
     """NumPy, or JAX's NumPy if a user's `point` is traced, and the point as such an array."""
     try:
         xp: Any = np  # A point known while tracing leaves nothing to compile.
@@ -65,30 +65,42 @@ def coordinates_of(point: Any, dim: int) -> tuple[Any, Any]:
     except jax.errors.TracerArrayConversionError:
         xp, point = jnp, jnp.atleast_1d(jnp.asarray(point, float))
     if point.shape != (dim,):
-        raise ValueError(f"point must have {dim} coordinates, but has shape {point.shape}.")
+        raise ValueError(f"{name} must have {dim} coordinates, but has shape {point.shape}.")
     return xp, point
 
 
-def interpolation(grid: Grid, point: Any) -> list[Any]:
-    """The weights of cubic interpolation at `point` along each axis; NaN outside the box.
+def in_box(grid: Grid, point: Any, name: str = "point") -> tuple[Any, Any, Any]:
+    """As `coordinates_of`, and whether each lies within the box, which a known point must."""
+    xp, point = coordinates_of(point, grid.dim, name)
+    inside = abs(point / np.array(grid.extent) - 0.5) <= 0.5 + 1e-6
+    if xp is np and not inside.all():
+        raise ValueError(f"{name} {point.tolist()} is outside the box of extent {grid.extent}.")
+    return xp, point, inside
+
+
+def interpolation(grid: Grid, point: Any, slope: int | None = None) -> list[Any]:
+    """The weights of cubic interpolation at `point` along each axis; NaN outside the box. Along the
+    axis `slope`, those of its derivative.
 
     The error of linear interpolation is as large as that of the scheme, and it jumps from level to
     level with the place of the point in its cell. The error of a cubic is two orders smaller.
     """
-    xp, point = coordinates_of(point, grid.dim)
+    xp, point, inside = in_box(grid, point)
     lines = []
-    for coordinate, n, length in zip(point, grid.cells, grid.extent, strict=True):
-        inside = abs(coordinate / length - 0.5) <= 0.5 + 1e-6
-        if xp is np and not inside:
-            raise ValueError(f"point {point.tolist()} is outside the box of extent {grid.extent}.")
+    for axis, (n, length) in enumerate(zip(grid.cells, grid.extent, strict=True)):
         width = min(4, n + 1)
-        place = coordinate * (n / length)
+        place = point[axis] * (n / length)
         first = xp.clip(xp.floor(place) - 1, 0, n + 1 - width)
         line = 0
         for j in range(width):
-            lagrange = math.prod((place - first - k) / (j - k) for k in range(width) if k != j)
+            factors = {k: (place - first - k) / (j - k) for k in range(width) if k != j}
+            if axis == slope:  # by the product rule
+                products = ({**factors, k: n / length / (j - k)}.values() for k in factors)
+                lagrange = sum(map(math.prod, products))
+            else:
+                lagrange = math.prod(factors.values())
             line = line + xp.where(np.arange(n + 1) == first + j, lagrange, 0)
-        lines.append(xp.where(inside, line, np.nan))
+        lines.append(xp.where(inside[axis], line, np.nan))
     return lines
 
 
@@ -118,6 +130,22 @@ def weight_at(weight: Any, x: jax.Array) -> jax.Array:
             f"{values.shape}. For several weights, call integral once with each."
         )
     return jnp.broadcast_to(values, x.shape[1:])
+
+
+def porosity_at(porosity: Any, x: Callable[[], jax.Array]) -> jax.Array:
+    """A user's number, or `porosity(x)` shaped like `x[0]`."""
+    if not callable(porosity):
+        if isinstance(porosity, Mapping | str) or np.ndim(porosity):
+            raise TypeError(f"porosity must be a number or a function of x, not {porosity!r}.")
+        if isinstance(porosity, int | float) and not 0 < porosity < math.inf:
+            raise ValueError(f"porosity must be positive, not {porosity}.")
+        return jnp.asarray(porosity, float)
+    values = jnp.asarray(porosity(points := x()), float)
+    if values.shape not in ((), points.shape[1:]):
+        raise ValueError(
+            f"porosity(x) must have the shape of x[0], {points.shape[1:]}, not {values.shape}."
+        )
+    return values
 
 
 def _broadcasts(shape: Sequence[int], target: Sequence[int]) -> bool:

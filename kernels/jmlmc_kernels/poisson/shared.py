@@ -51,7 +51,8 @@ class Layout:
     def __init__(self, shape: Sequence[int], spacing: Sequence[float]) -> None:
         self._merges = coarsening.merges(shape, spacing, fewest=1)
         self._shapes = [list(shape), *(merge.shape for merge in self._merges)]
-        self.room = next((room for room in ROOMS if self._starts(room)[-1] <= room.rows), None)
+        rooms = ROOMS if len(shape) <= AXES else ()
+        self.room = next((room for room in rooms if self._starts(room)[-1] <= room.rows), None)
 
     def _starts(self, room: Room) -> list[int]:
         """The first row of each level, and then the rows in all. Empty rows come before and after
@@ -87,7 +88,10 @@ class Layout:
             *ahead, to_halo, inverse = (
                 array[start : start + math.prod(shape)].reshape(*shape, lanes) for array in matrix
             )
-            for axis, links in enumerate(own):
+            for storing in own[len(shape) :]:
+                to_halo += storing
+                inverse += storing
+            for axis, links in enumerate(own[: len(shape)]):
                 cut(ahead[axis], axis, None, -1)[...] = cut(links, axis, 1, -1)
                 for end in ((None, 1), (-1, None)):
                     cut(to_halo, axis, *end)[...] += cut(links, axis, *end)

@@ -17,6 +17,8 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 4
     ROUNDING = 5
     BAD_REACTION = 6
+    BAD_STORAGE = 7
+    BAD_INITIAL = 8
 
     @property
     def reason(self) -> str:
@@ -38,6 +40,8 @@ _REASONS = {
     Status.BAD_REACTION: (
         "the reaction is negative or not finite, or is zero where no Dirichlet condition fixes u"
     ),
+    Status.BAD_STORAGE: "the storage is not positive and finite in every cell",
+    Status.BAD_INITIAL: "the initial value is not finite in every cell",
 }
 
 

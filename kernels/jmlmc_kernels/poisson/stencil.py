@@ -3,6 +3,9 @@
 `stencil[axis]` has one more entry along `axis` than there are unknowns. Entry `j` joins unknowns
 `j - 1` and `j`. The first and last join the box to the halo, a layer of zeros around it, and are
 zero where the box is insulated.
+
+A step in time has one array more, after those of the axes. It joins every unknown to the halo, and
+stands for what the unknown stores.
 """
 
 import jax
@@ -15,9 +18,14 @@ from jmlmc_kernels.target import stored_on_cpu
 StencilOperator = tuple[jax.Array, ...]
 
 
+def axes(stencil: StencilOperator) -> StencilOperator:
+    """The links along the axes."""
+    return stencil[: stencil[0].ndim]
+
+
 def unknowns(stencil: StencilOperator) -> tuple[int, ...]:
     """The shape of the box of unknowns."""
-    return tuple(links.shape[axis] - 1 for axis, links in enumerate(stencil))
+    return tuple(links.shape[axis] - 1 for axis, links in enumerate(axes(stencil)))
 
 
 def with_halo(values: jax.Array) -> jax.Array:
@@ -46,24 +54,26 @@ def matvec(stencil: StencilOperator, padded: jax.Array) -> jax.Array:
     flows = [
         cut(links, axis, None, -1) * (centre - interior(padded, axis, -1))
         + cut(links, axis, 1, None) * (centre - interior(padded, axis, 1))
-        for axis, links in enumerate(stencil)
+        for axis, links in enumerate(axes(stencil))
     ]
+    flows += [storing * centre for storing in stencil[centre.ndim :]]
     return sum(flows[1:], flows[0])
 
 
 def diagonal(stencil: StencilOperator) -> jax.Array:
     """The diagonal of the matrix."""
     sums = [
-        cut(links, axis, None, -1) + cut(links, axis, 1, None) for axis, links in enumerate(stencil)
+        cut(links, axis, None, -1) + cut(links, axis, 1, None)
+        for axis, links in enumerate(axes(stencil))
     ]
-    return sum(sums[1:], sums[0])
+    return sum([*sums[1:], *stencil[len(sums) :]], sums[0])
 
 
 def boundary_conductance(stencil: StencilOperator) -> jax.Array:
     """The conductance between each unknown and the halo."""
     total = jnp.zeros(unknowns(stencil), stencil[0].dtype)
     # Selections, because XLA compiles each term of a sum apart when a reduction follows.
-    for axis, links in enumerate(stencil):
+    for axis, links in enumerate(axes(stencil)):
         index = along(np.arange(links.shape[axis] - 1), axis, links.ndim)
         for end, own in (
             (0, cut(links, axis, None, -1)),

@@ -38,6 +38,7 @@ class System:
         load: What enters around each node.
         spacing: For each axis, the width of a cell as the preconditioner should see it.
         tolerance, max_iterations: For conjugate gradients.
+        stores: Whether it is a step in time, whose u is unique without a Dirichlet face.
     """
 
     def __init__(
@@ -50,6 +51,7 @@ class System:
         spacing: Sequence[float],
         tolerance: float,
         max_iterations: int,
+        stores: bool = False,
     ) -> None:
         self.grid, self.held, self.load = grid, held, load
         self.tolerance, self.max_iterations = tolerance, max_iterations
@@ -65,7 +67,7 @@ class System:
             [coefficients[axis].transpose(order) for axis in order],
             [(order.index(axis), side) for axis, side in held],
         )
-        self._stencil = stencil if held else assembly.pinned_at_a_corner(stencil)
+        self._stencil = stencil if held or stores else assembly.pinned_at_a_corner(stencil)
 
     def arriving(self, parts: Sequence[jax.Array]) -> list[jax.Array]:
         """For each axis, the net flow along it into every node."""
@@ -105,6 +107,19 @@ class System:
         conserves = self._conserves(jax.lax.stop_gradient(parts))
         return Outcome(parts, iterations.sum(dtype=jnp.int32), converged.all(), conserves)
 
+    def relax(self, parts: Sequence[jax.Array], holding: jax.Array) -> tuple[jax.Array, Report]:
+        """The change in u, of which each node stores `holding` times, after which all balance."""
+        storing = (holding / self.unit)[self._free].transpose(self._order)
+        change, report = self._solve(self._residual(parts), self.tolerance, storing)
+        return self._embed(change), report
+
+    def keeps(self, parts: Sequence[jax.Array], stored: jax.Array, usual: jax.Array) -> jax.Array:
+        """Whether all that arrives is `stored`. The flows may have died out, so what is missing is
+        also measured against the `usual` ones."""
+        parts, stored, usual = jax.lax.stop_gradient((parts, stored, usual))
+        limit = self._limit(self.load, stored, usual, *self.leaving(parts).values())
+        return abs((self._residual(parts) - stored[self._free]).sum()) <= limit
+
     def _conserves(self, parts: Sequence[jax.Array]) -> jax.Array:
         arriving = self.arriving(parts)
         leaving = assembly.dirichlet_outflows(self.grid, arriving, self.load, self.held)
@@ -117,10 +132,12 @@ class System:
         is_even = weighed <= limit * jax.lax.stop_gradient(abs(centred)).max()
         return is_even & (abs(residual.sum()) <= limit)
 
-    def _solve(self, load: jax.Array, tolerance: float) -> tuple[jax.Array, Report]:
+    def _solve(
+        self, load: jax.Array, tolerance: float, *storing: jax.Array
+    ) -> tuple[jax.Array, Report]:
         """The solution at the free nodes, in the solver's units and order of axes."""
-        load = load.transpose(self._order)
-        return solve_stencil(self._stencil, load, self._spacing, tolerance, self.max_iterations)
+        load, stencil = load.transpose(self._order), (*self._stencil, *storing)
+        return solve_stencil(stencil, load, self._spacing, tolerance, self.max_iterations)
 
     def _embed(self, values: jax.Array) -> jax.Array:
         ends = zip(self._free, self.grid.node_shape, strict=True)
