@@ -43,6 +43,7 @@ BENCHMARKS = {
     "scaling": Benchmark(True),
     # The longest come first, so that no core waits long at the end.
     "index_sets": Benchmark(False),
+    "four_dimensions": Benchmark(False),
     "collocation": Benchmark(False),
     "quasi_darcy": Benchmark(False),
     "collocation_accuracy": Benchmark(False),

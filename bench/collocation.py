@@ -6,6 +6,8 @@ one run to a budget. The figure goes to bench/out/collocation.png.
 
 import math
 import warnings
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,12 +17,15 @@ import numpy as np
 import jmlmc
 from bench.common import OUT, command_line, description, machine, slope
 
-CASES = {  # dimension, whether it is the field, and the budget
-    "1d": (1, False, 1e5),
-    "3d": (3, False, 4e5),
-    "field-1d": (1, True, 1e5),
-    "field-3d": (3, True, 1e5),
+CASES = {  # dimension, the coefficient, and the budget
+    "1d": (1, "ten inputs", 1e5),
+    "3d": (3, "ten inputs", 1e7),
+    "fixed-3d": (3, "fixed", 1e7),
+    "field-1d": (1, "field", 1e6),
+    "field-3d": (3, "field", 1e7),
 }
+_LONGER = {1: 8, 3: 4}  # times the budget, for a reference
+_MOST_SAMPLING = 2.5e5
 SETS = {
     "MISC a posteriori": {},
     "MISC a priori": {"index_set": "total_degree"},
@@ -28,11 +33,11 @@ SETS = {
 }
 
 
-def expected(method: str, dim: int, is_field: bool, work: float) -> str:
+def expected(method: str, dim: int, kind: str, work: float) -> str:
     """The paper's slope at some work, or that of the theory where it draws no line."""
     if method == "MIMC":
         return "-0.5"
-    if is_field:
+    if kind == "field":
         return {1: "-1.61", 3: "-1.11"}[dim] if method == "MISC a posteriori" else ""
     if method.startswith("MISC"):  # W⁻² (log W)^(3 (dim − 1))
         return f"{-2 + 3 * (dim - 1) / math.log(work):.2f}"
@@ -40,14 +45,17 @@ def expected(method: str, dim: int, is_field: bool, work: float) -> str:
 
 
 class Study:
-    def __init__(self, dim: int, is_field: bool, budget: float) -> None:
-        self.dim, self.budget = dim, budget
+    def __init__(self, dim: int, kind: str, budget: float) -> None:
+        self.dim, self.budget, problems = dim, budget, jmlmc.problems
         field = {1: (2.5, 256), 3: (4.5, 2048)}[dim]
-        problems = jmlmc.problems
+        is_field = kind == "field"
         problem = problems.log_uniform_field(dim, *field) if is_field else problems.log_uniform(dim)
         self.sampler, self.value = problem.sampler, problem.value
-        if is_field:  # as in the paper, the reference is a longer run
-            self.value = self.course(8 * budget)[1][-1]
+        if kind == "fixed":  # at one value of the inputs, which leaves the combination technique
+            fixed = partial(lambda a, x, y: a(x, np.full(10, 0.5)), self.sampler.coefficient)
+            self.sampler = replace(self.sampler, coefficient=fixed, inputs=jmlmc.Uniform(n=1))
+        if kind != "ten inputs":  # as in the paper, the reference is a longer run
+            self.value = self.course(_LONGER[dim] * budget)[1][-1]
 
     def cells(self, level: Any) -> int:
         return math.prod(4 * 2 ** int(i) for i in np.broadcast_to(level, self.dim))
@@ -65,7 +73,7 @@ class Study:
         """On each mesh, the work at which the quadrature's error stays below the mesh's."""
         points, level = [], 0
         while 30 * self.cells(level) < 4 * self.budget:
-            work, value = self.course(min(2000 * self.cells(level), 8 * self.budget), level=level)
+            work, value = self.course(min(2000 * self.cells(level), 2 * self.budget), level=level)
             bias, errors = abs(value[-1] - self.value), abs(value - value[-1])
             first = np.flatnonzero(np.maximum.accumulate(errors[::-1])[::-1] <= bias)[0]
             points.append((work[first], (bias + errors[first]) / self.value))
@@ -74,8 +82,8 @@ class Study:
 
     def sampling(self) -> np.ndarray:
         """The mean work and the root-mean-square error over some keys."""
-        points, rmse = [], 0.1
-        while not points or points[-1][0] < max(self.budget / 4, 8 * points[0][0]):
+        points, rmse, enough = [], 0.1, min(self.budget / 4, _MOST_SAMPLING)
+        while not points or points[-1][0] < max(enough, 8 * points[0][0]):
             options = {"rmse": rmse * self.value, "cost": self.cells, "min_level": 0}
             runs = [jmlmc.mimc(self.sampler, key=key, **options) for key in range(8)]
             errors = [run.value / self.value - 1 for run in runs]
@@ -86,27 +94,28 @@ class Study:
 
 def main() -> None:
     parser = command_line(__doc__)
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=["1d", "3d", "field-1d"])
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     given = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", jmlmc.ConvergenceWarning)
     machine()
-    cases = {"1d": (1, False, 600)} if given.quick else {c: CASES[c] for c in given.cases}
+    cases = {"1d": (1, "ten inputs", 600)} if given.quick else {c: CASES[c] for c in given.cases}
     figure, panels = plt.subplots(1, len(cases), figsize=(5 * len(cases), 4), layout="constrained")
     print("| problem | method | last work | last relative error | slope | the paper's |")
     print("|" + " --- |" * 6)
-    for panel, (name, (dim, is_field, budget)) in zip(np.ravel(panels), cases.items(), strict=True):
-        study = Study(dim, is_field, budget)
-        sets = list(SETS.items())[: 1 if is_field else 2 if dim == 1 else 3]
+    for panel, (name, (dim, kind, budget)) in zip(np.ravel(panels), cases.items(), strict=True):
+        study = Study(dim, kind, budget)
+        sets = list(SETS.items())[: 1 if kind == "field" else 2 if dim == 1 else 3]
         curves = {method: study.collocation(**options) for method, options in sets}
-        if not is_field:
+        if kind == "ten inputs":
             curves["sparse grid"] = study.sparse_grid()
-        curves["MIMC"] = study.sampling()
+        if kind != "fixed":
+            curves["MIMC"] = study.sampling()
         for method, (work, error) in curves.items():
             panel.loglog(work, error, "o-", markersize=3, label=method)
             late = work >= min(work[-1] / 100, work[-2:][0])  # the last two decades
             measured = slope(work[late], error[late]) if len(set(work)) > 1 else math.nan
-            theirs = expected(method, dim, is_field, math.sqrt(work[late][0] * work[-1]))
+            theirs = expected(method, dim, kind, math.sqrt(work[late][0] * work[-1]))
             print(
                 f"| {name} | {method} | {work[-1]:.1e} | {error[-1]:.1e} | {measured:.2f}"
                 f" | {theirs} |",

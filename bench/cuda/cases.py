@@ -1,6 +1,7 @@
 """A call of every estimator, statistic and kind of sampler."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import stats
 
 import jmlmc
 from bench.cuda.programs import Pure, Run
@@ -71,6 +73,26 @@ def _plate() -> Any:
     meshes = jmlmc.Mesh.read(PLATE).hierarchy(2)
     noise = jmlmc.MaternSPDE(jmlmc.Matern(smoothness=1, length=0.5, std=0.5), meshes)
     return jmlmc.finite_elements(lambda x, z: jnp.exp(z), noise, lambda u: u.integral(), meshes)
+
+
+def _travelling() -> Any:
+    meshes = jmlmc.Mesh.read(PLATE).hierarchy(3)
+    noise = jmlmc.MaternSPDE(jmlmc.Matern(smoothness=0.5, length=0.5, std=0.5), meshes)
+    return jmlmc.finite_elements(
+        lambda x, z: jnp.exp(z), noise, lambda u: u.travel_time((1.5, 0.3)), meshes
+    )
+
+
+def _pumping() -> Any:
+    inputs = jmlmc.Joint(stats.gamma(3), stats.beta(2, 5), correlation=[[1, 0.5], [0.5, 1]])
+    return jmlmc.parabolic(
+        lambda x, y: y[0] + x[0] * y[1],
+        inputs,
+        lambda u: u.velocity((0.7, 0.7)),
+        2,
+        1.0,
+        wells=[((0.5, 0.5), -1)],
+    )
 
 
 def _growth() -> Any:
@@ -147,6 +169,11 @@ RUNS: dict[str, Callable[[], Any]] = {
         _on, jmlmc.mlmc, lambda: darcy(jmlmc.CirculantEmbedding(jmlmc.Exponential(length=0.3), 2))
     ),
     "mc, a mesh with MaternSPDE": lambda: jmlmc.mc(_plate(), level=1, samples=8),
+    "mc, a travel time on a mesh": lambda: jmlmc.mc(_travelling(), level=2, samples=8),
+    "mc, a travel time on a box": lambda: jmlmc.mc(
+        replace(darcy(), quantity=lambda u: u.travel_time((0, 0.5))), level=4, samples=8
+    ),
+    "mc, a pumping test with a copula": lambda: jmlmc.mc(_pumping(), level=4, samples=8),
     "mimc, particles": lambda: jmlmc.mimc(
         problems.kuramoto().sampler, axes=2, samples=8, finest=(1, 1)
     ),
