@@ -118,6 +118,7 @@ def test_one_flat_face_of_a_solid_is_not_taken_for_the_domain(read):
     head, _, rest = PLATE.read_bytes().partition(b"$Entities\n")
     counts, _, rest = rest.partition(b"\n")
     assert counts.endswith(b" 0")
+    rest = rest.replace(b"$EndEntities", b"1 0 0 0 2 2 1 0 1 1\n$EndEntities")  # a volume
     with pytest.raises(ValueError, match=r"model in 3 dimensions.*physical group"):
         read("a.msh", b"%b$Entities\n%b1\n%b" % (head, counts[:-1], rest))
 
