@@ -4,7 +4,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -102,7 +102,7 @@ class Elliptic(Sampler):
         )
 
     def solutions(self, y: Array, level: Level, args: Args) -> list[Solution]:
-        return [solver.steady(*self.problem(y, level, args)).given(y)]
+        return [replace(solver.steady(*self.problem(y, level, args)), inputs=y)]
 
     def shown(self, solutions: list[Solution]) -> Any:
         """What the quantity gets."""

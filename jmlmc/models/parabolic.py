@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -70,7 +70,7 @@ class Parabolic(Elliptic):
             initial = conditions.on("initial", self.initial, x, y, args)
         problem, steps = self.problem(y, level, args), self._split(level)[1]
         found = transient.solve(problem, storage, initial, self.times, steps)
-        return [u.given(y) for u in found]
+        return [replace(u, inputs=y) for u in found]
 
     def shown(self, solutions: list[Solution]) -> Any:
         return solutions if self.is_series else solutions[0]

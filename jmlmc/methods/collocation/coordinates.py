@@ -63,22 +63,14 @@ def _in_float64(f: Callable[[Array], Array], rows: np.ndarray) -> np.ndarray:
         return np.asarray(jax.vmap(f)(jnp.asarray(rows)), np.float64)
 
 
-def _quantiles(inputs: InverseCDF | Tabulated, u: np.ndarray) -> np.ndarray:
-    u = np.broadcast_to(u, (len(u), inputs.n))
-    if isinstance(inputs, InverseCDF):
-        return _in_float64(inputs.quantile, u)
-    from scipy.special import ndtri
-
-    return inputs.exactly(ndtri(u))
-
-
 def _at(inputs: InverseCDF | Tabulated, normal: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """The inputs for each row of `z`. One column stands for all."""
     if isinstance(inputs, Tabulated):
         from scipy.special import ndtri
 
         return inputs.exactly(np.where(normal, z, ndtri((1 + z) / 2)))
     inside = np.clip(_cdf(z), 2.0**-53, 1 - 2.0**-53)
-    return _quantiles(inputs, np.where(normal, inside, (1 + z) / 2))
+    return _in_float64(inputs.quantile, np.where(normal, inside, (1 + z) / 2))
 
 
 def _marginals(copula: Joint, mixed: np.ndarray) -> np.ndarray:
@@ -95,7 +87,8 @@ def _marginals(copula: Joint, mixed: np.ndarray) -> np.ndarray:
 def _tabulated(inputs: InverseCDF | Tabulated) -> Chart:
     """A quantile function that is not smooth up to both ends gets a normal `z`, in which it is."""
     with np.errstate(invalid="ignore"):
-        waves = abs(np.fft.rfft(_quantiles(inputs, (1 + _CHEBYSHEV[:, None]) / 2), axis=0))
+        values = _at(inputs, np.zeros(inputs.n, bool), _CHEBYSHEV[:, None])
+        waves = abs(np.fft.rfft(values, axis=0))
         normal = ~(np.isfinite(waves[0]) & (waves[-4:].max(0) <= 1e-7 * waves[1:].max(0)))
     z = _TABLE[:, None] * np.where(normal, REACH, 1)
     return Chart("table", normal, z.T, _at(inputs, normal, z).T)

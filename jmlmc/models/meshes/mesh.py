@@ -40,12 +40,17 @@ class Mesh(Triangulation):
     def _named(
         self, regions: Mapping[str, np.ndarray], borders: Mapping[str, np.ndarray]
     ) -> "Mesh":
-        """Give a new mesh its names, less whatever they have outside it."""
-        facets = self.facets.reshape(-1, self.dim) if borders else self.cells
-        kept = {name: own[among(own, facets)] for name, own in borders.items()}
+        """Give a new mesh its names, less those that are empty."""
         self.regions = {name: flags for name, flags in regions.items() if flags.any()}
-        self.borders = {name: own for name, own in kept.items() if len(own)}
+        self.borders = {name: own for name, own in borders.items() if len(own)}
         return self
+
+    def _within(self, borders: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """`borders`, less the facets that this mesh does not have."""
+        if not borders:
+            return {}
+        facets = self.facets.reshape(-1, self.dim)
+        return {name: own[among(own, facets)] for name, own in borders.items()}
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "Mesh":
@@ -56,9 +61,10 @@ class Mesh(Triangulation):
         points, cells, regions, borders = files.read(path)
         flags = {name: among(cells, own) for name, own in regions.items()}
         try:
-            return cls(points, cells)._named(flags, borders)
+            mesh = cls(points, cells)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
+        return mesh._named(flags, mesh._within(borders))
 
     @classmethod
     def grid(cls, *lines: ArrayLike) -> "Mesh":
@@ -85,7 +91,8 @@ class Mesh(Triangulation):
         as before."""
         chosen = selection.cells("where", where, self)
         regions = {name: flags[chosen] for name, flags in self.regions.items()}
-        return Mesh(self.points, self.cells[chosen])._named(regions, self.borders)
+        part = Mesh(self.points, self.cells[chosen])
+        return part._named(regions, part._within(self.borders))
 
     def hierarchy(
         self, levels: int, *, nested: bool = False, keep: Callable[[np.ndarray], Any] | None = None
@@ -117,8 +124,8 @@ class Mesh(Triangulation):
             if nested:
                 meshes.append(regular)
             else:
-                meshes.append(shaken := Mesh(*generation.shake(regular, regions, level)))
-                shaken.regions, shaken.borders = regular.regions, regular.borders
+                shaken = Mesh(*generation.shake(regular, regions, level))
+                meshes.append(shaken._named(regular.regions, regular.borders))
         return meshes
 
     def __repr__(self) -> str:

@@ -58,7 +58,8 @@ class Balance:
         is_outer = np.bincount(numbers)[numbers] == 1
         (outer,), (inner,) = np.nonzero(is_outer), np.nonzero(~is_outer)
         pairs = inner[np.argsort(numbers[inner], kind="stable")].reshape(-1, 2)
-        facets, signs, neighbours = np.empty_like(numbers), np.ones(len(numbers)), -1 + 0 * numbers
+        facets, neighbours = np.empty_like(numbers), np.full_like(numbers, -1)
+        signs = np.ones(len(numbers))
         facets[pairs.T], facets[outer] = np.arange(len(pairs)), len(pairs) + np.arange(len(outer))
         signs[pairs[:, 1]], neighbours[pairs] = -1, (links := pairs // corners)[:, ::-1]
 

@@ -39,9 +39,6 @@ class Solution:
     _is_transient: bool = dataclasses.field(metadata={"static": True})
     inputs: Any = None
 
-    def given(self, y: Any) -> "Solution":
-        return dataclasses.replace(self, inputs=y)
-
     def integral(self, weight: Callable[[jax.Array], Any] | None = None) -> jax.Array:
         """∫ weight(x) u dx over the box.
 
