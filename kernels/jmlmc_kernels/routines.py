@@ -1,7 +1,7 @@
 """A long computation, such as a linear solve, that stays one equation of a trace.
 
 Batching, differentiating or inspecting a model then never goes through its thousands of operations.
-They are traced only for a program that is compiled. A routine has no derivative of its own.
+They are traced only for a program that is compiled. The caller supplies the derivative.
 """
 
 import math
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
 
 from jmlmc_kernels.target import for_accelerator
 
@@ -87,12 +87,25 @@ def size_of(equation: Any) -> Size:
     return Size(math.prod(batch) * operations, math.prod(batch) * size, equations)
 
 
-@partial(jax.jit, static_argnames=("routine", "mapped"))
-def _expanded(*operands: Array, routine: Routine, mapped: Mapped) -> list[Array]:
-    f: Callable[..., Any] = routine
+def _mapped(f: Callable[..., Any], mapped: Mapped) -> Callable[..., Any]:
     for flags in mapped:
         f = jax.vmap(f, tuple(0 if flag else None for flag in flags))
-    return list(f(*operands))
+    return f
+
+
+@partial(jax.jit, static_argnames=("routine", "mapped"))
+def _expanded(*operands: Array, routine: Routine, mapped: Mapped) -> list[Array]:
+    return list(_mapped(routine, mapped)(*operands))
+
+
+def _differentiated(
+    operands: Sequence[Array], tangents: Sequence[Any], *, routine: Any, mapped: Mapped
+) -> tuple[list[Array], list[Array]]:
+    """Reverse mode may strip a caller's `custom_jvp`, and a second derivative then meets the bare
+    routine. One that is called so has a method `differentiable`, which puts the rule back."""
+    f = _mapped(getattr(routine, "differentiable", routine), mapped)
+    outputs, changes = jax.jvp(f, list(operands), list(map(ad.instantiate_zeros, tangents)))
+    return list(outputs), list(changes)
 
 
 def _lowered(is_accelerator: bool, *operands: Array, **params: Any) -> list[Array]:
@@ -117,6 +130,7 @@ def _batched(
 
 PRIMITIVE.def_impl(_expanded)
 PRIMITIVE.def_abstract_eval(_abstract)
+ad.primitive_jvps[PRIMITIVE] = _differentiated
 batching.primitive_batchers[PRIMITIVE] = _batched
 mlir.register_lowering(PRIMITIVE, mlir.lower_fun(partial(_lowered, True)))
 mlir.register_lowering(PRIMITIVE, mlir.lower_fun(partial(_lowered, False)), platform="cpu")

@@ -262,3 +262,21 @@ def test_keys_of_every_kind_give_numbers_of_their_own(impl):
     keys = [make(1), make(2), *jax.random.split(make(7))]
     for f in (jmlmc.normal, jmlmc.expectation(lambda key: jmlmc.normal(key), 100)):
         assert len({float(f(key)) for key in keys}) == 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("on_mesh", [False, True], ids=["box", "mesh"])
+def test_a_pde_has_a_hessian(on_mesh):
+    """The solution is proportional to exp(-shift), so it equals its second derivative."""
+    given = (
+        lambda x, y, shift: jnp.exp(shift + y[0] * x[0]),
+        jmlmc.Normal(n=1),
+        lambda u, shift: u.integral(),
+    )
+    if on_mesh:
+        meshes = jmlmc.Mesh.grid(*[np.linspace(0, 1, 5)] * 2).hierarchy(1)
+        model = jmlmc.finite_elements(*given, meshes)
+    else:
+        model = jmlmc.elliptic(*given, 2)
+    estimate = jmlmc.expectation(model, [4])
+    np.testing.assert_allclose(jax.hessian(estimate, 1)(KEY, 0.3), estimate(KEY, 0.3), rtol=1e-3)

@@ -46,6 +46,10 @@ class _Solver:
         )
         return jnp.where(converged, values * scale, jnp.nan), iterations, converged
 
+    def differentiable(self, *operands: jax.Array) -> tuple[jax.Array, ...]:
+        values, report = _solve(self, operands[:-1], operands[-1])
+        return values, *report
+
     def outputs(self, *operands: Any) -> list[tuple[tuple[int, ...], Any]]:
         return [(operands[-1].shape, operands[-1].dtype), ((), np.int32), ((), np.bool_)]
 
