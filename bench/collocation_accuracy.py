@@ -162,6 +162,31 @@ def pdes(quick: bool) -> None:
         verdict(f"{problem.name}, true error", abs(result.value - problem.value), high=tol)
 
 
+def within_budget(sampler: Any, work: float) -> jmlmc.Result:
+    with warnings.catch_warnings(action="ignore", category=jmlmc.ConvergenceWarning):
+        return jmlmc.misc(
+            sampler, tol=1e-13, cost=lambda level: sampler.cost([level]), max_work=work
+        )
+
+
+def sharpness(quick: bool) -> None:
+    """The error estimate over the true error, at seven budgets that double up to the one listed."""
+    problems = jmlmc.problems
+    cases = {
+        "diffusion_1d": (problems.diffusion_1d(), 128_000),
+        "log_uniform, 1D": (problems.log_uniform(), 128_000),
+        "log_uniform_field, 1D": (problems.log_uniform_field(), 128_000),
+        "log_uniform, 3D": (problems.log_uniform(3), 1_024_000),
+        "diffusion_3d": (problems.diffusion_3d(), 1_024_000),
+    }
+    for name, (problem, most) in list(cases.items())[: 1 if quick else None]:
+        truth = problem.value or within_budget(problem.sampler, 16 * most).value
+        results = [within_budget(problem.sampler, most / 2**k) for k in range(5 * quick, 7)]
+        ratios = [result.error / abs(result.value - truth) for result in results]
+        verdict(f"{name}: median estimate over true error", np.median(ratios), high=3)
+        verdict(f"{name}: least estimate over true error", min(ratios), low=1)
+
+
 def main() -> None:
     given = command_line(__doc__).parse_args()
     jax.config.update("jax_enable_x64", True)
@@ -183,6 +208,7 @@ def main() -> None:
         verdict(f"{index_set}: worst error / tol", ratios[converged > 0].max(), high=3)
         print(flush=True)
     pdes(given.quick)
+    sharpness(given.quick)
 
 
 if __name__ == "__main__":

@@ -204,3 +204,16 @@ def test_what_it_cannot_do_is_refused_by_name(sampler, keywords, words, compilat
     with pytest.raises((TypeError, ValueError), match=words):
         jmlmc.misc(sampler, **{"tol": 0.1, **keywords})
     assert not compilations
+
+
+@pytest.mark.slow
+def test_terms_that_cancel_leave_a_sharp_error_estimate():
+    """The sum of the sizes of the margin's terms is about 15 times the true error here."""
+    problem = jmlmc.problems.diffusion_1d()
+    with jax.enable_x64(True):
+        results = [
+            collocation_accuracy.within_budget(problem.sampler, 2000 * 2**k) for k in range(7)
+        ]
+    ratios = [result.error / abs(result.value - problem.value) for result in results]
+    assert min(ratios) > 1
+    assert np.median(ratios) < 4

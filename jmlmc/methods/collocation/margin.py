@@ -2,6 +2,8 @@
 
 Where differences decay as a product over the directions, three corners of a square give the
 fourth, and two terms on a line give the rest of it. A term gets the mean of its predictions.
+
+The same rule, on the means with their signs, tells how far the terms cancel each other.
 """
 
 from typing import NamedTuple
@@ -15,6 +17,7 @@ from jmlmc.methods.collocation.sizes import TINY, Sizes, Space, envelope, layers
 _SAFETY = 2.0
 _SLOWEST = 0.9  # the ratio along a line that has not begun to fall
 _NEGLIGIBLE = 1e-4  # of the tolerance
+_LEAST_SHARE = 0.25  # of the sum of the sizes: many small terms of unknown sign may all agree
 
 
 class Margin(NamedTuple):
@@ -125,8 +128,26 @@ def _predictions(
     return Sizes(error, norm)
 
 
-def predict(expansion: Expansion, space: Space, sizes: Sizes) -> Margin:
-    """The margin of the set."""
+def _signed(edges: Edges, first: np.ndarray, second: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """As `_predictions`, with signs and no caution. It is 0 where the signs tell nothing."""
+    parent, line = edges.parent[second], first == second
+    tells = (edges.parent[first] == parent) & ~(line & (edges.offset[second] == 1))
+    ratio = means[edges.child[second]] / np.where(means[parent] != 0, means[parent], np.inf)
+    along = np.clip(ratio[line], -_SLOWEST, _SLOWEST)
+    ratio[line] = along / (1 - along)
+    return means[edges.child[first]] * ratio * tells[:, None]
+
+
+def _safety(sizes: np.ndarray, signed: np.ndarray) -> np.ndarray:
+    """Per band, the error over the sum of the margin's `sizes`. What the `signed` predictions do
+    not explain of each size is taken to have a random sign."""
+    unexplained = np.linalg.norm(sizes - abs(signed), axis=0)
+    error = _SAFETY * (abs(signed.sum(axis=0)) + unexplained)
+    return np.clip(error / np.maximum(sizes.sum(axis=0), TINY), _LEAST_SHARE, _SAFETY)
+
+
+def predict(expansion: Expansion, space: Space, sizes: Sizes, means: np.ndarray | None) -> Margin:
+    """The margin of the set. Its terms may cancel if the signed `means` of each band are given."""
     table, edges, solves, axes = expansion.table, expansion.edges, expansion.solves, len(space.base)
     normal = solves.widest.normal
     # A term's code is a sum of random 64-bit numbers, one per step, so neighbours differ by one.
@@ -153,6 +174,10 @@ def predict(expansion: Expansion, space: Space, sizes: Sizes) -> Margin:
 
     starts = runs(code)
     votes = np.diff(starts, append=len(code))[:, None]
+    size, safety = np.add.reduceat(error, starts) / votes, np.array(_SAFETY)
+    if means is not None:
+        signed = np.clip(_signed(edges, first, second, means), -error, error)
+        safety = _safety(size, np.add.reduceat(signed, starts) / votes)
     term, other, parent, direction = term[starts], other[starts], parent[starts], direction[starts]
     mesh_codes = codes[centres]
     mesh = _find(mesh_codes, mesh_codes[table.mesh[term]] + step[direction] * (direction < axes))
@@ -161,7 +186,7 @@ def predict(expansion: Expansion, space: Space, sizes: Sizes) -> Margin:
         term,
         direction,
         mesh,
-        _SAFETY * np.add.reduceat(error, starts) / votes,
+        safety * size,
         np.maximum.reduceat(norm, starts),
         cost[term] * cost[other] / cost[parent] + (mesh < 0) * solves.setup,
         np.logical_or.reduceat(blocked, starts),

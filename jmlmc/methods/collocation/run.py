@@ -166,7 +166,10 @@ class Run:
         if self.checked is not None:
             found += self.checked.error
         sizes = measure(expansion, self.space, bands, noise, tails, self.rough is not None)
-        outside = predict(expansion, self.space, sizes)
+        # Signs follow the product rule only on a smooth model, and a group of components has none.
+        has_signs = self.rough is None and not self.refuted.any() and not bands.are_groups
+        signed = expansion.table.mean / bands.unit if has_signs else None
+        outside = predict(expansion, self.space, sizes, signed)
         varies = (expansion.table.norm[1:] > 0).any(axis=0)
         predicted, blocked = (
             bands.expand(part.sum(axis=0)) * varies

@@ -34,6 +34,7 @@ class Bands:
 
     def __init__(self, unit: np.ndarray) -> None:
         self.unit, bands = unit, min(len(unit), _MOST_BANDS)
+        self.are_groups = bands < len(unit)
         self._band = np.arange(len(unit)) * bands // len(unit)
         self._starts = np.searchsorted(self._band, np.arange(bands))
 
