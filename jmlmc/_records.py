@@ -34,7 +34,7 @@ register("row", Row, "index n mean variance kurtosis cost")
 register("rates", Rates, "alpha beta gamma")
 register("plan", Plan, "indices coarsest samples takes_level points")
 _RECORD = "layout component history scores single_level_work values norm panels"
-register("record", Record, f"{_RECORD} checked restarted_in_float64")
+register("record", Record, f"{_RECORD} checked restarted_in_float64 finest_cost outlook")
 register("panel", Panel, "kind label at value error")
 register("layout", Layout, "structure shapes epsilons")
 register("warning", Message, "text code")

@@ -27,7 +27,9 @@ from jmlmc.run.resuming import Earlier, earlier_runs
 from jmlmc.run.supervisor import Supervisor
 
 _PILOT = 3.0  # times the tolerance
-_PILOT_WORK = 0.25  # of `max_work`
+_PILOT_WORK = 0.25  # of `max_work` or the budget
+_RARE_WORK = 0.1
+_UNREACHABLE = 1e-6  # times the pilot's standard error
 _AIM = 0.9  # a second round would repeat all the work
 _MOST_ROUNDS = 6
 _SHARED = "args", "cost", "rates", "batch_size", "confidence", "progress"
@@ -82,6 +84,12 @@ class _Unbiased:
         )
         return profile
 
+    def _end_levels(self, left: float) -> None:
+        """At the last level up to which one sample of each takes a small part of what is `left`."""
+        costs = np.cumsum(self._profile(self._pilot).cost)
+        depth = max(int((costs <= _RARE_WORK * left).sum()), len(self._pilot.levels))
+        self._last_level = self._pilot.plan.coarsest + depth - 1
+
     def finish(self) -> Result:
         options, supervisor = self._options, self.supervisor
         for each in sorted(
@@ -91,15 +99,17 @@ class _Unbiased:
             self._label, self._runs = each.label, list(each.state.runs)
         loose = jax.tree.map(lambda size: _PILOT * np.asarray(size), options.tolerances)
         limits = {name: getattr(options, name) for name in ("min_level", "max_level", "scale")}
-        budget = options.max_work or np.inf
-        self._pilot = pilot = self._subrun(
-            0, **loose, **limits, max_work=options.max_work and _PILOT_WORK * budget
-        )
+        budget = options.most_work
+        if budget < np.inf:
+            limits["budget" if options.budget else "max_work"] = _PILOT_WORK * budget
+        self._pilot = pilot = self._subrun(0, **loose, **{"max_work": None} | limits)
         self._best, layout = pilot, pilot._record.layout
         self._accuracy = accuracy = options.settings(1, None, layout, first_entry).accuracy
         if "max_seconds" in codes(pilot.warnings):
             return self._result(pilot, Reason.MAX_SECONDS)
         z = 1.0 if accuracy.rmse else accuracy.normal_quantile
+        if options.budget:
+            self._end_levels(budget - supervisor.work)
         profile, value = self._profile(pilot), flat(pilot.value)
         margin, reason = np.ones_like(value), Reason.TOO_LONG
 
@@ -108,15 +118,19 @@ class _Unbiased:
         for number in range(1, _MOST_ROUNDS + 1 if in_reach else 2):
             allowed = accuracy.allowed(value) if in_reach else flat(pilot.error)
             room = np.maximum(accuracy.room(allowed, profile.bias, 0 * value), 0.1 * allowed)
-            expected = profile.expected(
-                np.maximum(_AIM * room / (z * margin), 1e-150), budget - supervisor.work
-            )
+            stderr, left = _AIM * room / (z * margin), budget - supervisor.work
+            if options.budget:  # with room for one more sample on each level
+                stderr, left = _UNREACHABLE * flat(pilot.stderr), left - profile.cost.sum()
+            expected = profile.expected(np.maximum(stderr, 1e-100), left)
             dice = np.random.default_rng(subkey(options.key, number, 1)).random()
             counts = np.where(expected < 1, dice < expected, expected).astype(int)
             drawn = counts[counts > 0].tolist()
-            run = self._subrun(number, samples=drawn, min_level=pilot.plan.coarsest, max_work=None)
+            most = options.budget and budget - supervisor.work
+            run = self._subrun(number, samples=drawn, min_level=pilot.plan.coarsest, max_work=most)
             if "max_seconds" in codes(run.warnings):
                 return self._result(self._best, Reason.MAX_SECONDS)
+            if "max_work" in codes(run.warnings):  # the levels were dearer than their rate said
+                return self._result(self._best, Reason.MAX_WORK)
             value = (counts / expected)[counts > 0] @ np.array(
                 [flat(row.mean) for row in run.levels[: len(drawn)]]
             )
@@ -128,7 +142,11 @@ class _Unbiased:
             remedy = self._sampler.traits.remedies.infinite_variance
             instead = f"Use jmlmc.mlmc, whose error counts its bias. {remedy}"
             found = [warning for warning in run.warnings if warning.code == "truncation"]
-            found += profile.warnings(instead.strip()) if options.max_level is None else ()
+            found += (
+                profile.warnings(instead.strip())
+                if (options.max_level, options.budget) == (None, None)
+                else ()
+            )
             self._best = replace(
                 run,
                 **{name: layout.unflatten(x) for name, x in fields.items()},
@@ -136,7 +154,8 @@ class _Unbiased:
                 _record=run._record._replace(values=value),
             )
             allowed = accuracy.allowed(value)
-            if (accuracy.combine(profile.bias, 0 * value, z * margin * stderr) <= allowed).all():
+            achieved = accuracy.combine(profile.bias, 0 * value, z * margin * stderr)
+            if options.budget or (achieved <= allowed).all():
                 return self._result(self._best, Reason.DONE)
             reason = Reason.MAX_WORK if 2 * supervisor.work > budget else Reason.TOO_LONG
             if reason is Reason.MAX_WORK or (profile.bias > allowed).any():
@@ -152,12 +171,12 @@ class _Unbiased:
         found = [*(w for w in self._pilot.warnings if w.code not in left_out), *own]
         error, allowed = flat(best.error), self._accuracy.allowed(flat(best.value))
         k = int(np.argmax(error - allowed))
-        reached = f"{endings.reached(error[k], allowed[k])}, and a bias of {flat(best.bias)[k]:.2g}"
+        reached = f"{endings.reached(error[k], allowed[k] or None)}, and a bias of {flat(best.bias)[k]:.2g}"
         if reason is Reason.MAX_LEVEL:
             is_last = self._ceiling == self._sampler.traits.last_level
             found.append(endings.at_max_level(reached, is_last, takes_finest=False))
         elif reason is not Reason.DONE:
-            found.append(endings.stopped(reason, reached))
+            found.append(endings.stopped(reason, reached, "", bool(self._options.budget)))
         state = self._rounds()
         return replace(
             best,
@@ -191,6 +210,7 @@ def unbiased(
     rtol: Any = None,
     rmse: Any = None,
     confidence: float = 0.95,
+    budget: float | None = None,
     key: Any = 0,
     args: Sequence[Any] = (),
     cost: Callable[[Level], float] | None = None,
@@ -211,8 +231,9 @@ def unbiased(
     one sample with probability m, weighted by 1 / m. So the estimate has no discretisation bias.
     Its variance and its cost are both finite only if β > γ and 2α > γ, and it warns otherwise.
 
-    The keywords are those of `mlmc`. `max_work` limits the mean work. `bias` in the result is what
-    lies beyond `max_level` or the sampler's own last level, and 0 without either. A run that is cut
+    The keywords are those of `mlmc`. `max_work` limits the mean work. A `budget` limits the work
+    itself, so it ends the levels where they no longer fit. `bias` in the result is what lies beyond
+    that end, `max_level` or the sampler's own last level, and is 0 without any. A run that is cut
     short before the end of its first round gives the pilot's estimate, with its bias.
     """
     keywords = dict(locals())

@@ -39,15 +39,18 @@ def optimal(variance: np.ndarray, cost: np.ndarray, least: np.ndarray) -> np.nda
     return least
 
 
-def spending(shares: np.ndarray, cost: np.ndarray, work: float, least: float = 0) -> np.ndarray:
+def spending(
+    shares: np.ndarray, cost: np.ndarray, work: float, least: np.ndarray | float = 0
+) -> np.ndarray:
     """Counts in proportion to `shares` that take this `work`, except that none is below `least`."""
-    counts, free = np.full(len(cost), float(least)), shares > 0
+    least, free = np.broadcast_to(least, len(cost)), shares > 0
+    counts = least.astype(float)
     while free.any():
-        counts[free] = shares[free] * (work - least * cost[~free].sum()) / (shares @ (cost * free))
+        counts[free] = shares[free] * (work - least @ (cost * ~free)) / (shares @ (cost * free))
         if (counts >= least).all():
             break
         free &= counts >= least
-        counts[~free] = least
+        counts[~free] = least[~free]
     return counts
 
 
@@ -66,26 +69,57 @@ def within(
     return {} if store.summaries else {store.stencil(store.base): 1}
 
 
-def doubled(
-    variance: np.ndarray, cost: np.ndarray, least: np.ndarray, replicates: int
-) -> np.ndarray:
-    """As `optimal`, for QMC points: from `least` on, double where variance per cost is greatest.
+def quasi_factors(counts: np.ndarray, least: np.ndarray, replicates: int) -> np.ndarray:
+    """The variance of the mean of `counts` QMC points, where `least` of them have 1 / `least`.
 
     Up to one point in each of the `replicates`, samples are independent.
     """
-    counts = least[:, None] * 2.0 ** np.arange(_MOST_DOUBLINGS + 1)
-    shares = np.maximum(counts, replicates) ** (1 - QMC_RATE) / counts
-    shares /= shares[:, :1] * least[:, None]
-    profit = -np.diff(shares) / np.diff(counts) * (variance.max(axis=1) / cost)[:, None]
-    order = np.argsort(-profit, axis=None, kind="stable") // _MOST_DOUBLINGS
+    growth = np.maximum(counts, replicates) / np.maximum(least, replicates)
+    return growth ** (1 - QMC_RATE) / counts
 
-    def after(steps: int) -> tuple[np.ndarray, np.ndarray]:
-        return np.arange(len(cost)), np.bincount(order[:steps], minlength=len(cost))
+
+def _doublings(
+    variance: np.ndarray, cost: np.ndarray, least: np.ndarray, replicates: int
+) -> np.ndarray:
+    """The rows in the order in which they double: where variance per cost is greatest."""
+    counts = least[:, None] * 2.0 ** np.arange(_MOST_DOUBLINGS + 1)
+    factors = quasi_factors(counts, least[:, None], replicates)
+    profit = -np.diff(factors) / np.diff(counts) * (variance.max(axis=1) / cost)[:, None]
+    return np.argsort(-profit, axis=None, kind="stable") // _MOST_DOUBLINGS
+
+
+def doubled(
+    variance: np.ndarray, cost: np.ndarray, least: np.ndarray, replicates: int
+) -> np.ndarray:
+    """As `optimal`, for QMC points, whose counts double from `least` on."""
+    order = _doublings(variance, cost, least, replicates)
+
+    def after(steps: int) -> np.ndarray:
+        return least * 2.0 ** np.bincount(order[:steps], minlength=len(cost))
 
     def enough(steps: int) -> bool:
-        return (shares[after(steps)] @ variance).max() <= 1
+        return (quasi_factors(after(steps), least, replicates) @ variance).max() <= 1
 
-    return counts[after(bisect_left(range(len(order)), True, key=enough))]
+    return after(bisect_left(range(len(order)), True, key=enough))
+
+
+def doubled_within(
+    variance: np.ndarray,
+    cost: np.ndarray,
+    least: np.ndarray,
+    replicates: int,
+    work: float,
+    whole: bool,
+) -> np.ndarray:
+    """As `spending`, for QMC points. It ends at the first doubling that does not fit, or to spend
+    the `whole` work goes on with the cheaper ones."""
+    counts, left = least.astype(float), work - least @ cost
+    for row in _doublings(variance, cost, least, replicates).tolist():
+        if (price := counts[row] * cost[row]) <= left:
+            counts[row], left = 2 * counts[row], left - price
+        elif not whole:
+            break
+    return counts
 
 
 def rounded(counts: np.ndarray) -> np.ndarray:

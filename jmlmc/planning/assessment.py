@@ -86,10 +86,22 @@ class Assessment:
         return int(np.argmax(self.excess if self.allowed.any() else self.achieved))
 
 
+def _within_budget(table: Table, error: np.ndarray, spent: float) -> np.ndarray:
+    """About the error that a budget will leave, of which the share `spent` has given this one. It
+    is the same multiple of each component's standard deviation."""
+    deviation = np.sqrt([summary.fine.variance for summary in table.summaries]).max(axis=0)
+    unit = np.where(deviation > 0, deviation, 1)
+    return unit * (error / unit).max() * np.sqrt(min(spent, 1))
+
+
 def assess(
-    table: Table, settings: Settings, slack: Slack | None = None, ahead: LookAhead | None = None
+    table: Table,
+    settings: Settings,
+    slack: Slack | None = None,
+    ahead: LookAhead | None = None,
+    work: float = 0.0,
 ) -> Assessment:
-    """Estimate the value, its bias and its statistical error."""
+    """Estimate the value, its bias and its statistical error, after this `work`."""
     accuracy = settings.accuracy
     if slack is not None and settings.scale is None:
         settings = replace(settings, scale=slack.scale)
@@ -123,6 +135,12 @@ def assess(
         quantile, spread = quantile + wider, spread + wider
         # The other components are still worth their samples.
         allowed = np.where(slack.abandoned, allowed + 4 * (slack.bias + spread * stderr), allowed)
+    achieved = accuracy.combine(forecast.bias, forecast.relative_std, spread * stderr)
+    if settings.budget is not None:
+        known = np.where(np.isfinite(achieved), achieved, spread * stderr)
+        allowed = np.maximum(_within_budget(table, known, work / settings.budget), rounding)
+    else:
+        allowed = allowed - settings.reserved(allowed)
     return Assessment(
         table,
         forecast,
@@ -134,8 +152,8 @@ def assess(
         stderr,
         quantile,
         spread,
-        achieved=accuracy.combine(forecast.bias, forecast.relative_std, spread * stderr),
-        allowed=allowed - settings.reserved(allowed),
+        achieved=achieved,
+        allowed=allowed,
         tail=tail,
         rounding=rounding,
         extrapolated=extrapolated,

@@ -21,7 +21,7 @@ def best_base(state: Assessment, settings: Settings, costs: CostModel, charge: f
     efforts = np.sqrt(np.maximum(state.variance, table.variance)[:, k] * table.cost)
     if not efforts.any() or not state.allowed[k]:
         return table.indices[0]
-    final_work = (efforts.sum() * state.spread[k] / state.allowed[k]) ** 2
+    final_work = settings.budget or (efforts.sum() * state.spread[k] / state.allowed[k]) ** 2
     best, best_saving = table.indices[0], 0.0
     for axis in table.axes:
         line = table.line(axis)

@@ -30,6 +30,7 @@ _WORTHWHILE = 0.97  # further indices must bring the predicted work below this s
 _MOST_CHARGED = 4  # times the work, for all compilation: it keeps the work near the least
 _DIVISORS, _FIRST_STEP = (1024, 32), 31
 _FREE_OPERATIONS = 2**20
+_LEAST_OF_BUDGET = 0.02  # the share that an index gets for its least samples, at most
 _NO_ROWS = np.arange(0)
 
 
@@ -56,15 +57,19 @@ def least_samples(stencil: Stencil, base: Index, settings: Settings, costs: Cost
     """The fewest samples that an index gets. It is more where they are nearly free."""
     depth = sum(stencil.top) - sum(base)
     fewest = FEWEST * (4 if depth == 0 else 2 if depth <= 2 else 1)
-    if settings.expensive:
-        return fewest
-    count = int(np.clip(_FREE_OPERATIONS / costs.operations(stencil), fewest, 1024))
+    free = 0 if settings.expensive else _FREE_OPERATIONS / costs.operations(stencil)
+    count = int(np.clip(free, fewest, 1024))
+    if settings.budget is not None:
+        count = int(
+            np.clip(_LEAST_OF_BUDGET * settings.budget / costs.cost(stencil), FEWEST, count)
+        )
     return count if settings.replicates == 1 else 2 ** (count.bit_length() - 1)
 
 
-def _with_least(
+def with_least(
     base: Index, counts: dict[Index, int], settings: Settings, costs: CostModel
 ) -> Round:
+    """A round with these `counts`, raised to the least that each index gets."""
     least = {i: least_samples(Stencil.at(i, base), base, settings, costs) for i in counts}
     return Round(base, {index: max(count, least[index]) for index, count in counts.items()})
 
@@ -81,9 +86,11 @@ def opening(base: Index, settings: Settings, costs: CostModel) -> Round:
     """The first round: the given counts, or a pilot."""
     if settings.counts is not None:
         return _toward(settings.counts, base, 0, settings)
-    return _with_least(
-        base, dict.fromkeys(growth.first_indices(base, settings), 0), settings, costs
-    )
+    indices = growth.first_indices(base, settings)
+    step = with_least(base, dict.fromkeys(indices, 0), settings, costs)
+    work = sum(n * costs.cost(Stencil.at(index, base)) for index, n in step.counts.items())
+    is_tight = settings.budget is not None and work > settings.budget / 2
+    return Round(base, dict.fromkeys(indices, FEWEST)) if is_tight else step
 
 
 def _next_target(achieved: np.ndarray, allowed: np.ndarray) -> np.ndarray:
@@ -107,13 +114,15 @@ def _reach(
     return _Choice(opened, counts, float(counts @ cost))
 
 
-def _sharpened(state: Assessment) -> Assessment:
+def sharpened(state: Assessment) -> Assessment:
     """The same error, with the noise in the bias estimate counted as variance of the last means.
 
     Planning with it gives those levels the samples that resolve the bias.
     """
     forecast = state.forecast
     noise_variance = forecast.noise_variance.sum(axis=0)
+    if not np.isfinite(forecast.bias).all():
+        return state
     square = np.maximum(forecast.bias**2 - noise_variance, 1e-300)
     relative_std = np.sqrt(
         np.clip((forecast.bias * forecast.relative_std) ** 2 - noise_variance, 0, square) / square
@@ -134,7 +143,7 @@ def _least_work(
     charge: float,
 ) -> _Choice | None:
     """The cheapest of all splits of `target` into bias and noise."""
-    state, best = _sharpened(state), None
+    state, best = sharpened(state), None
     forecast = state.forecast
     for opened in options:
         bias = np.maximum(forecast.bias - forecast.size[opened].sum(axis=0), 0)
@@ -180,7 +189,7 @@ def _at_ceiling(state: Assessment, settings: Settings, spread: np.ndarray) -> _C
     return _reach(state, settings, _NO_ROWS, _AIM * _next_target(noise, enough) / spread)
 
 
-def _toward_finding(state: Assessment, store: SampleStore, settings: Settings) -> dict[Index, int]:
+def toward_finding(state: Assessment, store: SampleStore, settings: Settings) -> dict[Index, int]:
     """The next indices of each line beyond which the look-ahead has found too large a bias."""
     if (ahead := state.ahead) is None:
         return {}
@@ -194,7 +203,7 @@ def _toward_finding(state: Assessment, store: SampleStore, settings: Settings) -
     }
 
 
-def _past_plateau(
+def past_plateau(
     state: Assessment, store: SampleStore, settings: Settings, costs: CostModel
 ) -> Round | None:
     """The next index of each line whose means have levelled off, which may be by chance. It may
@@ -205,7 +214,7 @@ def _past_plateau(
         if len(state.table.line(axis)) < FLAT_LEVELS and levels_off(state, axis).any()
         if (index := shifted(store.top(axis), axis, 1))[axis] <= settings.ceiling[axis]
     }
-    step = _with_least(store.base, finer, settings, costs)
+    step = with_least(store.base, finer, settings, costs)
     work = sum(n * costs.cost(store.stencil(index)) for index, n in step.counts.items())
     most = min(2 * store.work, (settings.max_work - store.work) / 2)
     return step if finer and settings.extrapolates and work <= most else None
@@ -226,8 +235,8 @@ def plan(
     table, forecast, accuracy = state.table, state.forecast, settings.accuracy
     if settings.choose_base and (base := first_stable(table, settings)) != store.base:
         return opening(base, settings, costs)
-    if finer := _toward_finding(state, store, settings):
-        return _with_least(store.base, finer, settings, costs)
+    if finer := toward_finding(state, store, settings):
+        return with_least(store.base, finer, settings, costs)
     spread = state.spread * np.where(state.heavy_tailed, _HEAVY_TAIL_CAUTION, 1)
     achieved = accuracy.combine(forecast.bias, forecast.relative_std, spread * state.stderr)
     done = bool((achieved <= state.allowed).all())
@@ -237,7 +246,7 @@ def plan(
     due = may_check and (reason is not None or checks.is_due_early(state, store))
     if due and (ahead := checks.levels_ahead(state, store, settings, costs)):
         return Round(store.base, {}, ahead)
-    if may_check and done and (on := _past_plateau(state, store, settings, costs)):
+    if may_check and done and (on := past_plateau(state, store, settings, costs)):
         return on
     if reason:
         return reason
@@ -264,7 +273,7 @@ def plan(
         target = np.where(known, _AIM * state.allowed, target)
         choice = _fixed_split(state, settings, options, target, spread)
     if choice is None and waits:
-        choice = _reach(_sharpened(state), settings, _NO_ROWS, state.stderr / 2**0.5)
+        choice = _reach(sharpened(state), settings, _NO_ROWS, state.stderr / 2**0.5)
         choice.counts[-1] = max(choice.counts[-1], 2 * table.n[-1])
     if choice is None and len(options) > 1:
         opened = _further(state, options)
@@ -281,4 +290,4 @@ def plan(
     counts = np.where(more, allocation.rounded(counts), counts)
     opened_indices = map(tuple, (forecast.offsets[choice.opened] + store.base).tolist())
     wanted = dict(zip([*table.indices, *opened_indices], map(int, counts), strict=True))
-    return _with_least(store.base, wanted, settings, costs)
+    return with_least(store.base, wanted, settings, costs)

@@ -60,8 +60,9 @@ class Settings:
     """A run's options in the planner's terms. Known `rates` have one entry per axis.
 
     `ceiling` is the finest index allowed, and `exact` says that it is the truth. `counts`, if
-    given, replace the tolerance. `patient` means that the user has set a budget. `replicates` is
-    the number of randomisations of quasi-Monte Carlo points, or 1. `gradual` approaches the
+    given, replace the tolerance, and so does a `budget`, which is then `max_work` too. `patient`
+    means that the user has set a limit. Costs are measured seconds if it `is_timed`. `replicates`
+    is the number of randomisations of quasi-Monte Carlo points, or 1. `gradual` approaches the
     `counts` in steps, for a statistic that may have to start again. `reserved` gives the part of
     an allowed error that the model's own bias takes. Without a `hierarchy`, no level beyond the
     estimate's is sampled. A sampler that `has_step` is a finite difference, which may well grow
@@ -88,6 +89,12 @@ class Settings:
     has_step: bool = False
     reserved: Callable[[np.ndarray], np.ndarray] = staticmethod(np.zeros_like)  # noqa: RUF009
     hierarchy: Hierarchy | None = None
+    budget: float | None = None
+    is_timed: bool = False
+
+    @property
+    def has_tolerance(self) -> bool:
+        return self.counts is None and self.budget is None
 
     @property
     def extrapolates(self) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from jmlmc._layout import Layout
 from jmlmc._warnings import Message, value_is_wrong
 from jmlmc.planning.settings import Rates
-from jmlmc.results import text
+from jmlmc.results import prediction, text
 from jmlmc.storage import files, migration
 
 if TYPE_CHECKING:
@@ -62,7 +62,9 @@ class Record(NamedTuple):
     They show one `component` of the flat output. `history` has a row (work, value, error) per
     round, and `scores` are the standardised means of blocks of samples. With a `norm`, `layout`
     has one component for each array of the value, and `values` holds their norms. `checked` is the
-    finest level sampled, if the run has extrapolated a bias from there on.
+    finest level sampled, if the run has extrapolated a bias from there on. `finest_cost` is that of
+    one call on the finest level in use. `outlook` is what a plan would start from: the variance
+    of each row, and the bias with its relative standard deviation.
     """
 
     layout: Layout
@@ -75,6 +77,8 @@ class Record(NamedTuple):
     panels: tuple[Panel, ...] = ()
     checked: Any = None
     restarted_in_float64: bool = False
+    finest_cost: float | None = None
+    outlook: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
     def pick(self, tree: Any) -> float:
         """The shown component of a pytree like the output."""
@@ -145,6 +149,22 @@ class Result:
             jax.tree.map(np.subtract, self.value, self.error),
             jax.tree.map(np.add, self.value, self.error),
         )
+
+    @property
+    def equivalent_samples(self) -> float:
+        """`work`, as a number of samples of the finest level alone."""
+        return self.work / (self._record.finest_cost or max(row.cost for row in self.levels))
+
+    def samples_for(self, tol: Any = None, *, rtol: Any = None, rmse: Any = None) -> dict[Any, int]:
+        """For each level, the samples that an accuracy is predicted to need in all.
+
+        It includes the levels that would have to be added, and no count is below the present one.
+        The keywords are those of `mlmc`.
+
+        Raises:
+            ValueError: The bias is too large, and the levels do not show how it falls.
+        """
+        return prediction.samples_for(self, tol, rtol, rmse)
 
     def plot(self) -> "Figure":
         """The decay of mean and variance, the samples, the course of the run and a QQ plot."""

@@ -63,6 +63,16 @@ def duration(seconds: float) -> str:
     return f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s"
 
 
+def count(number: float) -> str:
+    """A count that need not be whole."""
+    return f"{number:,.0f}" if 100 <= number < 1e9 else f"{number:.3g}"
+
+
+def in_samples(work: float, cost: float, of: str = "the finest level") -> str:
+    """A work, and the same as a number of samples with this `cost`."""
+    return f"{work:.3g} ({count(work / cost)} samples of {of})"
+
+
 def _rates(rates: "Rates") -> str:
     def show(rate: Any) -> str:
         numbers = ", ".join(f"{number:.2f}" for number in np.atleast_1d(rate))
@@ -108,9 +118,11 @@ def of_result(result: "Result") -> Page:
     above = headline(result, f"{100 * result.confidence:g}% confidence", "jointly at ")
     record = result._record
     of = f" of {record.layout.names()[record.component]}" * (record.layout.size > 1)
+    cost = record.finest_cost
+    work = f"{result.work:.3g}" if cost is None else in_samples(result.work, cost)
     above += [
         f"bias {pick(result.bias):.2g}, standard error {pick(result.stderr):.2g}{of},"
-        f" work {result.work:.3g}, {duration(result.seconds)}"
+        f" work {work}, {duration(result.seconds)}"
     ]
     if result.effective_samples is not None:
         above += [

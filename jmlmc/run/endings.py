@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jmlmc._indices import Level
 from jmlmc._layout import Layout
 from jmlmc._warnings import FELL_SHORT, FLOAT64, Message, codes, value_is_wrong
+from jmlmc.planning.settings import Settings
 from jmlmc.planning.stopping import Reason
 from jmlmc.results.result import Result
 
@@ -38,13 +39,23 @@ def reached(error: float, allowed: float | None) -> str:
     return f"with an error of {error:.2g}{asked}"
 
 
-def stopped(reason: Reason, reached: str, more: str = "") -> Message:
+def more_samples(settings: Settings) -> str:
+    """What would give this kind of run more samples."""
+    if settings.has_tolerance:
+        return "a tighter tolerance"
+    return "larger samples=" if settings.budget is None else "a larger budget"
+
+
+def stopped(reason: Reason, reached: str, more: str = "", has_budget: bool = False) -> Message:
     """For a run that was cut short or has given up. `more` holds further whole sentences."""
     code = CUT_SHORT.get(reason, "too_long")
     if code == "interrupted":
         return Message(f"The run was interrupted {reached}.", code)
     if code == "too_long":
-        return Message(f"The run gave up {reached}.{more} Loosen the tolerance. {INSIST}", code)
+        less = "Lower the budget" if has_budget else "Loosen the tolerance"
+        return Message(f"The run gave up {reached}.{more} {less}. {INSIST}", code)
+    if code == "max_work" and has_budget:
+        return Message(f"The budget ended within a pilot, {reached}. Raise it.", code)
     counted = ", which counts compilation," if reason is Reason.MAX_SECONDS else ","
     return Message(
         f"The run met {code} {reached}.{more} Raise {code}{counted} or ask for less.", code

@@ -61,6 +61,7 @@ class Options:
     rmse: Any = None
     confidence: float = 0.95
     samples: Any = None
+    budget: float | None = None
     key: Any = 0
     args: Any = ()
     statistic: Any = MEAN
@@ -83,15 +84,18 @@ class Options:
     progress: bool | None = None
 
     def __post_init__(self) -> None:
-        names = ("tol", "rtol", "rmse", "samples")
+        names = ("tol", "rtol", "rmse", "samples", "budget")
         given = [name for name in names if getattr(self, name) is not None]
         if not given:
-            raise ValueError("Say how accurate the result must be: tol, rtol, rmse or samples.")
+            raise ValueError(
+                "Say how accurate the result must be, with tol, rtol, rmse or samples, or what it"
+                " may cost, with budget."
+            )
         if len(given) > 1 and given != ["tol", "rtol"]:
             raise ValueError(f"Give one kind of accuracy, not both {given[0]} and {given[-1]}.")
         for name in ("tol", "rtol", "rmse", "scale"):
             _sizes(name, getattr(self, name))
-        if self.samples is None and not any(map(np.any, jax.tree.leaves(self.tolerances))):
+        if self.tolerances and not any(map(np.any, jax.tree.leaves(self.tolerances))):
             raise self._not_positive()
         self.confidence = _checks.number("confidence", self.confidence)
         if not 0 < self.confidence < 1:
@@ -107,6 +111,10 @@ class Options:
         for name in ("max_work", "max_seconds"):
             if (limit := getattr(self, name)) is not None:
                 setattr(self, name, _checks.positive(name, limit, infinite=True))
+        if self.budget is not None:
+            self.budget = min(_checks.positive("budget", self.budget), self.max_work or math.inf)
+            if self.method == "classical":
+                raise ValueError('method="classical" needs a tolerance. Leave it out with budget.')
         if self.batch_size is not None:
             self.batch_size = _checks.integer("batch_size", self.batch_size, 1, _MOST_LANES)
         if self.bias is not None and self.finest is not None:
@@ -115,6 +123,10 @@ class Options:
     @property
     def tolerances(self) -> dict[str, Any]:
         return {n: x for n in ("tol", "rmse", "rtol") if (x := getattr(self, n)) is not None}
+
+    @property
+    def most_work(self) -> float:
+        return self.budget or self.max_work or math.inf
 
     def _not_positive(self) -> ValueError:
         return ValueError(f"{' or '.join(self.tolerances)} must be positive in every component.")
@@ -210,7 +222,7 @@ class Options:
             layout.flatten(n, 0 if (value := getattr(self, n)) is None else value)
             for n in (name, "rtol")
         )
-        if self.samples is None and not (tol + rtol).all():
+        if self.tolerances and not (tol + rtol).all():
             raise self._not_positive()
         return Accuracy(tol, rtol, self.confidence, self.rmse is not None, self.interval)
 
@@ -242,6 +254,7 @@ class Options:
             scale=None if self.scale is None else layout.flatten("scale", self.scale),
             rounding=np.repeat(layout.epsilons, layout.sizes),
             expensive=self.cost is not None,
-            max_work=self.max_work or math.inf,
+            max_work=self.most_work,
+            budget=self.budget,
             patient=(self.max_work, self.max_seconds) != (None, None),
         )

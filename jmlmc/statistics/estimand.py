@@ -160,9 +160,10 @@ class Estimand:
         accuracy, counts = settings.accuracy, settings.counts
         z = 1.0 if accuracy.rmse else accuracy.normal_quantile
         progress = counts and min(store.count(store.base) / counts[store.base], 1)
+        progress = progress or (settings.budget and min(store.work / settings.budget, 1))
         samples = store.count(store.base)
         spent = max(samples / _PATIENT_SAMPLES, store.operations / _PATIENT_OPERATIONS)
-        gives_up = spent >= 1 and not settings.patient and not counts
+        gives_up = spent >= 1 and not settings.patient and settings.has_tolerance
         may_deepen = settings.ceiling not in store.summaries
         tols, rtols = np.split(accuracy.tol, self._cuts), np.split(accuracy.rtol, self._cuts)
         for estimator, tol, rtol in zip(self._estimators, tols, rtols, strict=True):

@@ -93,7 +93,7 @@ def assemble(run: Run, reason: Reason, kept: Kept, seconds: float) -> Collocatio
     )
     truncation = 0 if run.model_bias is None else run.model_bias.bound
     bound = gauge.layout.unflatten(gauge.bound(state.error + truncation) + unknown)
-    reached = run.settings.counts is not None or (
+    reached = not run.settings.has_tolerance or (
         (error <= state.allowed).all() and not truncation_matters(run, state)
     )
     return CollocationResult(

@@ -179,7 +179,8 @@ class Driver:
     def _head_start(self) -> int:
         """A level up to which the grids of a PDE take far longer to compile than to solve on."""
         model, options = self.sampler.model, self.options
-        given = (options.min_level, options.finest, options.samples, options.cost, options.max_work)
+        given: tuple[Any, ...] = (options.min_level, options.finest, options.samples, options.cost)
+        given += options.max_work, options.budget
         if not isinstance(model, Elliptic) or any(option is not None for option in given):
             return 0
         top, level = min(options.ceiling(self._width, model.traits.last_level)) - 2, 0

@@ -123,6 +123,7 @@ def misc(
     rmse: Any = None,
     confidence: float = 0.95,
     samples: int | Sequence[int] | Mapping[tuple[int, ...], int] | None = None,
+    budget: float | None = None,
     key: Any = 0,
     args: Sequence[Any] = (),
     statistic: Any = MEAN,

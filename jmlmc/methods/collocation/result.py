@@ -54,6 +54,9 @@ class CollocationResult(Result):
         levels = dict(zip(self._kept.meshes, self.plan.indices, strict=True))
         return [(levels[mesh], dict(levels_of(steps))) for mesh, steps in self._kept.terms]
 
+    def samples_for(self, tol: Any = None, *, rtol: Any = None, rmse: Any = None) -> dict[Any, int]:
+        raise TypeError("misc draws no samples. For another tolerance, call it again with resume=.")
+
     def plot(self) -> "Figure":
         """The decay over meshes, the nodes, the level of each input, and the error estimate."""
         from jmlmc.methods.collocation.plots import plot

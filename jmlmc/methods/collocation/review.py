@@ -31,7 +31,7 @@ def warnings_of(
             "not_smooth",
         )
     if (checked := run.checked) is not None:
-        asked = run.settings.counts is None
+        asked = run.settings.has_tolerance
         excess = checked.error - (state.allowed if asked else state.error - checked.error)
         if excess[worst := int(excess.argmax())] > 0:
             where = endings.in_component(run.solves.source.layout, worst)
@@ -48,7 +48,7 @@ def warnings_of(
 
 def _scale(run: Run, state: State) -> np.ndarray:
     """The tolerance, or without one twice the error that the run has apart from truncation."""
-    if run.settings.counts is None:
+    if run.settings.has_tolerance:
         return run.gauge.allowed(run.settings.accuracy, state.value)
     return 2 * state.error
 
@@ -60,12 +60,12 @@ def truncation_matters(run: Run, state: State) -> bool:
 
 
 def _ending(run: Run, state: State, error: np.ndarray, k: int, reason: Reason) -> Iterator[Message]:
-    asked, where = run.settings.counts is None, endings.in_component(run.solves.source.layout, k)
+    asked, where = run.settings.has_tolerance, endings.in_component(run.solves.source.layout, k)
     reached = endings.reached(error[k], state.allowed[k] if asked else None) + where
     solves = f", after {run.solves.counts.total():,} solves"
     instead = f" For a model that is not smooth, or has many strong inputs, use {_SAMPLE}."
     if reason in endings.CUT_SHORT:
-        yield endings.stopped(reason, reached)
+        yield endings.stopped(reason, reached, has_budget=run.settings.budget is not None)
         yield from _no_decay(run, state, k)
     elif reason is Reason.NO_DECAY:
         yield from _no_decay(run, state, k, f" {endings.INSIST}")

@@ -209,7 +209,7 @@ class Run:
         self.findings = list(self.probes.findings(distances, noise))
         if before or self.findings:
             state = self.assess()
-        if state.excess.max() > 1 and not (self.refuted.any() or self.settings.counts):
+        if state.excess.max() > 1 and self.settings.has_tolerance and not self.refuted.any():
             return state
         base = expansion.meshes[expansion.base]
         # On smooth models the predicted distance is several times the true one, so it is a bound.
@@ -295,7 +295,7 @@ class Run:
         short, free = state.excess > 1, state.predicted + state.found - state.blocked
         if (free <= np.where(state.blocked > unit, 0.25, 0.01) * state.blocked)[short].all():
             return Reason.MAX_LEVEL
-        if self.settings.patient:
+        if self.settings.patient or self.settings.budget:
             return None
         if self.stuck_axis(state) is not None:
             return Reason.NO_DECAY
@@ -359,4 +359,7 @@ class Run:
             counts = self.settings.counts
             return self._adapt(earlier) if counts is None else self._fixed(counts)
         except Limit as limit:
-            return limit.reason
+            is_spent = limit.reason is Reason.MAX_WORK and self.settings.budget is not None
+            return (
+                Reason.DONE if is_spent and self.probes and not self.unknown_bias else limit.reason
+            )

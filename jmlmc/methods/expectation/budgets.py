@@ -14,6 +14,7 @@ from jmlmc.models.protocol import SamplerLike
 from jmlmc.planning import allocation
 from jmlmc.planning.random_level import Profile
 from jmlmc.results.result import Plan, Result, Row
+from jmlmc.results.text import in_samples
 from jmlmc.run.options import Options
 from jmlmc.run.supervisor import Supervisor
 
@@ -29,6 +30,14 @@ def _pilot(source: Any, work: float, options: dict[str, Any]) -> Result:
     if options:
         raise TypeError(f"source is a result, so {next(iter(options))} has no use. Leave it out.")
     return source
+
+
+def _too_little(result: Result, work: float, least: float, purpose: str) -> ValueError:
+    cost = result.work / result.equivalent_samples
+    return ValueError(
+        f"work must be at least {in_samples(1.005 * least, cost)} for {purpose}, not"
+        f" {in_samples(work, cost)}. It is in the units of the result's cost."
+    )
 
 
 def profile_of(result: Result, last_level: int | None) -> Profile:
@@ -57,7 +66,7 @@ def plan_for_work(source: Result | SamplerLike, work: float, **options: Any) -> 
     shares, drawn = allocation.proportions(variance, cost), np.array(result.plan.samples, float)
     shares = np.where(seen, shares, drawn * (shares / drawn)[seen].min()) if seen.any() else drawn
     if (least := _FEWEST * cost.sum()) > work:
-        raise ValueError(f"work must be at least {least:g}, for {_FEWEST} samples of each level.")
+        raise _too_little(result, work, least, f"{_FEWEST} samples of each level")
     counts = allocation.spending(shares, cost, work, _FEWEST).astype(int)
     if result.plan.points is not None:  # a rule's points are best in powers of two
         counts = 2 ** np.log2(counts).astype(int)
@@ -88,7 +97,7 @@ def randomised_plan(result: Result, work: float, last_level: int | None = None) 
     shares = profile.shares(np.ones(profile.variance.shape[1]))
     expected = allocation.spending(shares, profile.cost, work)
     if expected[0] < 2:
-        raise ValueError(f"work must be at least {2 * work / expected[0]:.3g} for these levels.")
+        raise _too_little(result, work, 2 * work / expected[0], "these levels")
     # Two samples are the fewest with a standard error. Rounding changes the work but not the mean.
     counts = np.maximum(np.round(expected[expected >= 1]), 2).astype(int).tolist()
     return RandomisedPlan(

@@ -4,9 +4,10 @@ import numpy as np
 
 from jmlmc.methods.monte_carlo.hidden_cost import hidden_cost
 from jmlmc.methods.monte_carlo.loop import Run
-from jmlmc.methods.monte_carlo.review import Review, finest_checked, single_level_work
+from jmlmc.methods.monte_carlo.review import Review, finest_checked, finest_cost, single_level_work
 from jmlmc.methods.monte_carlo.state import State
 from jmlmc.planning.assessment import Assessment
+from jmlmc.planning.continuation import sharpened
 from jmlmc.planning.settings import Rates
 from jmlmc.planning.stopping import Reason
 from jmlmc.results.result import Panel, Plan, Record, Result, Row
@@ -69,8 +70,8 @@ def assemble(run: Run, state: Assessment, reason: Reason, kept: State) -> Result
     multi = isinstance(levels[0], tuple)
     rates = Rates(*(tuple(map(float, rate)) if multi else float(rate[0]) for rate in per_axis))
 
-    unresolved = (state.rounding > state.allowed) & (run.settings.counts is None)
-    rounding = state.rounding * unresolved
+    unresolved = (state.rounding > state.allowed) & run.settings.has_tolerance
+    rounding = state.rounding * (unresolved | (run.settings.budget is not None))
     value, error, bias = tree(state.value), state.error + rounding, state.bias + rounding
     if estimand is not None and (slack := state.slack) is not None:
         unresolved |= slack.unknown | slack.abandoned
@@ -83,6 +84,9 @@ def assemble(run: Run, state: Assessment, reason: Reason, kept: State) -> Result
     record = Record(
         layout, k, history, _scores(run, state), single_level_work(state, source), state.value
     )
+    sharp = sharpened(state)
+    outlook = sharp.variance, sharp.forecast.bias, sharp.forecast.relative_std
+    record = record._replace(finest_cost=finest_cost(table, source), outlook=outlook)
     if run.settings.extrapolates and run.settings.counts is None:
         record = record._replace(checked=source.to_level(finest_checked(run)))
     if estimand is not None:

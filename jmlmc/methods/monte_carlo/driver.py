@@ -10,10 +10,10 @@ from typing import Any
 import jax
 
 from jmlmc._arguments import Args
-from jmlmc._indices import Index, Level, first_entry
+from jmlmc._indices import Index, Level, Stencil, first_entry
 from jmlmc._jax import compiler
 from jmlmc.execution import opening, workers
-from jmlmc.execution.pilot import PilotRuns
+from jmlmc.execution.pilot import PilotRuns, too_small
 from jmlmc.methods.monte_carlo import float64, resuming
 from jmlmc.methods.monte_carlo.assembly import assemble
 from jmlmc.methods.monte_carlo.fields import Fields
@@ -22,7 +22,9 @@ from jmlmc.methods.monte_carlo.loop import Ending, NeedsFloat64, Run
 from jmlmc.methods.monte_carlo.state import State
 from jmlmc.models.functions import as_sampler
 from jmlmc.models.protocol import SamplerLike
+from jmlmc.planning import budget, growth
 from jmlmc.planning.assessment import Assessment
+from jmlmc.planning.settings import Settings
 from jmlmc.planning.stopping import Reason
 from jmlmc.planning.store import Checks, SampleStore
 from jmlmc.results.result import Result
@@ -124,12 +126,15 @@ class Driver:
             has_step=sampler.traits.has_step,
             gradual=estimand is not None,
             expensive=settings.expensive or self._is_external,
+            is_timed=self._is_external and options.cost is None,
         )
         sizes.require_feasible(source, settings, settings.counts)
         goal, then = resuming.goal_of(settings), earlier and earlier.state
         loop = earlier and resuming.start(earlier, settings, goal, self.phased)
 
+        self._require_budget(settings, float32_work or 0)
         pilots = PilotRuns(options.key, supervisor, source if self._is_external else None)
+        pilots.budget = None if settings.is_timed else settings.budget
         args = sampler.tune(source.level, source.args, pilots)
         fitted, tuning = resuming.fitted_in(args, source.args) if pilots.work else [], pilots.work
         source = replace(source, args=args) if tuning else source
@@ -173,6 +178,14 @@ class Driver:
             run.in_float64 = partial(float64.draw, source, estimand, run.stop)
         self.run, self._start = run, start
         return self._result(run, *self.rounds(run))
+
+    def _require_budget(self, settings: Settings, spent: float) -> None:
+        if settings.budget is None or settings.is_timed or spent:
+            return
+        source, top = self.source, growth.first_indices(settings.base, settings)[-1]
+        if (least := budget.least_work(settings, source) * (1 + self.phased)) > settings.budget:
+            cost = source.cost(Stencil.at(top, top))
+            raise too_small(settings.budget, least, cost, source.to_level(top))
 
     def _require_agreement(self, start: State, then: State | None) -> None:
         if (group := self._supervisor.group).size > 1:

@@ -22,6 +22,7 @@ def mlmc(
     rmse: Any = None,
     confidence: float = 0.95,
     samples: int | Sequence[int] | None = None,
+    budget: float | None = None,
     key: Any = 0,
     args: Sequence[Any] = (),
     statistic: Any = MEAN,
@@ -57,6 +58,8 @@ def mlmc(
         confidence: The probability with which the result's interval holds.
         samples: In place of a tolerance: the count for each level from `min_level` on, or one
             count for all levels up to `max_level` or `finest`.
+        budget: In place of a tolerance: the smallest error for at most this `work`, pilots
+            included. It is in the units of `cost`.
         key: An int or a JAX key.
         args: Passed to the sampler. Arrays and numbers are traced, so new values do not
             compile again.
@@ -115,6 +118,7 @@ def mc(
     rmse: Any = None,
     confidence: float = 0.95,
     samples: int | None = None,
+    budget: float | None = None,
     key: Any = 0,
     args: Sequence[Any] = (),
     statistic: Any = MEAN,
@@ -166,6 +170,7 @@ def mimc(
     rmse: Any = None,
     confidence: float = 0.95,
     samples: int | Mapping[tuple[int, ...], int] | None = None,
+    budget: float | None = None,
     key: Any = 0,
     args: Sequence[Any] = (),
     statistic: Any = MEAN,

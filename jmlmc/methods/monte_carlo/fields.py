@@ -82,7 +82,7 @@ class Fields:
             value, error, own = (
                 layout.flatten("result", part) for part in (result.value, result.error, result.bias)
             )
-            asked = self._settings.counts is None
+            asked = self._settings.has_tolerance
             allowed = self._settings.accuracy.allowed(value) if asked else 2 * error
             if too_large := bool((bias.reserved(allowed) < bias.bound).any()):
                 notes.append(bias.message(allowed, self._instead))

@@ -13,7 +13,15 @@ from jmlmc._indices import Index, Stencil
 from jmlmc._moments import Summary
 from jmlmc.execution.source import Source
 from jmlmc.methods.monte_carlo.state import LevelSums, LoopState
-from jmlmc.planning import allocation, continuation, look_ahead, outlook, rounding, stability
+from jmlmc.planning import (
+    allocation,
+    budget,
+    continuation,
+    look_ahead,
+    outlook,
+    rounding,
+    stability,
+)
 from jmlmc.planning.assessment import Assessment, Slack, assess
 from jmlmc.planning.continuation import Round
 from jmlmc.planning.settings import Settings
@@ -67,7 +75,7 @@ class Run:
     in_float64: Callable[[dict[Stencil, int]], dict[Stencil, Summary] | None] | None = None
 
     def __post_init__(self) -> None:
-        self._pilot_work = self.store.work
+        self.pilot_work = self.store.work
         self._states = None if self.estimand is None else self.estimand.states
         self._frozen: LoopState | None = None
         self._first_failure: SampleError | None = None
@@ -113,7 +121,7 @@ class Run:
     def _price(self) -> None:
         """Count the work afresh, since costs may be measured ones, or those of another call."""
         source, drawn = self.source, self.drawn.items()
-        self.store.work = self._pilot_work + math.fsum(n * source.cost(s) for s, n in drawn)
+        self.store.work = self.pilot_work + math.fsum(n * source.cost(s) for s, n in drawn)
         self.store.operations = math.fsum(n * source.operations(s) for s, n in drawn)
 
     def _read(self, store: SampleStore) -> tuple[Table, Slack | None]:
@@ -127,7 +135,7 @@ class Run:
         if settings.extrapolates and (extended := store.extended()).stand_ins:
             ahead = look_ahead.read(self._read(extended)[0], store, settings)
         table, slack = self._read(store)  # last, since a statistic keeps its latest linearisation
-        return assess(table, settings, slack, ahead)
+        return assess(table, settings, slack, ahead, store.work)
 
     @property
     def predicted_seconds(self) -> float:
@@ -155,7 +163,7 @@ class Run:
                 continue
             step = self._plan(state, may_check=whole and not late)
             if settings.counts is None and step is not Reason.DONE:
-                self.predicted_work = outlook.predicted_work(state, settings)
+                self.predicted_work = settings.budget or outlook.predicted_work(state, settings)
             elif step is Reason.DONE and (whole or self._has_pilot()):
                 self.step = self.targets = None
                 break
@@ -172,7 +180,8 @@ class Run:
 
     def _plan(self, state: Assessment, may_check: bool) -> Round | Reason:
         store = self.store
-        step = continuation.plan(state, store, self.settings, self.source, may_check)
+        plan = continuation.plan if self.settings.budget is None else budget.plan
+        step = plan(state, store, self.settings, self.source, may_check)
         if may_check and (isinstance(step, Reason) or step.ahead is None):
             self._rule_out_rounding(state)
         if isinstance(step, Round) and step.base != store.base and len(step.base) == 1:
@@ -274,8 +283,8 @@ class Run:
         missing = self._missing(step.counts)
         work = sum(count * source.cost(stencil) for stencil, count in missing.items())
         if self.targets is None:
-            if (budget := self.settings.max_work - store.work) < work:
-                missing = allocation.within(missing, budget, store, source)
+            if (left := self.settings.max_work - store.work) < work:
+                missing = allocation.within(missing, left, store, source)
             self.targets = {s.top: store.count(s.top) + more for s, more in missing.items()}
         missing = self._missing(self.targets)
         ranges = {s: range(n := store.count(s.top), n + more) for s, more in missing.items()}

@@ -55,6 +55,7 @@ def goal_of(settings: Settings) -> str:
     """A digest of what shapes the rounds. With another, a round under way is not worth ending."""
     names = "accuracy base ceiling exact choose_base classical index_set counts rates scale"
     bias = settings.bias and settings.bias(settings.base)
+    names += " budget" * (settings.budget is not None)
     return fingerprints.digest([bias, *(getattr(settings, name) for name in names.split())])
 
 

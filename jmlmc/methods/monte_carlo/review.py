@@ -19,7 +19,7 @@ from jmlmc.planning.checks import RESOLVED
 from jmlmc.planning.stability import blow_up
 from jmlmc.planning.stopping import Reason, levels_off, may_be_zero
 from jmlmc.planning.table import HEAVY_KURTOSIS, Table
-from jmlmc.results.text import duration
+from jmlmc.results.text import duration, in_samples
 from jmlmc.run import endings
 
 _FALSE_ALARM = 1e-5  # the chance that a sound run fails the telescoping check
@@ -44,6 +44,12 @@ def inconsistency(table: Table) -> np.ndarray:
             error += 1e-6 * (abs(fine.mean) + abs(lower.mean)) + 1e-300
             scores[row] = abs(fine.mean - difference.mean - lower.mean) / error
     return scores
+
+
+def finest_cost(table: Table, source: Source) -> float:
+    """That of one call on the finest level in use, which in a multi-index is the dearest."""
+    top = table.indices[-1 if len(table.axes) == 1 else int(table.cost.argmax())]
+    return source.cost(Stencil.at(top, top))
 
 
 def single_level_work(state: Assessment, source: Source) -> float:
@@ -99,26 +105,29 @@ class Review:
         """Why the run stopped short."""
         run, state, k = self.run, self.state, self.state.worst
         unknown = state.slack is not None and state.slack.unknown[k]
-        asked = state.allowed[k] if run.settings.counts is None else None
+        asked = state.allowed[k] if run.settings.has_tolerance else None
         reached = endings.reached(np.inf if unknown else state.achieved[k], asked)
         needs = ""
         if run.store.work < run.predicted_work < np.inf:
-            needs = (
-                f" The tolerance is predicted to take {run.predicted_work:.2g} work, or"
-                f" {duration(run.predicted_seconds)}."
-            )
+            what = "tolerance is predicted to take" if asked is not None else "budget is"
+            work = in_samples(run.predicted_work, finest_cost(state.table, run.source))
+            needs = f" The {what} a work of {work}, or {duration(run.predicted_seconds)}."
         if reason is Reason.MAX_LEVEL:
             is_last = np.max(state.table.indices) == run.source.sampler.traits.last_level
             bias = f"the bias on level {self._level(-1)} is about {state.bias[k]:.2g}"
             yield endings.at_max_level(f"{reached}: {bias}", is_last)
-        elif reason in (Reason.ZERO_MEAN, Reason.TOO_LONG) and may_be_zero(state, run.settings):
+        elif (
+            reason in (Reason.ZERO_MEAN, Reason.TOO_LONG)
+            and asked is not None
+            and may_be_zero(state, run.settings)
+        ):
             yield Message(
                 f"The mean cannot be told from zero, so rtol may never be met: the run stopped"
                 f" {reached}.{needs} Add tol= as an absolute floor. {endings.INSIST}",
                 "zero_mean",
             )
         elif reason not in (Reason.DONE, Reason.UNRESOLVED):
-            yield endings.stopped(reason, reached, needs)
+            yield endings.stopped(reason, reached, needs, run.settings.budget is not None)
 
     def findings(self) -> Iterator[Message]:
         if unstable := list(self._unstable()):
@@ -139,7 +148,7 @@ class Review:
 
     def _unstable(self) -> Iterator[Message]:
         state, k = self.state, self.state.worst
-        if self.run.settings.counts is None and state.achieved[k] <= state.allowed[k]:
+        if self.run.settings.has_tolerance and state.achieved[k] <= state.allowed[k]:
             return
         if self.run.estimand is None and (found := blow_up(state.table, k)):
             sizes = ", ".join(f"{size:.2g}" for size in found.sizes)
@@ -217,7 +226,7 @@ class Review:
             k, where = self._where(heavy_tailed)
             parts = (table.variance[:, k] / table.n) ** 2 * table.kurtosis[:, k] / table.n
             row = int(parts.argmax())
-            more = "a tighter tolerance" if self.run.settings.counts is None else "larger samples="
+            more = endings.more_samples(self.run.settings)
             yield Message(
                 f"Level {self._level(row)} has kurtosis {table.kurtosis[row, k]:.3g}{where}, too"
                 f" high for {int(table.n[row]):,} samples: a few of them carry the variance, as"

@@ -13,6 +13,7 @@ from jmlmc.methods.monte_carlo.driver import Driver
 from jmlmc.methods.monte_carlo.loop import Ending, Run
 from jmlmc.methods.monte_carlo.state import LevelSums
 from jmlmc.models.protocol import Sampler
+from jmlmc.planning import allocation, budget
 from jmlmc.planning.accuracy import Accuracy
 from jmlmc.planning.assessment import Assessment
 from jmlmc.planning.stopping import Reason
@@ -20,21 +21,61 @@ from jmlmc.results.result import Result
 from jmlmc.run.options import Options
 
 _MOST_BIAS = 0.75  # of the tolerance
+_FIRST_SEARCH, _MOST_SEARCH = 0.12, 0.5  # of a budget
 
 
-def _choose(run: Run, state: Assessment) -> tuple[Index, np.ndarray]:
-    """The sampled level on which plain Monte Carlo is cheapest, and a bound on its bias."""
-    table, accuracy = state.table, run.settings.accuracy
-    best, least_work = (table.indices[-1], state.bias), np.inf
-    for row, index in enumerate(table.indices):
-        above = slice(row + 1, None)
-        noise = np.sqrt((state.variance[above] / table.n[above, None]).sum(axis=0))
-        bias = state.bias + abs(table.mean[above].sum(axis=0)) + noise
-        if (bias < _MOST_BIAS * state.allowed).all():
-            room = accuracy.room(state.allowed, bias, 0 * bias) / state.allowed
-            if (work := run.source.cost(Stencil.at(index, index)) / room.min() ** 2) < least_work:
-                best, least_work = (index, bias), work
-    return best
+def _bounds(state: Assessment) -> np.ndarray:
+    """On the bias of each sampled level."""
+    table, above = state.table, np.triu(np.ones((len(state.table.n),) * 2), 1)
+    noise = np.sqrt(above @ (state.variance / table.n[:, None]))
+    return state.bias + abs(above @ table.mean) + noise
+
+
+def _costs(run: Run, state: Assessment) -> np.ndarray:
+    return np.array([run.source.cost(Stencil.at(index, index)) for index in state.table.indices])
+
+
+def _cheapest(run: Run, state: Assessment) -> int:
+    """The row on which plain Monte Carlo reaches the tolerance soonest, or else the finest."""
+    bias = _bounds(state)
+    if not (rows := np.flatnonzero((bias < _MOST_BIAS * state.allowed).all(axis=1))).size:
+        return -1
+    room = run.settings.accuracy.room(state.allowed, bias[rows], 0 * bias[rows]) / state.allowed
+    return int(rows[np.argmin(_costs(run, state)[rows] / room.min(axis=1) ** 2)])
+
+
+def _most_accurate(run: Run, state: Assessment, left: float) -> tuple[int, bool, float]:
+    """The row with the least error for the work that is `left`, whether that error is mostly bias,
+    and the work that its count leaves, which for QMC points is a power of two."""
+    table, replicates, costs = state.table, run.settings.replicates, _costs(run, state)
+    counts = table.n + max(left, 0) / costs
+    factors = 1 / counts
+    if replicates > 1:
+        counts = 2 ** np.floor(np.log2(counts))
+        factors = allocation.quasi_factors(counts, table.n[:1], replicates)
+    bias, noise = _bounds(state), state.quantile * np.sqrt(factors[:, None] * state.variance[0])
+    errors = (bias + noise) / np.maximum(state.allowed, 1e-140)
+    row = len(errors) - 1 - int(errors.max(axis=1)[::-1].argmin())
+    is_biased = bool((bias > noise)[row, errors[row].argmax()])
+    return row, is_biased, left - (counts - table.n)[row] * costs[row]
+
+
+def _search_within(run: Run, whole: float) -> tuple[Assessment, Reason, int]:
+    """The multilevel run, on a part of the `whole` budget, and the row that it chooses. It goes on
+    while the bias outweighs the noise, and then takes the work that this row cannot use."""
+    least = budget.least_work(run.settings, run.source)
+    part = run.notes.get("part") or max(_FIRST_SEARCH * whole, least) + run.pilot_work
+    while True:
+        run.notes["part"] = part = min(part, whole)
+        run.settings = replace(run.settings, budget=part, max_work=part)
+        state, reason = run.finish()
+        row, is_biased, spare = _most_accurate(run, state, whole - run.store.work)
+        further = max(
+            2 * part * (is_biased and 2 * part <= _MOST_SEARCH * whole), run.store.work + spare
+        )
+        if reason is not Reason.DONE or min(further, whole) < 1.5 * part:
+            return state, reason, row
+        part = further
 
 
 def _tolerance(run: Run, samples: int, accuracy: Accuracy) -> np.ndarray:
@@ -61,10 +102,14 @@ def _find_level(run: Run, samples: int | None) -> Reason | None:
         if "tol" not in run.notes:
             run.notes["tol"] = _tolerance(run, samples, accuracy)
         run.settings = replace(run.settings, accuracy=replace(accuracy, tol=run.notes["tol"]))
-    state, reason = run.finish()
+    if run.settings.budget is None:
+        state, reason = run.finish()
+        row = _cheapest(run, state)
+    else:
+        state, reason, row = _search_within(run, run.settings.budget)
     if gave_up := reason not in (Reason.DONE, Reason.MAX_LEVEL):
         run.freeze()
-    index, bias = _choose(run, state)
+    index, bias = state.table.indices[row], _bounds(state)[row]
 
     multilevel = run.level_sums()
     fine = multilevel.summaries[index].fine
