@@ -16,6 +16,8 @@ from jmlmc.methods.monte_carlo.convergence import diagnose
 from jmlmc.methods.monte_carlo.estimators import mc, mimc, mlmc
 from jmlmc.methods.monte_carlo.hierarchy import optimal_hierarchy
 from jmlmc.methods.monte_carlo.quasi import miqmc, mlqmc, qmc
+from jmlmc.methods.monte_carlo.recorded import from_samples
+from jmlmc.methods.multifidelity.estimator import multifidelity
 from jmlmc.methods.optimisation.descent import minimise
 from jmlmc.methods.optimisation.evolution import minimise_cma
 from jmlmc.methods.optimisation.journal import Optimum
@@ -126,6 +128,7 @@ __all__ = [
     "external",
     "finite_elements",
     "from_inputs",
+    "from_samples",
     "grad",
     "importance_sampling",
     "load",
@@ -137,6 +140,7 @@ __all__ = [
     "misc",
     "mlmc",
     "mlqmc",
+    "multifidelity",
     "normal",
     "optimal_hierarchy",
     "parabolic",

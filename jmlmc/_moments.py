@@ -73,7 +73,9 @@ class Moments(NamedTuple):
     def of(cls, values: np.ndarray) -> "Moments":
         """From an array of shape (samples, components)."""
         residual = np.asarray(values, np.float64) - values[0]
-        sums = np.array([(residual**power).sum(axis=0) for power in (1, 2, 3, 4)])
+        square = residual * residual  # NumPy's general power takes many times as long
+        powers = residual, square, square * residual, square * square
+        sums = np.array([power.sum(axis=0) for power in powers])
         return cls.from_sums(len(values), values[0], np.ones(values.shape[1]), sums)
 
     @classmethod

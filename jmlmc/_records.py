@@ -15,9 +15,13 @@ from jmlmc.methods.collocation.result import CollocationResult, Kept
 from jmlmc.methods.collocation.solves import Stored
 from jmlmc.methods.collocation.surrogate import Surrogate
 from jmlmc.methods.monte_carlo.state import Exchange, LevelSums, LoopState, State
+from jmlmc.methods.multifidelity.result import Group, MultifidelityResult
+from jmlmc.methods.multifidelity.state import EnsembleState, Filling
 from jmlmc.methods.unbiased import Rounds
 from jmlmc.models.points.rules import Halton, Lattice, Sobol
 from jmlmc.planning.continuation import Round
+from jmlmc.planning.ensembles.groups import GroupSamples
+from jmlmc.planning.ensembles.rounds import Choice
 from jmlmc.planning.settings import Rates
 from jmlmc.planning.store import Checks, Dropped
 from jmlmc.results.result import Panel, Plan, Record, Result, Row
@@ -35,7 +39,7 @@ register("rates", Rates, "alpha beta gamma")
 register("plan", Plan, "indices coarsest samples takes_level points")
 _RECORD = "layout component history scores single_level_work values norm panels"
 register("record", Record, f"{_RECORD} checked restarted_in_float64 finest_cost outlook")
-register("panel", Panel, "kind label at value error")
+register("panel", Panel, "kind label at value error names")
 register("layout", Layout, "structure shapes epsilons")
 register("warning", Message, "text code")
 
@@ -60,6 +64,14 @@ register("surrogate", Surrogate, "_layout _charts _inputs _degrees _coefficients
 register("chart", Chart, "kind normal shift scale")
 register("kept", Kept, "fingerprint identity meshes terms solves refuted memo")
 register("solves", Stored, "blocks singles points values work")
+
+_ENSEMBLE = f"{_RESULT} groups correlations _chain"
+register("multifidelity", MultifidelityResult, _ENSEMBLE)
+register("group", Group, "models n")
+register("ensemble", EnsembleState, "problem memos goal groups choice history seconds")
+register("filling", Filling, "samples target waiting")
+register("group samples", GroupSamples, "models moments kept")
+register("choice", Choice, "chain candidates")
 
 register("lattice", Lattice, "vector size tent randomisations")
 register("sobol", Sobol, "randomisations")

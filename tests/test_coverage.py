@@ -11,7 +11,8 @@ CASES = [case for case in by_name().values() if case.keys >= 4 * COSTLY]
 @pytest.mark.slow
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 def test_the_interval_holds_at_the_loose_tolerance(case):
-    assert faults([run_cell(case, max(case.tolerances), 0.95, keys=100)]) == []
+    loose = (min if case.accuracy == "budget" else max)(case.tolerances)
+    assert faults([run_cell(case, loose, 0.95, keys=100)]) == []
 
 
 def test_the_study_can_fail():

@@ -37,13 +37,13 @@ class Instance(NamedTuple):
 
 @dataclass(frozen=True)
 class Case:
-    """A sampler at a loose and a tight tolerance. `instance` may draw a new problem per key, and
-    `norm` measures the error of a field."""
+    """A sampler at a loose and a tight tolerance, or at budgets. `instance` may draw a new problem per
+    key, and `norm` measures the error of a field."""
 
     name: str
     sampler: Any
     instance: Instance | Callable[[np.random.Generator], Instance]
-    tolerances: tuple[float, float]
+    tolerances: tuple[float, ...]
     estimator: Callable[..., jmlmc.Result] = jmlmc.mlmc
     accuracy: str = "tol"
     options: dict[str, Any] = field(default_factory=dict)
@@ -87,7 +87,8 @@ def _oracle(case: Case, instance: Instance, tolerance: float, confidence: float)
 
 
 def run_cell(case: Case, tolerance: float, confidence: float, keys: int) -> Cell:
-    """A run covers if the truth is inside its interval, and that is inside the tolerance."""
+    """A run covers if the truth is inside its interval, and that is inside the tolerance, or its
+    work inside the budget."""
     first = crc32(f"{case.name} {tolerance} {confidence}".encode()) << 16
     converged = covered = warned = 0
     ratios, oracle = [], None
@@ -113,6 +114,8 @@ def run_cell(case: Case, tolerance: float, confidence: float, keys: int) -> Cell
         if result.converged:
             value, error = flat(result.value), flat(result.error)
             allowed = tolerance * (abs(value) if case.accuracy == "rtol" else 1)
+            if case.accuracy == "budget":
+                allowed = np.inf if result.work <= tolerance else -1
             converged += 1
             covered += bool(
                 ((case.norm(value - flat(instance.value)) <= error) & (error <= allowed)).all()

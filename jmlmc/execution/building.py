@@ -51,8 +51,8 @@ class Builder(Pieces):
     def job(self, task: Task) -> Any:
         if task not in self._jobs:
             self.context.check_time()
-            build = {"sums": self._sums, "nodes": self._nodes, "values": self._values}[task.kind]
-            self._jobs[task] = build(task)
+            kinds = {"sums": self._sums, "nodes": self._nodes, "values": self._values}
+            self._jobs[task] = kinds.get(task.kind, self._rows)(task)
         return self._jobs[task]
 
     @cached_property
@@ -121,6 +121,17 @@ class Builder(Pieces):
         (tier,), first = task.tiers or [Tier.OPTIMISED], self.address(task.stencil, 0)
         job = self._storing(task.stencil, self.levels(task.stencil), tier, task.count, Devices(1))
         return replace(job, run=lambda: np.asarray(job(first, np.int32(task.count))[0], float))
+
+    def _rows(self, task: Task) -> Job:
+        (tier,), stencil = task.tiers or [Tier.OPTIMISED], task.stencil
+        capacity = batching.capacity(self.layout.size)
+        job = self._storing(stencil, self.levels(stencil), tier, capacity, Devices(1))
+
+        def run(samples: range) -> np.ndarray:
+            (values,) = job(self.address(stencil, samples.start), np.int32(len(samples)))
+            return np.asarray(values)[: len(samples)].astype(np.float64)
+
+        return replace(job, run=run, per_call=min(job.per_call, capacity))
 
     def _nodes(self, task: Task) -> Job:
         piece, dtype = self.levels(task.stencil), jnp.result_type(float)

@@ -124,6 +124,21 @@ class DeviceSource(Source):
             raise self._failed_sample(stencil, int(failed.argmax()))
         return values
 
+    def outputs(
+        self, ranges: Mapping[Stencil, range], stop: Stop
+    ) -> Iterator[list[tuple[Stencil, np.ndarray]]]:
+        calls, done = [], {stencil: samples.start for stencil, samples in ranges.items()}
+        for stencil, samples in ranges.items():
+            task = task_for(self.builder, "rows", stencil, samples.stop)
+            step = self.builder.job(task).per_call
+            calls += [(task, (samples[at : at + step],)) for at in range(0, len(samples), step)]
+        for task, values in self._dispatcher.run(calls, stop):
+            sound = int(np.append(np.isfinite(values).all(axis=1), False).argmin())
+            done[task.stencil] += sound
+            yield [(task.stencil, values[:sound])]
+            if sound < len(values):
+                raise self._failed_sample(task.stencil, done[task.stencil])
+
     def solve(
         self, nodes: Mapping[Index, np.ndarray], stop: Stop, totals: Mapping[Index, int]
     ) -> Iterator[tuple[Index, Any]]:

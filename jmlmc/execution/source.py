@@ -89,10 +89,6 @@ class Source(ABC):
         """The elementary operations of one sample, as far as they are known."""
 
     @abstractmethod
-    def measure(self, features: Features) -> None:
-        """From now on, summarise `features` with their present parameters, not the output."""
-
-    @abstractmethod
     def draw(
         self, ranges: Mapping[Stencil, range], stop: Stop
     ) -> Iterator[tuple[Stencil, Summary]]:
@@ -102,21 +98,6 @@ class Source(ABC):
         """
 
     @abstractmethod
-    def values(self, stencil: Stencil, count: int) -> np.ndarray:
-        """The first `count` samples of a stencil with one corner, shaped (samples, components)."""
-
-    @abstractmethod
-    def solve(
-        self, nodes: Mapping[Index, np.ndarray], stop: Stop, totals: Mapping[Index, int]
-    ) -> Iterator[tuple[Index, Any]]:
-        """Flat outputs that cover each index's rows of inputs, in order, until `stop()`. With them
-        and its earlier solves, each index is to have as many as `totals` says."""
-
-    @abstractmethod
-    def truncations(self) -> list[Truncation]:
-        """Of the random fields in the model."""
-
-    @abstractmethod
     def identity(self) -> dict[str, Any]:
         """What names the problem on this side, apart from the model."""
 
@@ -124,9 +105,37 @@ class Source(ABC):
     def memo(self, stencils: Iterable[Stencil]) -> Any:
         """What `recall` needs to recognise the model that has run on `stencils`."""
 
-    @abstractmethod
+    # A table of finished runs can do none of the next four, and a model can do all.
+
+    def measure(self, features: Features) -> None:
+        """From now on, summarise `features` with their present parameters, not the output."""
+        raise NotImplementedError
+
+    def outputs(
+        self, ranges: Mapping[Stencil, range], stop: Stop
+    ) -> Iterator[list[tuple[Stencil, np.ndarray]]]:
+        """As `draw`, but the samples themselves, of stencils with one corner. It yields what has
+        come in after each moment of waiting, so that a caller can serve several sources."""
+        raise NotImplementedError
+
+    def values(self, stencil: Stencil, count: int) -> np.ndarray:
+        """The first `count` samples of a stencil with one corner, shaped (samples, components)."""
+        raise NotImplementedError
+
+    def solve(
+        self, nodes: Mapping[Index, np.ndarray], stop: Stop, totals: Mapping[Index, int]
+    ) -> Iterator[tuple[Index, Any]]:
+        """Flat outputs that cover each index's rows of inputs, in order, until `stop()`. With them
+        and its earlier solves, each index is to have as many as `totals` says."""
+        raise NotImplementedError
+
+    def truncations(self) -> list[Truncation]:
+        """Of the random fields in the model."""
+        return []
+
     def recall(self, memo: Any) -> bool | None:
         """Whether this is the model of `memo`, or None if only its samples can tell."""
+        return None
 
     def hierarchy(self, scan: bool) -> Hierarchy | None:
         """What the checks need, or None if every further level would take seconds to try.

@@ -9,7 +9,8 @@ from jmlmc.execution.tiers import Tier
 
 
 class Task(NamedTuple):
-    """What a job does on `stencil`: "sums", "nodes", or "values" for its first `count` samples.
+    """What a job does on `stencil`: "sums", "nodes", "rows" for any of its samples, or "values" for
+    its first `count`.
 
     `tiers` has one for each piece, and `host_sums` says whether NumPy sums their values. Without
     tiers, one optimised program does everything, in `narrow` batches if it gets few samples.

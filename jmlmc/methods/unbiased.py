@@ -171,7 +171,8 @@ class _Unbiased:
         found = [*(w for w in self._pilot.warnings if w.code not in left_out), *own]
         error, allowed = flat(best.error), self._accuracy.allowed(flat(best.value))
         k = int(np.argmax(error - allowed))
-        reached = f"{endings.reached(error[k], allowed[k] or None)}, and a bias of {flat(best.bias)[k]:.2g}"
+        reached = endings.reached(error[k], allowed[k] or None)
+        reached += f", and a bias of {flat(best.bias)[k]:.2g}"
         if reason is Reason.MAX_LEVEL:
             is_last = self._ceiling == self._sampler.traits.last_level
             found.append(endings.at_max_level(reached, is_last, takes_finest=False))

@@ -51,6 +51,13 @@ COUPLED = Remedies(
     not_telescoping="Compute the coarse value just as the level below computes its fine one.",
 )
 
+RECORDED = Remedies(
+    uncoupled="Compute each run's fine and coarse values from the same random numbers.",
+    not_telescoping="Check that each run's coarse value is computed as the level below computes its"
+    " fine one, and that the columns are not swapped.",
+    no_variation="check that each run has random numbers of its own",
+)
+
 FROM_INPUTS = Remedies(
     uncoupled=f"{_PREFIX}: build a path from a series or a Brownian bridge, with the coarsest scale"
     " first, and not from one entry per time step.",

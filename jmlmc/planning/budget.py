@@ -139,7 +139,7 @@ def plan(
     may_check: bool = True,
 ) -> Round | Reason:
     """The next round, or the reason why there is none."""
-    assert (budget := settings.budget) is not None
+    budget = settings.max_work
     end = Reason.DONE if np.isfinite(state.bias).all() else Reason.MAX_LEVEL
     spent = _SPENT_MEASURED if settings.is_timed else _SPENT
     if store.work >= spent * budget:

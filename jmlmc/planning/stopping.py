@@ -11,7 +11,7 @@ from jmlmc.planning.store import SampleStore
 from jmlmc.planning.table import Table
 
 # A run that cannot tell whether it will ever end gets this many operations: a few seconds.
-_PATIENCE = 2.0**35
+PATIENCE = 2.0**35
 _PATIENT_SAMPLES = 2**12
 _PATIENT_TAIL_SAMPLES = 2**20
 
@@ -82,7 +82,7 @@ def reason_to_stop(state: Assessment, store: SampleStore, settings: Settings) ->
             deep &= table.indices[table.line(axis)[-1]][axis] >= settings.base[axis] + FAR
         if deep and (stuck(state, axis, 4) & (state.bias > state.allowed)).any():
             return Reason.NO_DECAY
-    if store.operations < _PATIENCE or table.n.sum() < _PATIENT_SAMPLES:
+    if store.operations < PATIENCE or table.n.sum() < _PATIENT_SAMPLES:
         return None
     if state.slack is not None and state.slack.unknown.any():
         return Reason.UNRESOLVED

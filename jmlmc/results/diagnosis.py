@@ -11,6 +11,7 @@ from jmlmc.results.result import Record
 from jmlmc.storage import migration
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -70,11 +71,13 @@ class Diagnosis:
         """The `work` and `seconds` that `mlmc` is likely to take for `tol`."""
         return self._predict(tol)
 
-    def plot(self) -> "Figure":
-        """The decay of mean and variance, the kurtosis, the consistency and a QQ plot."""
-        from jmlmc.results.plots import plot_diagnosis
+    def plot(self, panel: str | None = None, ax: "Axes | None" = None) -> "Figure":
+        """As for a `Result`. The panels are `"mean"`, `"variance"`, `"cost"`, `"kurtosis"`,
+        `"consistency"` and `"normality"`."""
+        from jmlmc.results.figures import draw
+        from jmlmc.results.plots import of_diagnosis
 
-        return plot_diagnosis(self)
+        return draw(self, of_diagnosis(self), panel, ax)
 
     def __repr__(self) -> str:
         return text.of_diagnosis(self).plain()

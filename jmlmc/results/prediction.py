@@ -41,6 +41,19 @@ def asked(result: "Result", tol: Any, rtol: Any, rmse: Any) -> tuple[Accuracy, n
     return accuracy, allowed
 
 
+def allowed_stderr(result: "Result", accuracy: Accuracy, room: np.ndarray) -> np.ndarray:
+    """The standard error whose part of the error is `room`."""
+    layout, z = result._record.layout, accuracy.normal_quantile
+    bias, stderr, error = (
+        layout.flatten("result", part) for part in (result.bias, result.stderr, result.error)
+    )
+    # The interval's allowance for a variance from few samples shrinks as they grow, but that for
+    # few randomisations of QMC points stays.
+    wider = np.maximum((error - bias) / np.where(stderr > 0, z * stderr, np.inf) - 1, 0)
+    wider *= 1 if result.plan.points else np.minimum(room / np.maximum(error - bias, 1e-300), 1)
+    return room / (1 + wider) / (1 if accuracy.rmse else z)
+
+
 def _with_shell(rows: Rows, beta: np.ndarray, gamma: np.ndarray) -> Rows:
     """`rows`, and each index that may join them next, continued from one below it by the rates."""
     base, wider = np.min(list(rows), axis=0), dict(rows)
@@ -66,9 +79,7 @@ def _counts(result: "Result", rows: Rows, stderr: np.ndarray) -> tuple[np.ndarra
 def samples_for(result: "Result", tol: Any, rtol: Any, rmse: Any) -> dict[Any, int]:
     """See `Result.samples_for`."""
     record, (accuracy, allowed) = result._record, asked(result, tol, rtol, rmse)
-    bias, stderr, error = (
-        record.layout.flatten("result", part) for part in (result.bias, result.stderr, result.error)
-    )
+    bias = record.layout.flatten("bias", result.bias)
     # A result of an earlier version has only its rows.
     plain = np.array([record.layout.flatten("row", row.variance) for row in result.levels])
     variances, resolved, relative_std = record.outlook or (plain, bias, 0 * bias)
@@ -87,18 +98,11 @@ def samples_for(result: "Result", tol: Any, rtol: Any, rmse: Any) -> dict[Any, i
     alpha, beta, gamma = (np.clip(np.atleast_1d(rate), 0, 6) for rate in result.rates)
     falls = 2.0 ** -max(alpha[alpha > 0].min(initial=np.inf) if alpha.any() else 1, _SLOWEST)
 
-    # The interval's allowance for a variance from few samples shrinks as they grow, but that for
-    # few randomisations of QMC points stays.
-    z = accuracy.normal_quantile
-    wider = np.maximum((error - bias) / np.where(stderr > 0, z * stderr, np.inf) - 1, 0)
-    wider *= 1 if result.plan.points else np.minimum(allowed / np.maximum(error, 1e-300), 1)
-    spread = (1 + wider) * (1 if accuracy.rmse else z)
-
     best, least_work = None, np.inf
     for shells in range(_MOST_SHELLS if may_deepen else 1):
         room = accuracy.room(allowed, resolved * falls**shells, relative_std)
         if (room >= _LEAST_ROOM * allowed).all():
-            counts, work = _counts(result, rows, room / spread)
+            counts, work = _counts(result, rows, allowed_stderr(result, accuracy, room))
             if work >= _WORTHWHILE * least_work:
                 break
             best, least_work = dict(zip(rows, counts, strict=True)), work

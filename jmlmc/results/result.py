@@ -14,7 +14,10 @@ from jmlmc.results import prediction, text
 from jmlmc.storage import files, migration
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+    from jmlmc.results.figures import Panels
 
 
 class Row(NamedTuple):
@@ -46,14 +49,15 @@ class Plan:
 
 
 class Panel(NamedTuple):
-    """Part of a result to draw. `kind` is a statistic's name, or "field". `at` holds its points,
-    its τ, or the sides of the field's box."""
+    """Part of a result to draw. `kind` is a statistic's name, "field", or the order of Sobol'
+    indices. `at` holds its points, its τ, or the sides of the field's box. Points may have `names`."""
 
     kind: str
     label: str
     at: np.ndarray
     value: np.ndarray
     error: np.ndarray
+    names: tuple[str, ...] = ()
 
 
 class Record(NamedTuple):
@@ -166,18 +170,33 @@ class Result:
         """
         return prediction.samples_for(self, tol, rtol, rmse)
 
-    def plot(self) -> "Figure":
-        """The decay of mean and variance, the samples, the course of the run and a QQ plot."""
-        from jmlmc.results.plots import plot_result
+    def plot(self, panel: str | None = None, ax: "Axes | None" = None) -> "Figure":
+        """A figure of the run, or of one of its panels.
 
-        return plot_result(self)
+        Args:
+            panel: `"mean"`, `"variance"`, `"samples"`, `"work"`, `"history"` or `"normality"`, or
+                that of a statistic, such as `"cdf"`. A name that this result lacks is answered
+                with the list of those that it has.
+            ax: The Matplotlib axes on which to draw that panel.
+        """
+        from jmlmc.results.figures import draw
+
+        return draw(self, self._panels(), panel, ax)
+
+    def _panels(self) -> "Panels":
+        from jmlmc.results.plots import of_result
+
+        return of_result(self)
+
+    def _page(self) -> text.Page:
+        return text.of_result(self)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the result to a file, atomically and without pickle. `jmlmc.load` reads it."""
         files.write(files.as_path("path", path), self)
 
     def __repr__(self) -> str:
-        return text.of_result(self).plain()
+        return self._page().plain()
 
     def _repr_html_(self) -> str:
-        return text.of_result(self).html()
+        return self._page().html()

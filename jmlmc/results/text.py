@@ -4,16 +4,17 @@ import math
 import textwrap
 from collections.abc import Sequence
 from html import escape
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from jmlmc.results import rates
+
 if TYPE_CHECKING:
-    from jmlmc.planning.settings import Rates
     from jmlmc.results.diagnosis import Diagnosis
     from jmlmc.results.result import Record, Result
 
-_MOST_COMPONENTS = 8
+_MOST_COMPONENTS, _SOME_COMPONENTS = 48, 8  # a longer output shows only some
 
 
 class Page(NamedTuple):
@@ -73,15 +74,17 @@ def in_samples(work: float, cost: float, of: str = "the finest level") -> str:
     return f"{work:.3g} ({count(work / cost)} samples of {of})"
 
 
-def _rates(rates: "Rates") -> str:
-    def show(rate: Any) -> str:
-        numbers = ", ".join(f"{number:.2f}" for number in np.atleast_1d(rate))
-        return f"({numbers})" if np.ndim(rate) else numbers
+def _rates(result: "Result | Diagnosis") -> list[str]:
+    """A line with the rates that the samples support, if there are any."""
+    parts = []
+    for name, own in rates.trusted(result)._asdict().items():
+        if any(rate is not None for rate in own):
+            numbers = ", ".join("?" if rate is None else f"{rate:.2f}" for rate in own)
+            parts.append(f"{name} ({numbers})" if len(own) > 1 else f"{name} {numbers}")
+    return [f"rates: {', '.join(parts)}"] * bool(parts)
 
-    return ", ".join(f"{name} {show(rate)}" for name, rate in rates._asdict().items())
 
-
-def _shown(record: "Record") -> list[str]:
+def shown(record: "Record") -> list[str]:
     if record.layout.size == 1:
         return []
     return [f"The table shows component {record.layout.names()[record.component]}."]
@@ -98,19 +101,20 @@ def headline(result: "Result", status: str, joint: str = "") -> list[str]:
         return [f"{with_error(values[0], errors[0])}  ({status})"]
     # The first components of every array, so that a long one does not hide the others.
     places = np.concatenate([np.arange(size) for size in layout.sizes])
-    shown, names = np.sort(np.argsort(places, kind="stable")[:_MOST_COMPONENTS]), layout.names()
-    lines = [f"{names[k]} = {with_error(values[k], errors[k])}" for k in shown]
-    more = ["..."] * (layout.size > _MOST_COMPONENTS)
+    most = layout.size if layout.size <= _MOST_COMPONENTS else _SOME_COMPONENTS
+    chosen, names = np.sort(np.argsort(places, kind="stable")[:most]), layout.names()
+    lines = [f"{names[k]} = {with_error(values[k], errors[k])}" for k in chosen]
+    more = [f"... and {layout.size - most:,} more, in `value` and `error`"] * (layout.size > most)
     return [f"{layout.size} components ({joint}{status})", *lines, *more]
 
 
 def footer(result: "Result") -> list[str]:
-    record, lines = result._record, [f"rates: {_rates(result.rates)}"] * (len(result.levels) > 2)
+    record, lines = result._record, _rates(result)
     if record.checked is not None:
         lines.append(f"The bias is checked up to level {record.checked}, and extrapolated beyond.")
     if record.restarted_in_float64:
         lines.append("Float32's rounding changed the samples, so they were drawn in float64.")
-    return lines + _shown(record)
+    return lines + shown(record)
 
 
 def of_result(result: "Result") -> Page:
@@ -157,9 +161,9 @@ def of_diagnosis(diagnosis: "Diagnosis") -> Page:
         ]
         for row in diagnosis.levels
     ]
-    below = [f"rates: {_rates(diagnosis.rates)}", f"complexity: {diagnosis.complexity}"]
+    below = [*_rates(diagnosis), f"complexity: {diagnosis.complexity}"]
     if diagnosis.tol is not None:
         work, seconds = diagnosis.predict(diagnosis.tol)
         below += [f"tol={diagnosis.tol}: about {work:.2g} work and {duration(seconds)} of sampling"]
     above = [f"{with_error(pick(diagnosis.value), pick(diagnosis.error))} from these samples"]
-    return Page(above, table, below + _shown(record), diagnosis.warnings)
+    return Page(above, table, below + shown(record), diagnosis.warnings)

@@ -70,6 +70,24 @@ def at_max_level(reached: str, is_last: bool, takes_finest: bool = True) -> Mess
     return Message(text, "max_level")
 
 
+def zero_mean(reached: str, more: str) -> Message:
+    return Message(
+        f"The mean cannot be told from zero, so rtol may never be met: the run stopped"
+        f" {reached}.{more} Add tol= as an absolute floor. {INSIST}",
+        "zero_mean",
+    )
+
+
+def no_variation(where: str, draws: int, remedy: str) -> Message:
+    return Message(
+        f"The samples show no variation{where} after {draws:,} draws, and a constant looks the same"
+        " as a rare event. The error bar allows for an unseen event of size 1. Give the estimator"
+        " scale= with the size that one could have, or scale=0 for a true constant. If the quantity"
+        f" should vary, {remedy}.",
+        "no_variation",
+    )
+
+
 def no_decay(level: Level, means: Iterable[float], where: str = "", more: str = "") -> Message:
     return Message(
         f"The differences do not decay{where}: their means up to level {level} are"

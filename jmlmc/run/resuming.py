@@ -7,7 +7,7 @@ from jmlmc.run.supervisor import Supervisor
 from jmlmc.storage.files import Refused
 
 _OTHER_MODEL = "another problem: the sampler, or a value that it reads, has changed"
-_SHOWN = "estimator", "number of axes", "sampler", "precision"
+_SHOWN = "estimator", "number of models", "number of axes", "sampler", "precision"
 
 
 class Earlier(NamedTuple):
@@ -17,7 +17,7 @@ class Earlier(NamedTuple):
     state: Any
 
     @classmethod
-    def of(cls, label: str, kept: Any, kind: type) -> "Earlier":
+    def of(cls, label: str, kept: Any, kind: type | tuple[type, ...]) -> "Earlier":
         """From a result, or from the state of a run that had no estimate yet."""
         state = getattr(kept, "_kept", kept._state) if isinstance(kept, Result) else kept
         if not isinstance(state, kind):

@@ -173,7 +173,7 @@ def test_a_tolerance_that_would_take_years_ends_and_says_so(float64):
 
 
 def test_a_budget_insists(monkeypatch):
-    monkeypatch.setattr(stopping, "_PATIENCE", 2**24)
+    monkeypatch.setattr(stopping, "PATIENCE", 2**24)
     budget = 8 * quietly(jmlmc.mc, never, rtol=0.1).work
     result = warned(
         "met max_work", jmlmc.mc, never, rtol=0.1, max_work=budget, max_seconds=math.inf

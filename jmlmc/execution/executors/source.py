@@ -177,6 +177,23 @@ class ExecutorSource(Source):
                 # With all workers busy, as they are not in a pilot, but will be in a long run.
                 self.sampling_seconds = scheduler.timing.total / scheduler.workers
 
+    def outputs(
+        self, ranges: Mapping[Stencil, range], stop: Stop
+    ) -> Iterator[list[tuple[Stencil, np.ndarray]]]:
+        scheduler, left = self._scheduler, dict(ranges)
+        scheduler.want({self._track(stencil): samples for stencil, samples in ranges.items()})
+        while True:
+            for stencil, samples in list(left.items()):
+                buffer = scheduler.buffers[self._track(stencil)]
+                if ready := samples[: buffer.reach(samples.start) - samples.start]:
+                    yield [(stencil, buffer.get(ready)[:, :-1].copy())]
+                    self._put_away(stencil, ready)
+                    left[stencil] = samples[len(ready) :]
+            if not any(left.values()) or stop():
+                return
+            scheduler.advance(stop)
+            yield []
+
     def _block(self, samples: range, ready: int, whatever: bool) -> range:
         """The first block of `samples` if it is `ready`, or else `whatever` part of it is."""
         most = min(samples.stop // _BLOCKS, samples.start, self._capacity)

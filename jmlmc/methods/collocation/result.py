@@ -11,7 +11,7 @@ from jmlmc.results import text
 from jmlmc.results.result import Result
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from jmlmc.results.figures import Panels
 
 
 class Kept(NamedTuple):
@@ -57,11 +57,10 @@ class CollocationResult(Result):
     def samples_for(self, tol: Any = None, *, rtol: Any = None, rmse: Any = None) -> dict[Any, int]:
         raise TypeError("misc draws no samples. For another tolerance, call it again with resume=.")
 
-    def plot(self) -> "Figure":
-        """The decay over meshes, the nodes, the level of each input, and the error estimate."""
-        from jmlmc.methods.collocation.plots import plot
+    def _panels(self) -> "Panels":
+        from jmlmc.methods.collocation.plots import panels
 
-        return plot(self)
+        return panels(self)
 
     def _page(self) -> text.Page:
         above = text.headline(self, "the error is an estimate, not a confidence interval")
@@ -80,9 +79,3 @@ class CollocationResult(Result):
             for row in self.levels
         ]
         return text.Page([*above, summary], table, text.footer(self), self.warnings)
-
-    def __repr__(self) -> str:
-        return self._page().plain()
-
-    def _repr_html_(self) -> str:
-        return self._page().html()

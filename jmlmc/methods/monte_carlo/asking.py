@@ -4,8 +4,10 @@ There is no second loop and no thread. The estimator runs until it lacks a value
 once all values that it asked for have been told.
 """
 
+import copy
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +22,8 @@ from jmlmc.execution.waiting import Stop
 from jmlmc.methods.monte_carlo.estimators import mc, mimc, mlmc
 from jmlmc.methods.monte_carlo.quasi import miqmc, mlqmc, qmc
 from jmlmc.methods.monte_carlo.state import Exchange, State
+from jmlmc.methods.multifidelity.estimator import multifidelity
+from jmlmc.methods.multifidelity.state import EnsembleState
 from jmlmc.models.external.pools import Pool
 from jmlmc.models.external.sampler import External
 from jmlmc.results.result import Result
@@ -28,11 +32,14 @@ from jmlmc.run.resuming import Earlier
 from jmlmc.storage import files
 from jmlmc_kernels.calls import Outcome
 
+_STATES = State, EnsembleState
+
 
 class Request(NamedTuple):
     """One call of the solver. `id` is fit for the name of a job or a file.
 
-    It has a `seed`, or with `inputs=` the vector `y`. `level` is None for `mc` without a level.
+    It has a `seed`, or with `inputs=` the vector `y`. `level` is None for `mc` without a level, and
+    for `multifidelity` the model's place in the list.
     """
 
     id: str
@@ -50,9 +57,13 @@ def _joined(level: Level) -> str:
 
 
 class _Told(External):
-    """A sampler whose values are the `answers`. A run notes those `used`, and those `wanted`."""
+    """A sampler whose values are the `answers`. A run notes those `used`, and those `wanted`.
+
+    In an ensemble, each model is a copy that shares these three, and has a `number`.
+    """
 
     repeatable = False
+    number: int | None = None
 
     def __init__(self, inputs: Any, output: Any, skip_failed: bool) -> None:
         super().__init__(_elsewhere, Pool(None, None), inputs, False, skip_failed)
@@ -64,7 +75,6 @@ class _Told(External):
         self.used: set[str] = set()
 
     def scheduler(self, *given: Any) -> Scheduler:
-        self.wanted, self.used = {}, set()
         scheduler = _Asking(*given)
         scheduler.layout = self.layout
         return scheduler
@@ -85,10 +95,13 @@ class _Asking(Scheduler):
     def _ids(self, task: Task, attempt: int) -> list[str]:
         index = "pilot" if task.track.index == PILOT else _joined(task.track.index)
         sample = f"{index}-{task.samples.start}" + f"r{attempt}" * bool(attempt)
-        return [f"{sample}-{_joined(level)}" for level in task.track.levels]
+        return [f"{sample}-{_joined(level)}" for level in self._levels(task)]
+
+    def _levels(self, task: Task) -> tuple[Level, ...]:
+        return task.track.levels if self._sampler.number is None else (self._sampler.number,)
 
     def _start(self, task: Task, stop: Stop) -> None:
-        told, levels, ids = self._sampler, task.track.levels, self._ids(task, task.attempt)
+        told, levels, ids = self._sampler, self._levels(task), self._ids(task, task.attempt)
         if all(name in told.answers for name in ids):
             values = [told.answers[name] for name in ids]
             self._take_in(task, [Outcome([told.layout.unflatten(v)], 0, (0, 1)) for v in values])
@@ -106,6 +119,17 @@ class _Asking(Scheduler):
             raise Unanswered
 
 
+def _ensemble(told: _Told, keywords: dict[str, Any]) -> list[Any]:
+    """The first arguments of `multifidelity`, which are taken out of its `keywords`."""
+    if np.ndim(costs := keywords.pop("costs", None)) != 1 or told.inputs is None:
+        raise ValueError("multifidelity needs inputs=, and costs= with one number for each model.")
+    models = list(keywords.pop("models", [None] * len(costs)))
+    for number in [number for number, model in enumerate(models) if model is None]:
+        models[number] = copy.copy(told)
+        models[number].number = number
+    return [models, told.inputs, costs]
+
+
 class AskTell:
     """An estimator that hands its samples out, for a solver behind a batch queue.
 
@@ -113,12 +137,15 @@ class AskTell:
     order and any portions. The result is the one that `external` gives with the same keywords.
 
     Args:
-        estimator: `jmlmc.mlmc`, or any of `mc`, `mimc`, `qmc`, `mlqmc` and `miqmc`.
+        estimator: `jmlmc.mlmc`, or any of `mc`, `mimc`, `qmc`, `mlqmc`, `miqmc` and
+            `multifidelity`.
         inputs: As for `external`, like `skip_failed`.
         output: An example of the solver's output, of which only the shapes matter.
         checkpoint: A file that every `tell` updates. The process may then end while the jobs wait,
             and the same call in another process goes on.
-        keywords: The estimator's. With several levels they must include `cost`.
+        keywords: The estimator's. With several levels they must include `cost`. For
+            `multifidelity` they include `costs`, and a request's `level` names its model. Any
+            `models` has None for those that are handed out, and the others run here.
 
     Attributes:
         result: The `Result` once `ask()` is empty. Until then the estimate so far, or None.
@@ -144,25 +171,32 @@ class AskTell:
         checkpoint: Any = None,
         **keywords: Any,
     ) -> None:
-        if estimator not in (mc, mlmc, mimc, qmc, mlqmc, miqmc):
+        if estimator not in (mc, mlmc, mimc, qmc, mlqmc, miqmc, multifidelity):
             raise TypeError(
-                "estimator must be jmlmc.mc, mlmc, mimc, qmc, mlqmc or miqmc, not"
+                "estimator must be jmlmc.mc, mlmc, mimc, qmc, mlqmc, miqmc or multifidelity, not"
                 f" {getattr(estimator, '__name__', estimator)!r}. For misc, use jmlmc.external."
             )
         if keywords.get("max_seconds") is not None:
             raise ValueError("max_seconds cannot time a queue. Use max_work, or stop asking.")
-        if keywords.get("cost") is None:
+        if keywords.get("cost") is None and estimator is not multifidelity:
             if estimator not in (mc, qmc) or isinstance(keywords.get("level"), str):
                 raise ValueError("Pass cost=, the relative cost of a level: no call is timed here.")
             keywords["cost"] = lambda level: 1.0
         self._resume = keywords.pop("resume", None)
-        self._estimator, self._keywords = estimator, {"progress": False, **keywords}
         self._told = told = _Told(inputs, output, skip_failed)
+        given: list[Any] = [told]
+        if estimator is multifidelity:
+            given = _ensemble(told, keywords)
+            self._cost = list(given[-1]).__getitem__
+        else:
+            self._cost = keywords["cost"]
+        self._call = partial(estimator, *given, **{"progress": False, **keywords})
         self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint)
         if self._checkpoint is not None and (found := self._checkpoint.read()) is not None:
             if isinstance(found, Exchange):
-                told.answers, found = dict(zip(found.ids, found.values, strict=True)), found.kept
-            self._resume = Earlier.of(self._checkpoint.label, found, State)
+                told.answers.update(zip(found.ids, found.values, strict=True))
+                found = found.kept
+            self._resume = Earlier.of(self._checkpoint.label, found, _STATES)
         self._go_on()
 
     @property
@@ -172,10 +206,9 @@ class AskTell:
     def ask(self) -> list[Request]:
         """The calls whose values are missing, the dearest first. Empty once the run is over."""
         if self._told.wanted:
-            cost = self._keywords["cost"]
             requests = [request for request, _, _ in self._told.wanted.values()]
             costs = {
-                level: _checks.number("cost", cost(level or 0))
+                level: _checks.number("cost", self._cost(level or 0))
                 for level in {r.level for r in requests}
             }
             return sorted(requests, key=lambda request: -costs[request.level])
@@ -225,16 +258,19 @@ class AskTell:
 
     def _go_on(self) -> None:
         told, self._is_over = self._told, False
+        told.wanted.clear()
+        told.used.clear()
         try:
-            self._kept: Any = self._estimator(told, resume=self._resume, **self._keywords)
+            self._kept: Any = self._call(resume=self._resume)
             self._is_over = True
         except Unanswered as stopped:
             self._kept = stopped.kept
         except BaseException:
-            told.wanted = {}
+            told.wanted.clear()
             raise
-        self._resume = Earlier.of("resume", self._kept, State)
-        told.answers = {name: row for name, row in told.answers.items() if name not in told.used}
+        self._resume = Earlier.of("resume", self._kept, _STATES)
+        for name in told.used:
+            told.answers.pop(name, None)
         self._save()
 
     def _save(self) -> None:

@@ -14,6 +14,7 @@ from jmlmc._indices import Index, Level, Stencil, first_entry
 from jmlmc._jax import compiler
 from jmlmc.execution import opening, workers
 from jmlmc.execution.pilot import PilotRuns, too_small
+from jmlmc.execution.source import Source
 from jmlmc.methods.monte_carlo import float64, resuming
 from jmlmc.methods.monte_carlo.assembly import assemble
 from jmlmc.methods.monte_carlo.fields import Fields
@@ -52,6 +53,7 @@ class Driver:
     rounds: Callable[[Run], Ending] = Run.finish
     phased: bool = False
     whole_fields: bool = False
+    source_type: type[Source] | None = None
 
     def result(self) -> Result:
         self._sampler = serving(as_sampler(self.sampler), self.options.statistic)
@@ -75,7 +77,8 @@ class Driver:
 
     def _open(self, args: Args) -> None:
         given = self._sampler, self.to_level, self.options.base(self.axes), self.options.key, args
-        self.source = opening.source_type(self._sampler)(*given, self._supervisor)
+        kind = self.source_type or opening.source_type(self._sampler)
+        self.source = kind(*given, self._supervisor)
         self._exits.callback(self.source.close)
 
     def finish(self) -> Result:

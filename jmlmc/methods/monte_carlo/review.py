@@ -121,11 +121,7 @@ class Review:
             and asked is not None
             and may_be_zero(state, run.settings)
         ):
-            yield Message(
-                f"The mean cannot be told from zero, so rtol may never be met: the run stopped"
-                f" {reached}.{needs} Add tol= as an absolute floor. {endings.INSIST}",
-                "zero_mean",
-            )
+            yield endings.zero_mean(reached, needs)
         elif reason not in (Reason.DONE, Reason.UNRESOLVED):
             yield endings.stopped(reason, reached, needs, run.settings.budget is not None)
 
@@ -253,14 +249,8 @@ class Review:
         if slack is not None:
             constant &= np.isnan(slack.scale)
         if constant.any() and settings.scale is None:
-            yield Message(
-                f"The samples show no variation{self._where(constant)[1]} after"
-                f" {int(table.n.sum()):,} draws, and a constant looks the same as a rare event."
-                " The error bar allows for an unseen event of size 1. Give the estimator scale="
-                " with the size that one could have, or scale=0 for a true constant. If the"
-                f" quantity should vary, {self._remedies.no_variation}.",
-                "no_variation",
-            )
+            where, remedy = self._where(constant)[1], self._remedies.no_variation
+            yield endings.no_variation(where, int(table.n.sum()), remedy)
 
     def _rounding(self) -> Iterator[Message]:
         state = self.state

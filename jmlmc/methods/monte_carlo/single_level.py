@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jmlmc import _checks
-from jmlmc._indices import Index, Stencil
+from jmlmc._indices import Stencil
 from jmlmc._moments import Summary
 from jmlmc.methods.monte_carlo.driver import Driver
 from jmlmc.methods.monte_carlo.loop import Ending, Run

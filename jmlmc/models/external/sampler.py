@@ -1,5 +1,6 @@
 """A sampler that is ordinary Python."""
 
+import copy
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -70,6 +71,14 @@ class External(Function):
     def input_sampler(self) -> Sampler | None:
         """A JAX sampler that returns its inputs, if it has any."""
         return None if self.inputs is None else FromInputs(_itself, self.inputs)
+
+    def on(self, inputs: Inputs) -> "External":
+        """The same function and executor, with these `inputs`."""
+        twin = copy.copy(self)
+        twin.inputs, twin.first_parameter = inputs, "y"
+        for derived in ("traits", "input_sampler"):
+            vars(twin).pop(derived, None)
+        return twin
 
     def check(self, level: Level, args: Args) -> None:
         super().check(level, args)
