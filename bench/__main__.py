@@ -41,6 +41,7 @@ BENCHMARKS = {
     "gradients": Benchmark(True),
     "mesh_speed": Benchmark(True, ("pyamg", "skfem")),
     "scaling": Benchmark(True),
+    "multifidelity": Benchmark(True),
     # The longest come first, so that no core waits long at the end.
     "index_sets": Benchmark(False),
     "four_dimensions": Benchmark(False),

@@ -42,10 +42,14 @@ from jmlmc.models.meshes.matern import MaternSPDE
 from jmlmc.models.meshes.mesh import Mesh
 from jmlmc.models.meshes.noise import WhiteNoise
 from jmlmc.models.meshes.sampler import finite_elements
+from jmlmc.models.nested import nested
 from jmlmc.models.noise import brownian, normal
 from jmlmc.models.parabolic import parabolic
 from jmlmc.models.points.discrepancy import star_discrepancy
 from jmlmc.models.points.rules import Halton, Lattice, Sobol
+from jmlmc.models.questions.posteriors import posterior
+from jmlmc.models.questions.rare_events import rare_event
+from jmlmc.models.questions.sensitivity import sensitivity
 from jmlmc.models.sde import sde
 from jmlmc.models.tracking import AtDates, Barrier, ExitTime, Maximum, Minimum, Running, TimeAverage
 from jmlmc.planning.index_sets import FullTensor, HyperbolicCross, TotalDegree
@@ -57,6 +61,7 @@ from jmlmc.statistics.kinds import (
     Covariance,
     CVaR,
     Density,
+    FunctionOfMeans,
     Mean,
     MeanPlusStd,
     Parametric,
@@ -86,6 +91,7 @@ __all__ = [
     "ExitTime",
     "Exponential",
     "FullTensor",
+    "FunctionOfMeans",
     "Halton",
     "HyperbolicCross",
     "Interrupted",
@@ -141,14 +147,18 @@ __all__ = [
     "mlmc",
     "mlqmc",
     "multifidelity",
+    "nested",
     "normal",
     "optimal_hierarchy",
     "parabolic",
     "plan_for_work",
+    "posterior",
     "problems",
     "qmc",
     "randomised_plan",
+    "rare_event",
     "sde",
+    "sensitivity",
     "star_discrepancy",
     "umbridge",
     "unbiased",

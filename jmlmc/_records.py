@@ -19,6 +19,7 @@ from jmlmc.methods.multifidelity.result import Group, MultifidelityResult
 from jmlmc.methods.multifidelity.state import EnsembleState, Filling
 from jmlmc.methods.unbiased import Rounds
 from jmlmc.models.points.rules import Halton, Lattice, Sobol
+from jmlmc.models.questions.proposed import Fit
 from jmlmc.planning.continuation import Round
 from jmlmc.planning.ensembles.groups import GroupSamples
 from jmlmc.planning.ensembles.rounds import Choice
@@ -28,23 +29,30 @@ from jmlmc.results.result import Panel, Plan, Record, Result, Row
 from jmlmc.storage import files
 from jmlmc.storage.migration import with_codes
 from jmlmc.storage.trees import register
+from jmlmc_kernels.mixtures import Mixture
 
 _RESULT = (
     "value error bias stderr confidence converged levels work seconds rates warnings plan _record"
-    " effective_samples skipped _state"
+    " effective_samples skipped _state log_evidence"
 )
 register("result", Result, _RESULT, partial(with_codes, Result))
 register("row", Row, "index n mean variance kurtosis cost")
 register("rates", Rates, "alpha beta gamma")
 register("plan", Plan, "indices coarsest samples takes_level points")
 _RECORD = "layout component history scores single_level_work values norm panels"
-register("record", Record, f"{_RECORD} checked restarted_in_float64 finest_cost outlook")
+register(
+    "record",
+    Record,
+    f"{_RECORD} checked restarted_in_float64 finest_cost outlook log_evidence_error",
+)
 register("panel", Panel, "kind label at value error names")
 register("layout", Layout, "structure shapes epsilons")
 register("warning", Message, "text code")
 
 _STATE = "problem fitted model goal max_work standing=loop seconds sampling_seconds"
-register("state", State, f"{_STATE} completed float32_work functions")
+register("state", State, f"{_STATE} completed float32_work functions fit fit_log")
+register("fit", Fit, "mixture index level steps shift work trouble")
+register("mixture", Mixture, "basis shares means factors inverses volumes spreads")
 register("standing", LoopState, "holdings=sums step targets drawn history blocks notes")
 register("holdings", LevelSums, "base summaries states checks")
 register("round", Round, "base counts ahead")

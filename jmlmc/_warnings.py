@@ -15,7 +15,9 @@ VALUE_IS_WRONG = frozenset(
     {
         "gradient_jump",
         "no_decay",
+        "nonlinear",
         "not_telescoping",
+        "poor_proposal",
         "rounding",
         "skipped_samples",
         "unresolved",
@@ -30,6 +32,7 @@ LIMITS = frozenset({"max_level", "max_seconds", "max_work"})
 FELL_SHORT = LIMITS | {
     "interrupted",
     "max_nodes",
+    "nonlinear",
     "rounding",
     "too_long",
     "unresolved",

@@ -71,10 +71,21 @@ class Source(ABC):
         """The user's `cost` of a sample's calls on `levels`, if there is one."""
         if (cost := self.context.cost) is None:
             return None
-        called = levels[:1] if self.sampler.traits.priced_once else levels
-        named = [0 if own is None else own for own in map(self.sampler.own_level, called)]
-        once = sum(_checks.positive(f"cost({level})", cost(level)) for level in named)
-        return once * self.sampler.traits.repeats
+        traits = self.sampler.traits
+
+        def once(level: Level) -> float:
+            own = self.sampler.own_level(level) or 0
+            return _checks.positive(f"cost({own})", cost(own))
+
+        side_level, side_calls = traits.side_calls
+        beside = side_calls and side_calls * once(side_level)
+        return (
+            sum(map(once, levels[:1] if traits.priced_once else levels)) * traits.repeats + beside
+        )
+
+    def spent_on(self, index: Index) -> float:
+        """The work that one call on `index` has taken."""
+        return self.cost(Stencil.at(index, index))
 
     @property
     @abstractmethod

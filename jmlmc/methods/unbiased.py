@@ -103,6 +103,8 @@ class _Unbiased:
         if budget < np.inf:
             limits["budget" if options.budget else "max_work"] = _PILOT_WORK * budget
         self._pilot = pilot = self._subrun(0, **loose, **{"max_work": None} | limits)
+        if self._sampler.traits.needs_fit:
+            self._sampler = self._sampler.fitted(pilot._state.fit)
         self._best, layout = pilot, pilot._record.layout
         self._accuracy = accuracy = options.settings(1, None, layout, first_entry).accuracy
         if "max_seconds" in codes(pilot.warnings):

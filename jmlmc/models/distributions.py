@@ -57,10 +57,13 @@ class CorrelatedNormal(Inputs):
         return correlations.whitening(self.axes * self.scales)
 
     def from_bits(self, bits: Array) -> Array:
-        factor, standard = self.axes * self.scales, Normal(n=self.n).from_bits(bits)
+        return self.from_standard(Normal(n=self.n).from_bits(bits))
+
+    def from_standard(self, z: Array) -> Array:
+        factor = self.axes * self.scales
         _checks.in_range("The mean of an input", self.mean)
         _checks.in_range("The std of an input", np.linalg.norm(factor, axis=1), may_vanish=False)
-        return self.mean.copy() + jnp.matmul(factor, standard, precision="highest")
+        return self.mean.copy() + jnp.matmul(factor, z, precision="highest")
 
     def log_density(self, y: Array) -> Array:
         inverse, volume = self._whitening

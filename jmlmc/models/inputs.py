@@ -31,6 +31,10 @@ class Inputs:
         """The inputs that have as much probability below them as the standard normals `z`."""
         raise NotImplementedError
 
+    def from_standard(self, z: Array) -> Array:
+        """The inputs that independent standard normals `z` stand for."""
+        return self.from_normal(z)
+
     def log_density(self, y: Array) -> Array:
         """The logarithm of the joint density at `y`."""
         raise NotImplementedError

@@ -131,8 +131,12 @@ class Joint(Inputs):
     def from_bits(self, bits: Array) -> Array:
         if self.factor is None:
             return self._joined([part.from_bits(piece) for part, piece in self._split(bits)])
-        z = jnp.matmul(self.factor.copy(), Normal(n=self.n).from_bits(bits), precision="highest")
-        return self._joined([part.from_normal(piece) for part, piece in self._split(z)])
+        return self.from_standard(Normal(n=self.n).from_bits(bits))
+
+    def from_standard(self, z: Array) -> Array:
+        if self.factor is not None:
+            z = jnp.matmul(self.factor.copy(), z, precision="highest")
+        return self._joined([part.from_standard(piece) for part, piece in self._split(z)])
 
     def _joined(self, groups: list[Array]) -> Array:
         return _permuted(jnp.concatenate(groups), np.argsort(self._groups[1]))

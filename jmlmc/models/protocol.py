@@ -64,6 +64,10 @@ class Traits(NamedTuple):
         extent: The sides of the box on which the arrays that it returns are fields.
         has_step: A level also shortens the step of a finite difference, so that the differences
             between levels may well grow noisier.
+        question: That of `rare_event`, `posterior` or `sensitivity`, if it is one's sampler.
+        needs_fit: A run has to fit its proposal, and go on with what `fitted` then gives.
+        ratio: If its value is a ratio of its means: the question's name, and what that needs.
+        side_calls: A level, and how often each sample also runs the model there.
         remedies: What its user can do about a warning or a failed sample.
     """
 
@@ -85,6 +89,10 @@ class Traits(NamedTuple):
     extent: tuple[float, ...] | None = None
     remedies: Remedies = Remedies()
     has_step: bool = False
+    question: Any = None
+    needs_fit: bool = False
+    ratio: tuple[str, Any] | None = None
+    side_calls: tuple[Level, int] = (None, 0)
 
 
 class Sampler:
@@ -100,6 +108,15 @@ class Sampler:
     def model(self) -> "Sampler":
         """Itself without any wrappers."""
         return self
+
+    @property
+    def subject(self) -> "Sampler":
+        """What its `question` is about."""
+        raise NotImplementedError
+
+    def fitted(self, fit: Any) -> "Sampler":
+        """One that `needs_fit`, with this proposal."""
+        raise NotImplementedError
 
     def evaluate(self, key: Array, levels: Levels, args: Args) -> list[Any]:
         """One outcome on each of `levels`."""

@@ -51,6 +51,14 @@ COUPLED = Remedies(
     not_telescoping="Compute the coarse value just as the level below computes its fine one.",
 )
 
+NESTED = Remedies(
+    uncoupled="The library gives them the same samples, so the inner mean is still far too noisy"
+    " for f. Raise min_level, or lower the variance of inner.",
+    no_variation="check that outer and inner draw from their keys",
+    gradient_jump=_SIGMOID,
+    failed_on_a_level="If f is not defined at a mean of few inner samples, raise min_level.",
+)
+
 RECORDED = Remedies(
     uncoupled="Compute each run's fine and coarse values from the same random numbers.",
     not_telescoping="Check that each run's coarse value is computed as the level below computes its"

@@ -7,7 +7,7 @@ optimisation share their traces.
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -39,11 +39,26 @@ def with_inputs(sampler: SamplerLike, user: str) -> Sampler:
     return sampler
 
 
+def require_no_question(sampler: Sampler) -> None:
+    if (question := sampler.traits.question) is not None:
+        raise TypeError(
+            f"sampler comes from {question.name}, which only a sampling estimator such as mc, mlmc"
+            " or mlqmc takes. Pass it to one of those as it is."
+        )
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Wrapper(Sampler):
     """Behaves as `inner` does. A subclass changes `args` on the way in, or acts `around` it."""
 
     inner: Sampler
+
+    passes_questions: ClassVar[bool] = False
+    """It changes neither the output nor its law, so `inner` may be a question's sampler."""
+
+    def __post_init__(self) -> None:
+        if not self.passes_questions:
+            require_no_question(self.inner)
 
     def changes(self) -> dict[str, Any]:
         """The traits in which it differs from `inner`."""
@@ -56,6 +71,13 @@ class Wrapper(Sampler):
     @property
     def model(self) -> Sampler:
         return self.inner.model
+
+    @property
+    def subject(self) -> Sampler:
+        return self.inner.subject
+
+    def fitted(self, fit: Any) -> Sampler:
+        return self.holding(self.inner.fitted(fit))
 
     def inward(self, args: Args) -> Args:
         """The inner sampler's `args`."""

@@ -31,6 +31,7 @@ _MOST_CHARGED = 4  # times the work, for all compilation: it keeps the work near
 _DIVISORS, _FIRST_STEP = (1024, 32), 31
 _FREE_OPERATIONS = 2**20
 _LEAST_OF_BUDGET = 0.02  # the share that an index gets for its least samples, at most
+_FEWEST_WEIGHTED = 512  # on the base, since only a few tenths of them are effective
 _NO_ROWS = np.arange(0)
 
 
@@ -57,6 +58,7 @@ def least_samples(stencil: Stencil, base: Index, settings: Settings, costs: Cost
     """The fewest samples that an index gets. It is more where they are nearly free."""
     depth = sum(stencil.top) - sum(base)
     fewest = FEWEST * (4 if depth == 0 else 2 if depth <= 2 else 1)
+    fewest = _FEWEST_WEIGHTED if settings.is_weighted and depth == 0 else fewest
     free = 0 if settings.expensive else _FREE_OPERATIONS / costs.operations(stencil)
     count = int(np.clip(free, fewest, 1024))
     if settings.budget is not None:

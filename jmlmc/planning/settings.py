@@ -66,7 +66,7 @@ class Settings:
     `counts` in steps, for a statistic that may have to start again. `reserved` gives the part of
     an allowed error that the model's own bias takes. Without a `hierarchy`, no level beyond the
     estimate's is sampled. A sampler that `has_step` is a finite difference, which may well grow
-    noisier with the level.
+    noisier with the level. One that `is_weighted` has a fitted proposal.
     """
 
     accuracy: Accuracy
@@ -91,6 +91,7 @@ class Settings:
     hierarchy: Hierarchy | None = None
     budget: float | None = None
     is_timed: bool = False
+    is_weighted: bool = False
 
     @property
     def has_tolerance(self) -> bool:

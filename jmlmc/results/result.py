@@ -83,6 +83,7 @@ class Record(NamedTuple):
     restarted_in_float64: bool = False
     finest_cost: float | None = None
     outlook: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+    log_evidence_error: float | None = None
 
     def pick(self, tree: Any) -> float:
         """The shown component of a pytree like the output."""
@@ -117,8 +118,11 @@ class Result:
         warnings: Its warnings: strings, each with a `code`. Each was also raised as
             a `ConvergenceWarning`.
         plan: The indices and their sample counts.
-        effective_samples: With `importance_sampling`, (Σ wQ)² / Σ (wQ)² on the coarsest level:
-            how many of its samples carry the value. Otherwise None.
+        effective_samples: With `importance_sampling` or `rare_event`, (Σ wQ)² / Σ (wQ)² on the
+            coarsest level: how many of its samples carry the value. With `posterior`, the same of
+            the weights alone. Otherwise None.
+        log_evidence: With `posterior`, the logarithm of the likelihood's mean under the prior. The
+            tolerance is not for it, and the printed result shows its own error. Otherwise None.
         skipped: The failed samples that an `external` sampler with `skip_failed` left out.
     """
 
@@ -138,6 +142,7 @@ class Result:
     effective_samples: Any = None
     skipped: int = 0
     _state: Any = field(default=None, repr=False)
+    log_evidence: float | None = None
 
     __setstate__ = migration.unpickle
 

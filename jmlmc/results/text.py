@@ -132,6 +132,8 @@ def of_result(result: "Result") -> Page:
         above += [
             f"effective samples {pick(result.effective_samples):,.0f} of {result.levels[0].n:,}"
         ]
+    if result.log_evidence is not None:
+        above += [f"log evidence {with_error(result.log_evidence, record.log_evidence_error or 0)}"]
     table = [["level", "samples", "mean", "variance", "kurtosis", "cost"]] + [
         [
             str(row.index),

@@ -23,7 +23,17 @@ from jmlmc.planning.assessment import Slack
 from jmlmc.planning.settings import CostModel, Settings
 from jmlmc.planning.store import SampleStore
 from jmlmc.planning.table import Table, supported
-from jmlmc.statistics import curves, kinds, norms, parametric, powers, quantile, tails
+from jmlmc.statistics import (
+    curves,
+    functions,
+    kinds,
+    norms,
+    parametric,
+    powers,
+    quantile,
+    ratios,
+    tails,
+)
 from jmlmc.statistics.blocks import Block, Rows
 from jmlmc.statistics.estimator import Estimator, Goal, Linearisation, State, Term, slack_of
 
@@ -39,6 +49,9 @@ _ESTIMATORS: dict[type, Callable[[Any, Layout], Estimator]] = {
     kinds.Quantile: quantile.QuantileEstimator,
     kinds.CVaR: tails.CVaREstimator,
     kinds.Parametric: parametric.Splines,
+    kinds.FunctionOfMeans: functions.OfMeans,
+    ratios.PosteriorMean: ratios.WeightedMean,
+    ratios.Indices: ratios.Shares,
 }
 
 # A test of τ against a step of the CDF gets this many samples, which tell 0.95 from 0.95 ± 0.0001,
@@ -54,7 +67,12 @@ def serving(sampler: Sampler, statistic: Any) -> Sampler:
             "statistic must be jmlmc.Mean(), jmlmc.CentralMoment(2), jmlmc.Quantile(0.95) or the"
             f" like, or a tuple or dict of them, not {statistic!r}."
         )
-    if all(each == kinds.MEAN for each in statistics):
+    if sampler.traits.ratio is not None and statistic not in (None, kinds.MEAN):
+        raise ValueError(
+            f"statistic must be left out for {sampler.traits.ratio[0]}, which has its own. For another"
+            " moment or a probability, let the model return the power or the indicator too."
+        )
+    if all(isinstance(each, kinds.Mean | kinds.FunctionOfMeans) for each in statistics):
         return sampler
     if reason := (sampler := sampler.plain()).traits.only_mean:
         raise ValueError(f"statistic must be Mean() for this sampler. {reason}")
@@ -104,11 +122,16 @@ class Estimand:
         self._linearised: list[Linearisation] = []
         self._blocks: list[list[Block]] = []
         self._cross: list[Any] = []
+        self.extras: dict[str, Any] = {}
 
     @classmethod
     def of(cls, statistic: Any, norm: Any, sampler: Sampler, output: Layout) -> "Estimand | None":
         """None for the plain mean, which needs no columns."""
         statistic = kinds.MEAN if statistic is None else statistic
+        if (ratio := sampler.traits.ratio) is not None:
+            statistic = {"posterior": ratios.PosteriorMean, "sensitivity": ratios.Indices}[
+                ratio[0]
+            ](ratio[1])
         is_plain = isinstance(statistic, kinds.Mean) and norm is None
         return None if is_plain else cls(statistic, norm, sampler, output)
 
@@ -192,7 +215,7 @@ class Estimand:
     def read(
         self, store: SampleStore, costs: CostModel, settings: Settings, may_refit: bool
     ) -> tuple[Table, Slack]:
-        """The statistics by row. `refit`, `final`, `deviation` and `panels` refer to this."""
+        """The statistics by row. `refit`, `final`, `deviation`, `panels` and `extras` refer to it."""
         indices, epsilon = list(supported(store)), float(jnp.finfo(jnp.result_type(float)).eps)
         stencils = [store.stencil(index) for index in indices]
         cost = np.array([costs.cost(stencil) for stencil in stencils])
@@ -202,17 +225,14 @@ class Estimand:
         )
         stride, self._blocks = len(fine[0]) // len(self._estimators), differences
         self._cross = [store.summaries[index].difference.cross for index in indices]
-        self._linearised = [
-            estimator.read(
-                Rows(stencils, cost, [b[k] for b in differences], [b[k] for b in fine]), goal
-            )
-            for k, estimator, goal in zip(
-                range(0, len(fine[0]), stride),
-                self._estimators,
-                self._goals(store, settings, may_refit),
-                strict=True,
-            )
-        ]
+        self._linearised, self.extras = [], {}
+        goals = self._goals(store, settings, may_refit)
+        for k, estimator, goal in zip(
+            range(0, len(fine[0]), stride), self._estimators, goals, strict=True
+        ):
+            rows = Rows(stencils, cost, [b[k] for b in differences], [b[k] for b in fine])
+            self._linearised.append(estimator.read(rows, goal))
+            self.extras |= estimator.extras(rows, goal)
         summaries = {
             index: Summary(
                 self._moments(differences[row], [r.differences[row] for r in self._linearised]),
@@ -260,22 +280,19 @@ class Estimand:
     def panels(self, error: np.ndarray) -> Iterator[tuple[Any, ...]]:
         """The fields of a `Panel` for each array of the value that has a picture."""
         for estimator, (value, own) in zip(self._estimators, self._finals(error), strict=True):
-            kind, layout = type(estimator.statistic).__name__, estimator.layout
             if self._norms:
                 for (inner, array), radius in zip(
-                    jax.tree.leaves_with_path(layout.unflatten(value)), own, strict=True
+                    jax.tree.leaves_with_path(estimator.layout.unflatten(value)), own, strict=True
                 ):
                     label = f"{estimator.statistic!r} {jax.tree_util.keystr(inner)}"
                     box = np.array(self._extent or (1.0,) * array.ndim)
                     yield "field", label, box, np.asarray(array), np.asarray(radius)
-            elif not estimator.pointwise and not isinstance(estimator, powers.Powers):
-                shape = (-1, len(estimator.at))
-                lines = zip(
-                    estimator.output.names(), value.reshape(shape), own.reshape(shape), strict=True
-                )
-                yield from (
-                    (kind, name, estimator.at, values, errors) for name, values, errors in lines
-                )
+            else:
+                yield from estimator.panels(value, own)
+
+    def unknown(self, k: int) -> tuple[str, str]:
+        """`Estimator.unknown` for a component."""
+        return self._estimators[np.searchsorted(self._cuts, k, side="right")].unknown
 
 
 def _in_norm(slack: Slack, norm: norms.Norm) -> Slack:

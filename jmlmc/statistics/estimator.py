@@ -1,6 +1,6 @@
 """The estimator of a statistic: columns for the device, and a linearisation on the host."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -138,6 +138,14 @@ class Estimator:
     pointwise = True
     """It is one smooth function of each output component's moments, so a field of it has a norm."""
 
+    unknown = (
+        "The samples do not pin the statistic down{where}, so its error is unknown. Either too few of"
+        " them reach it, or the distribution has a gap or its CDF a step at that tau. Draw more"
+        " samples, or ask for another tau.",
+        "unresolved",
+    )
+    """The text and the code of the warning for a component whose error is unknown."""
+
     def __init__(self, statistic: Any, output: Layout, at: Any = 0.0) -> None:
         self.statistic, self.output, self.at = statistic, output, np.atleast_1d(at)
         shapes = tuple(shape + np.shape(at) for shape in output.shapes)
@@ -169,6 +177,19 @@ class Estimator:
     def final(self, value: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The value within the statistic's own bounds, and an error that still holds."""
         return value, error
+
+    def extras(self, rows: Rows, goal: Goal) -> dict[str, Any]:
+        """What else it gives a result, by name."""
+        return {}
+
+    def panels(self, value: np.ndarray, error: np.ndarray) -> Iterator[tuple[Any, ...]]:
+        """The fields of a `Panel` for each picture. By default, a curve over `at` for each output."""
+        shape, kind = (-1, len(self.at)), type(self.statistic).__name__
+        if hasattr(self.statistic, "points") or hasattr(self.statistic, "tau"):
+            lines = zip(
+                self.output.names(), value.reshape(shape), error.reshape(shape), strict=True
+            )
+            yield from ((kind, name, self.at, values, errors) for name, values, errors in lines)
 
     def spread(self, values: Any) -> Any:
         """A last axis of output components, repeated for each entry of `at`."""

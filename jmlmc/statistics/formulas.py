@@ -10,6 +10,7 @@ from jax import Array
 from jmlmc._indices import mixed
 from jmlmc._layout import Layout
 from jmlmc.statistics import kinds
+from jmlmc.statistics.functions import flat_function
 from jmlmc.statistics.powers import central_moments, h_statistic
 
 
@@ -79,7 +80,10 @@ def _of_moments(statistic: kinds.OfMoments, layout: Layout) -> Formula:
 
 
 def of(statistic: Any, layout: Layout) -> Formula:
-    """The formula for the mean or a function of moments."""
+    """The formula for the mean, or a function of means or of moments."""
+    if isinstance(statistic, kinds.FunctionOfMeans):
+        g, own = flat_function(statistic, layout)
+        return mean(layout)._replace(finish=lambda total: own.unflatten_traced(g(total)))
     if isinstance(statistic, kinds.Covariance):
         return _covariance(statistic.layout(layout))
     return mean(layout) if statistic == kinds.MEAN else _of_moments(statistic, layout)

@@ -167,6 +167,30 @@ class Covariance(OfMoments):
 
 
 @dataclass(frozen=True)
+class FunctionOfMeans(Statistic):
+    """`g(E[Q])`, such as a ratio or a correlation. The bias and the noise are carried through `g`.
+
+    A run warns if `g` is far from linear within the error of the means, as near a pole.
+
+    Args:
+        g: A smooth JAX function. It gets means shaped like the sampler's output, and returns a
+            scalar, an array or a pytree.
+
+    Example:
+        >>> import jax.numpy as jnp, jmlmc
+        >>> pair = lambda key: jnp.exp(jmlmc.normal(key) * jnp.array([0.2, 0.4]))
+        >>> ratio = jmlmc.FunctionOfMeans(lambda means: means[1] / means[0])
+        >>> bool(abs(jmlmc.mc(pair, statistic=ratio, tol=0.002).value - jnp.exp(0.06)) < 0.004)
+        True
+    """
+
+    g: Callable[..., Any]
+
+    def __post_init__(self) -> None:
+        _checks.accepts("g", _checks.function("g", self.g, "g(means)"), ["means"], ())
+
+
+@dataclass(frozen=True)
 class CDF(Statistic):
     """P(Q ≤ θ) at each θ in `points`, which add a last axis to the value.
 

@@ -27,6 +27,7 @@ class Stream(IntEnum):
     AREA = 0x85000000
     JUMP = 0x86000000
     POINT = 0x8A000000
+    INNER = 0x8C000000
     DROPPED = 0x90000000  # and the 2²⁵ streams after it
 
 

@@ -87,10 +87,15 @@ class ExecutorSource(Source):
 
     def cost(self, stencil: Stencil) -> float:
         """By the user's function, or else in measured seconds. Collocation reads no clock."""
-        track, least = self._track(stencil), _CALL_SECONDS[self._model.vectorised]
         if self.cost_is_traced and self.at_nodes:
-            return guessed_seconds(track.levels[0])
-        given = self._given_cost(track.levels)
+            return guessed_seconds(self._track(stencil).levels[0])
+        return self._spent(self._track(stencil))
+
+    def spent_on(self, index: Index) -> float:
+        return self._spent(self._track(Stencil.at(index, index)))
+
+    def _spent(self, track: Track) -> float:
+        given, least = self._given_cost(track.levels), _CALL_SECONDS[self._model.vectorised]
         return given or self._scheduler.seconds(track) + least * len(track.levels)
 
     def foresee(self, counts: Callable[[], dict[Stencil, int]]) -> None:

@@ -17,13 +17,13 @@ from jmlmc.models.functions import FromInputs, as_sampler
 from jmlmc.models.inputs import Inputs
 from jmlmc.models.protocol import Sampler, SamplerLike
 from jmlmc.models.sde import SDE
-from jmlmc.models.wrapper import with_inputs
+from jmlmc.models.wrapper import require_no_question, with_inputs
 from jmlmc.run.options import Options, as_index, count_axes
 from jmlmc.statistics.kinds import MEAN, Mean
 
 
 def _suitable(sampler: SamplerLike, statistic: Any) -> Sampler:
-    sampler = as_sampler(sampler)
+    require_no_question(sampler := as_sampler(sampler))
     if isinstance(sampler.model, SDE):
         raise TypeError(
             "sampler is an sde, whose path has more inputs on every level and is not smooth in"

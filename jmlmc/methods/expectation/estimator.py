@@ -17,7 +17,7 @@ from jmlmc.models.functions import as_sampler
 from jmlmc.models.gradients.pathwise import Steady
 from jmlmc.models.points.randomised import Randomised
 from jmlmc.models.protocol import Sampler, SamplerLike
-from jmlmc.models.wrapper import Mapped
+from jmlmc.models.wrapper import Mapped, require_no_question
 from jmlmc.results.result import Plan
 from jmlmc.statistics import kinds
 from jmlmc.statistics.estimand import serving
@@ -59,9 +59,10 @@ def _with_theta(sampler: Sampler, statistic: Any) -> Sampler:
 
 def _checked(sampler: SamplerLike, plan: Plan, statistic: Any, stderr: bool) -> Sampler:
     """The sampler that serves `statistic`."""
-    sampler, statistics = serving(as_sampler(sampler), statistic or ()), jax.tree.leaves(statistic)
+    require_no_question(sampler := as_sampler(sampler))
+    sampler, statistics = serving(sampler, statistic or ()), jax.tree.leaves(statistic)
     for each in statistics:
-        if not isinstance(each, kinds.Mean | kinds.OfMoments | kinds.CVaR):
+        if not isinstance(each, kinds.Mean | kinds.OfMoments | kinds.CVaR | kinds.FunctionOfMeans):
             raise ValueError(
                 f"statistic={type(each).__name__} needs a grid that an estimator adapts as it runs,"
                 " so expectation cannot serve it. Pass it to mlmc, minimise it with minimise_cma,"

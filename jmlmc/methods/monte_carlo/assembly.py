@@ -4,7 +4,13 @@ import numpy as np
 
 from jmlmc.methods.monte_carlo.hidden_cost import hidden_cost
 from jmlmc.methods.monte_carlo.loop import Run
-from jmlmc.methods.monte_carlo.review import Review, finest_checked, finest_cost, single_level_work
+from jmlmc.methods.monte_carlo.review import (
+    Review,
+    effective_samples,
+    finest_checked,
+    finest_cost,
+    single_level_work,
+)
 from jmlmc.methods.monte_carlo.state import State
 from jmlmc.planning.assessment import Assessment
 from jmlmc.planning.continuation import sharpened
@@ -24,13 +30,6 @@ def _replicate_scores(state: Assessment) -> np.ndarray:
         if spread := means.std():
             scores.extend((means - means.mean()) / spread)
     return np.array(scores)
-
-
-def _effective_samples(state: Assessment) -> np.ndarray:
-    """(Σ w Q)² / Σ (w Q)² over the weighted values of the coarsest level."""
-    moments = state.table.summaries[0].difference
-    square = moments.mean**2
-    return moments.n * square / np.maximum(square + moments.m2 / moments.n, 1e-300)
 
 
 def _scores(run: Run, state: Assessment) -> np.ndarray:
@@ -89,6 +88,8 @@ def assemble(run: Run, state: Assessment, reason: Reason, kept: State) -> Result
     record = record._replace(finest_cost=finest_cost(table, source), outlook=outlook)
     if run.settings.extrapolates and run.settings.counts is None:
         record = record._replace(checked=source.to_level(finest_checked(run)))
+    extras = {} if estimand is None else estimand.extras
+    record = record._replace(log_evidence_error=extras.get("log_evidence_error"))
     if estimand is not None:
         panels = tuple(Panel(*parts) for parts in estimand.panels(error))
         record = record._replace(norm=estimand.norm_name, panels=panels)
@@ -117,7 +118,8 @@ def assemble(run: Run, state: Assessment, reason: Reason, kept: State) -> Result
         ),
         _record=record._replace(restarted_in_float64=kept.float32_work is not None),
         _state=kept,
-        effective_samples=tree(_effective_samples(state))
+        log_evidence=extras.get("log_evidence"),
+        effective_samples=tree(effective_samples(run, state))
         if source.sampler.traits.weighted
         else None,
     )

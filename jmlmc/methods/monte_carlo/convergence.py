@@ -13,7 +13,9 @@ from jmlmc._layout import Layout
 from jmlmc.methods.monte_carlo.driver import Driver
 from jmlmc.methods.monte_carlo.loop import Ending, Run
 from jmlmc.methods.monte_carlo.review import inconsistency
+from jmlmc.models.functions import as_sampler
 from jmlmc.models.protocol import SamplerLike
+from jmlmc.models.wrapper import require_no_question
 from jmlmc.planning.assessment import assess
 from jmlmc.planning.outlook import predicted_work
 from jmlmc.planning.settings import Rates, Settings
@@ -85,7 +87,7 @@ def diagnose(
     """Sample a range of levels, and report how the sampler converges.
 
     Args:
-        sampler: SamplerLike sampler that `mlmc` takes.
+        sampler: Any sampler that `mlmc` takes.
         tol: A tolerance for which the printed table predicts work and time. By default a tenth
             of the test's own error.
         samples: The count on every level. By default up to 100,000, and fewer on dear levels.
@@ -96,6 +98,7 @@ def diagnose(
     Returns:
         A `Diagnosis`, to print or plot.
     """
+    require_no_question(as_sampler(sampler))
     first = _checks.integer("min_level", min_level)
     last = first + _LEVELS - 1 if max_level is None else _checks.integer("max_level", max_level)
     if last < first + 2:

@@ -1,6 +1,7 @@
 """A sampling estimator as a `Method`: set its loop up, and turn the loop's state into results."""
 
 import math
+import operator
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -8,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 
 from jmlmc._arguments import Args
 from jmlmc._indices import Index, Level, Stencil, first_entry
@@ -21,8 +23,10 @@ from jmlmc.methods.monte_carlo.fields import Fields
 from jmlmc.methods.monte_carlo.first_level import FirstLevel
 from jmlmc.methods.monte_carlo.loop import Ending, NeedsFloat64, Run
 from jmlmc.methods.monte_carlo.state import State
+from jmlmc.methods.proposals import fitting
 from jmlmc.models.functions import as_sampler
-from jmlmc.models.protocol import SamplerLike
+from jmlmc.models.protocol import Sampler, SamplerLike
+from jmlmc.models.questions.proposed import Fit
 from jmlmc.planning import budget, growth
 from jmlmc.planning.assessment import Assessment
 from jmlmc.planning.settings import Settings
@@ -63,6 +67,8 @@ class Driver:
         self._supervisor = Supervisor(self.name, self.options, opening.group_of(self._sampler))
         self._start: State | None = None  # set once it is sure that nothing will be refused
         self.run: Run | None = None
+        self._fitting: State | None = None
+        self._fit: Fit | None = None
         with ExitStack() as self._exits:
             return self._supervisor.run(self)
 
@@ -75,15 +81,44 @@ class Driver:
             options, finest=None, max_level=None if options.samples is None else finest
         )
 
+    def _source_of(self, sampler: Sampler, args: Args, at_nodes: bool = False) -> Source:
+        kind, first = self.source_type or opening.source_type(sampler), self.options.base(self.axes)
+        make = self._as_called(kind) if self._is_external else kind
+        source = make(
+            sampler, self.to_level, first, self.options.key, args, self._supervisor, at_nodes
+        )
+        self._exits.callback(source.close)
+        return source
+
     def _open(self, args: Args) -> None:
-        given = self._sampler, self.to_level, self.options.base(self.axes), self.options.key, args
-        kind = self.source_type or opening.source_type(self._sampler)
-        self.source = kind(*given, self._supervisor)
-        self._exits.callback(self.source.close)
+        self.source = self._source_of(self._sampler, args)
+
+    def _fit_proposal(self, problem: dict[str, Any], earlier: Earlier | None) -> Earlier | None:
+        """Go on with a question's fitted sampler, from the level that suits it. Returns the
+        `earlier` run, unless that had not got past its fit."""
+        options, then = self.options, earlier and earlier.state
+        ceiling = options.ceiling(self.axes, self._sampler.traits.last_level)
+        if options.samples is not None and not self.phased:
+            ceiling = max(options.counts(options.base(self.axes), ceiling) or (), key=sum)
+        if then is None or (fit := then.fit) is None:
+            log, earlier = list(then.fit_log or ()) if then else [], None
+            self._fitting = State(problem, [], {}, "", math.inf, None, 0.0, 0.0, fit_log=log)
+            at_nodes = partial(self._source_of, args=options.args, at_nodes=True)
+            fit = fitting.fit(self._sampler, at_nodes, self._supervisor, ceiling, log)
+        self._fit, self._sampler = fit, self._sampler.fitted(fit)
+        if options.min_level is None and (options.samples is None or self.phased):
+            # The bias estimate needs two differences above the coarsest level.
+            room = np.subtract(ceiling, 0 if options.finest is not None else 2)
+            if (first := np.clip(room, 0, fit.index)).any():
+                self.options = replace(options, min_level=tuple(first.tolist()))
+        self._open(options.args)
+        return earlier
 
     def finish(self) -> Result:
         options = self.options
         options.check(self.axes, None)
+        # An outside solver may use JAX itself, with the settings under which it was called.
+        self._as_called = partial(partial, compiler.with_settings(operator.call))
         self._open(options.args)
         if self._is_external:  # its values are float64, whatever JAX's own setting is
             self._exits.enter_context(jax.enable_x64(True))
@@ -99,6 +134,8 @@ class Driver:
             )
             each.require_same(each.state.problem | excused, problem)
         earlier = max(found, key=lambda each: each.state.samples, default=None)
+        if self._sampler.traits.needs_fit:
+            earlier = self._fit_proposal(problem, earlier)
         if (work := earlier and earlier.state.float32_work) is None:
             try:
                 return self._sample(problem, earlier, None)
@@ -129,15 +166,17 @@ class Driver:
             has_step=sampler.traits.has_step,
             gradual=estimand is not None,
             expensive=settings.expensive or self._is_external,
+            is_weighted=sampler.traits.question is not None and sampler.traits.weighted,
             is_timed=self._is_external and options.cost is None,
         )
         sizes.require_feasible(source, settings, settings.counts)
         goal, then = resuming.goal_of(settings), earlier and earlier.state
         loop = earlier and resuming.start(earlier, settings, goal, self.phased)
 
-        self._require_budget(settings, float32_work or 0)
+        spent = float32_work or (self._fit.work if self._fit else 0.0)
+        self._require_budget(settings, spent)
         pilots = PilotRuns(options.key, supervisor, source if self._is_external else None)
-        pilots.budget = None if settings.is_timed else settings.budget
+        pilots.budget = None if settings.is_timed else settings.budget and settings.budget - spent
         args = sampler.tune(source.level, source.args, pilots)
         fitted, tuning = resuming.fitted_in(args, source.args) if pilots.work else [], pilots.work
         source = replace(source, args=args) if tuning else source
@@ -153,6 +192,7 @@ class Driver:
             problem, fitted, {}, goal, settings.max_work, loop, 0.0, 0.0, fields.completed
         )
         start = start._replace(float32_work=float32_work, functions=[f.stored for f in functions])
+        start = start._replace(fit=self._fit)
         if then is not None:
             start = start._replace(seconds=then.seconds, sampling_seconds=then.sampling_seconds)
         self._require_agreement(start, then)
@@ -170,7 +210,7 @@ class Driver:
             estimand.prepare(settings, first)
             source.measure(estimand)
         checks = Checks(work=checked + first.work)
-        store = SampleStore(first.base, work=pilots.work + (float32_work or 0), checks=checks)
+        store = SampleStore(first.base, work=pilots.work + spent, checks=checks)
         run = Run(source, settings, store, supervisor, estimand)
         if earlier is not None and not is_known:
             resuming.require_same_samples(earlier, run)
@@ -219,4 +259,6 @@ class Driver:
         return self._result(run, run.assess(), reason)
 
     def state(self) -> Result | State | None:
-        return self._start and (self.so_far(Reason.INTERRUPTED) or self._state(self._start))
+        if self._start is None:
+            return self._fitting
+        return self.so_far(Reason.INTERRUPTED) or self._state(self._start)

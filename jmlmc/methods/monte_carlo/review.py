@@ -23,6 +23,8 @@ from jmlmc.results.text import duration, in_samples
 from jmlmc.run import endings
 
 _FALSE_ALARM = 1e-5  # the chance that a sound run fails the telescoping check
+# A fitted proposal is poor with fewer effective samples than a number and a share, up to a limit.
+_FEWEST_EFFECTIVE, _LEAST_EFFECTIVE_SHARE, _ENOUGH_EFFECTIVE = 20, 0.002, 1000
 _THIN = 16  # with fewer samples, a level's variance is often under half the true one
 
 
@@ -44,6 +46,20 @@ def inconsistency(table: Table) -> np.ndarray:
             error += 1e-6 * (abs(fine.mean) + abs(lower.mean)) + 1e-300
             scores[row] = abs(fine.mean - difference.mean - lower.mean) / error
     return scores
+
+
+def effective_samples(run: Run, state: Assessment) -> np.ndarray:
+    """(Σ w Q)² / Σ (w Q)² over the weighted values of the coarsest level, or for a posterior the
+    same of the weights alone."""
+    if (
+        run.estimand is not None
+        and (known := run.estimand.extras.get("effective_samples")) is not None
+    ):
+        return np.full(len(state.value), known)
+    moments = run.store.summaries[run.store.base].difference
+    square = moments.mean**2
+    found = moments.n * square / np.maximum(square + moments.m2 / moments.n, 1e-300)
+    return found if run.estimand is None else np.full(len(state.value), found.min())
 
 
 def finest_cost(table: Table, source: Source) -> float:
@@ -132,6 +148,7 @@ class Review:
         has_step = self.run.source.sampler.traits.has_step
         uncoupled = [] if has_step else list(self._uncoupled())
         yield from uncoupled
+        yield from self._poor_proposal()
         yield from self._not_telescoping()
         yield from self._heavy_tail()
         yield from self._no_decay()
@@ -154,6 +171,20 @@ class Review:
                 f" {sizes}. An explicit scheme blows up while its step is too long. Raise min_level"
                 " or an sde's steps. If the fine levels blow up, shorten their time step.",
                 "unstable",
+            )
+
+    def _poor_proposal(self) -> Iterator[Message]:
+        traits, n = self.run.source.sampler.traits, int(self.state.table.n[0])
+        if traits.question is None or not traits.weighted:
+            return
+        effective = np.min(effective_samples(self.run, self.state))
+        if effective < min(_FEWEST_EFFECTIVE + _LEAST_EFFECTIVE_SHARE * n, _ENOUGH_EFFECTIVE):
+            more = endings.more_samples(self.run.settings)
+            yield Message(
+                f"The effective sample size is {effective:.3g}, of {n:,} samples, so a few weights"
+                f" carry the value and its error is unknown. Draw more, with {more}. If it does not"
+                f" grow with them, the proposal of {traits.question.name} does not suit this model.",
+                "poor_proposal",
             )
 
     def _uncoupled(self) -> Iterator[Message]:
@@ -262,15 +293,12 @@ class Review:
             )
 
     def _unresolved(self) -> Iterator[Message]:
-        if (slack := self.state.slack) is None:
+        if (slack := self.state.slack) is None or self.run.estimand is None:
             return
         if slack.unknown.any():
-            yield Message(
-                f"The samples do not pin the statistic down{self._where(slack.unknown)[1]}, so its"
-                " error is unknown. Either too few of them reach it, or the distribution has a gap"
-                " or its CDF a step at that tau. Draw more samples, or ask for another tau.",
-                "unresolved",
-            )
+            k, where = self._where(slack.unknown)
+            text, code = self.run.estimand.unknown(k)
+            yield Message(text.format(where=where), code)
         if (abandoned := slack.abandoned & ~slack.unknown).any():
             k, where = self._where(abandoned)
             yield Message(

@@ -6,6 +6,7 @@ import numpy as np
 
 from jmlmc._indices import Index, Stencil
 from jmlmc._moments import Summary
+from jmlmc.models.questions.proposed import Fit
 from jmlmc.planning.continuation import Round
 from jmlmc.planning.store import Checks
 
@@ -43,6 +44,8 @@ class State(NamedTuple):
         completed: Whether the samples include the terms that default fields drop.
         float32_work: If the run has started again in float64, the work that it did before.
         functions: The stored fingerprints of the functions in its statistics.
+        fit: The proposal of a question's sampler.
+        fit_log: While that is being fitted, what the model has given so far.
     """
 
     problem: dict[str, Any]
@@ -56,6 +59,8 @@ class State(NamedTuple):
     completed: bool = False
     float32_work: float | None = None
     functions: list[Any] | None = None
+    fit: Fit | None = None
+    fit_log: list[Any] | None = None
 
     @property
     def samples(self) -> int:

@@ -16,7 +16,10 @@ from jmlmc.statistics import kinds
 
 
 class Term(NamedTuple):
-    """A statistic of one number: the sampler's output, or its entry `output`."""
+    """A statistic of one number: the sampler's output, or its entry `output`.
+
+    A function of means takes any output, and has to make one number of it.
+    """
 
     statistic: Any
     output: Any
@@ -29,6 +32,8 @@ class Term(NamedTuple):
         # JAX would clamp an index that is out of range.
         beyond = isinstance(value, jax.Array) and isinstance(self.output, int) and value.ndim > 0
         beyond = beyond and not -len(value) <= self.output < len(value)
+        if isinstance(self.statistic, kinds.FunctionOfMeans) and not beyond and picked is not None:
+            return picked
         if beyond or not jax.tree_util.all_leaves([picked]) or jnp.size(picked) != 1:
             raise ValueError(
                 f"output={self.output!r} must pick one number from what the sampler returns, which"

@@ -8,9 +8,11 @@ Newton's method moves it, so it needs no learning rate.
 """
 
 import math
+from collections.abc import Callable
 from statistics import NormalDist
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -82,9 +84,39 @@ class _Tail(Risk):
         return extra + excess / (_NORMAL.pdf(z) - z * above) * (_NORMAL.inv_cdf(self.tau) - z)
 
 
+class OfMeans(Risk):
+    """A function `g` of the means. Its extra variables are those means and their gradients, about
+    which `g` and its own gradient are linearised."""
+
+    def __init__(self, g: Callable[..., Any]) -> None:
+        self._g = g
+        self.exact = jax.jit(self._exact)
+
+    def _one(self, means: Any) -> Array:
+        if not jax.tree_util.all_leaves([value := self._g(means)]) or jnp.size(value) != 1:
+            raise ValueError(
+                f"g must return one number to be minimised, not {jax.tree.map(jnp.shape, value)}."
+            )
+        return jnp.reshape(value, ())
+
+    def _exact(self, means: tuple[Any, Any]) -> dict[str, Array]:
+        """From the means of the output and of its gradient, which has a last axis for the design."""
+        value, slopes = jax.value_and_grad(self._one)(means[0])
+        parts = jax.tree.map(
+            lambda a, b: (a[..., None] * b).reshape(-1, b.shape[-1]), slopes, means[1]
+        )
+        return {"value": value, "gradient": jnp.concatenate(jax.tree.leaves(parts)).sum(axis=0)}
+
+    def linearised(self, sample: tuple[Any, Any], means: tuple[Any, Any]) -> dict[str, Array]:
+        change = jax.tree.map(jnp.subtract, sample, means)
+        return jax.tree.map(jnp.add, *jax.jvp(self._exact, (means,), (change,)))
+
+
 def of(statistic: Any) -> Risk:
     if isinstance(statistic, kinds.Mean):
         return Risk()
+    if isinstance(statistic, kinds.FunctionOfMeans):
+        return OfMeans(statistic.g)
     if isinstance(statistic, kinds.CVaR):
         return _Tail(statistic.tau)
     if isinstance(statistic, kinds.MeanPlusStd):
@@ -94,6 +126,7 @@ def of(statistic: Any) -> Risk:
     if statistic == kinds.CentralMoment(2):
         return _Spread(0, 1, power=2)
     raise ValueError(
-        "statistic must be Mean(), MeanPlusStd(k), StandardDeviation(), CentralMoment(2) or"
-        f" CVaR(tau) for minimise, not {statistic!r}. minimise_cma takes any statistic."
+        "statistic must be Mean(), MeanPlusStd(k), StandardDeviation(), CentralMoment(2),"
+        f" CVaR(tau) or FunctionOfMeans(g) for minimise, not {statistic!r}. minimise_cma takes any"
+        " statistic."
     )

@@ -8,7 +8,8 @@ that is part of the key of JAX's caches, so that it reaches a field inside a `ja
 import re
 import weakref
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -53,6 +54,7 @@ LABELS_OF_INPUTS: weakref.WeakKeyDictionary[Inputs, str] = weakref.WeakKeyDictio
 
 def in_inputs(inputs: Any) -> list[Truncation]:
     """Of the fields whose own `inputs` are declared, for a model that has no trace."""
+    inputs = getattr(inputs, "declared", inputs)  # a question's own inputs hold its subject's
     if isinstance(inputs, Joint):
         return [each for part in inputs.parts for each in in_inputs(part)]
     return labelled(LABELS_OF_INPUTS.get(inputs, "")) if isinstance(inputs, Inputs) else []
@@ -111,3 +113,8 @@ class Request:
 
 request = jax.make_user_context(None)
 """`with request(Request(...))` makes one, and `request.value` is the present one or None."""
+
+
+def drawn_as(y: Array) -> AbstractContextManager[Any]:
+    """Under this, any present request is for a sample with the declared inputs `y`."""
+    return request(request.value and replace(request.value, drawn=[y]))

@@ -30,13 +30,16 @@ class Completed(Wrapper):
     The declared inputs of a sample are those that it has without them. `inner` is not `fused`.
     """
 
+    passes_questions = True
+
     def changes(self) -> dict[str, Any]:
         return {"takes_points": False}
 
     def _with(self, signs: Any, key: Array, levels: Levels, args: Args) -> list[Any]:
         model, drawn, standard = self.model, [], np.zeros(1, bool)
         if model.traits.takes_points and not model.traits.fused:
-            drawn = self.inner.inputs_of(key, levels[0], args)
+            # A question tells the fields itself at which inputs it runs the model.
+            drawn = [] if self.traits.question else self.inner.inputs_of(key, levels[0], args)
             standard = dropped.standard_normal(model.declared(levels[0], args))
         with dropped.request(dropped.Request(key, drawn, standard, signs)):
             return self.inner.evaluate(key, levels, args)

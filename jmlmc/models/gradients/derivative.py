@@ -11,10 +11,12 @@ from jmlmc.models.gradients.outside import Differenced, OutsideDifference
 from jmlmc.models.gradients.pathwise import Pathwise, Steady
 from jmlmc.models.gradients.selection import Selection
 from jmlmc.models.protocol import Sampler, SamplerLike
+from jmlmc.models.wrapper import require_no_question
 
 
 def _derivative(sampler: SamplerLike, argnums: Any, with_value: bool, method: str) -> Sampler:
     sampler, selection = as_sampler(sampler), Selection(argnums)
+    require_no_question(sampler)
     if _checks.choice("method", method, ("pathwise", "difference")) == "pathwise":
         return Pathwise(Steady(sampler), selection, with_value)
     if isinstance(sampler, External):

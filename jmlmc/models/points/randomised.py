@@ -25,6 +25,7 @@ class Randomised(OnPoints):
     """`inner` on the `points` of a QMC estimator."""
 
     points: str | Rule
+    passes_questions = True
 
     @classmethod
     def of(cls, name: str, sampler: SamplerLike, points: Any) -> "Randomised":

@@ -1,0 +1,167 @@
+"""The proposal for a rare event, by the cross-entropy method.
+
+Each stage draws from the present proposal, and lowers a threshold on the margin as far as enough
+effective samples stay below it. The next proposal is fitted to those. It ends at the threshold 0.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jmlmc._indices import Index
+from jmlmc._warnings import Message
+from jmlmc.methods.proposals import adaptation
+from jmlmc.methods.proposals.adaptation import Gaussians, effective_samples, log_mean
+from jmlmc.methods.proposals.model import Model, Spent
+from jmlmc.models.questions.proposed import Fit
+from jmlmc_kernels.mixtures import Mixture
+
+_STAGE, _PER_INPUT, _MOST_STAGE, _LEAST_STAGE = 1500, 12, 6000, 100  # samples
+_USUAL_STAGES, _MOST_STAGES, _MOST_STALLS, _POOLED = 8, 24, 4, 3
+_ELITE = 0.1  # of a stage, in effective samples
+_COMMON = 0.2  # a probability that plain sampling serves well
+_RAREST = -75.0  # the logarithm of a probability that float32 still holds
+# The inputs' own law bounds the weights. A wide one reaches regions that the fit has missed.
+_OWN_SHARE, _WIDE_SHARE = 0.05, 0.15
+_LAST_VARIANCE = 0.6  # below ½, a component alone would give the weights an infinite variance
+_FEW_INPUTS = 6  # so few need no choice of directions
+_MOST_DIRECTIONS = 12
+_CHECKED, _AGREEMENT = 256, 3.0  # two levels' probabilities may be this factor apart
+_MOST_BARREN = 2  # levels without any failure, before the fit gives up
+
+
+class _Stage(NamedTuple):
+    mixture: Mixture
+    z: np.ndarray
+    margins: np.ndarray
+
+
+def _slope(stage: _Stage) -> np.ndarray:
+    """The direction in which the margin falls, as a row, if a plane explains much of it. All samples
+    tell this one, and only the few below the threshold tell the others."""
+    count, width = stage.z.shape
+    margins = np.clip(stage.margins, *np.quantile(stage.margins, [0.002, 0.998]))
+    if count < 2 * width or not margins.std():
+        return np.zeros((0, width))
+    z, margins = stage.z - stage.z.mean(axis=0), (margins - margins.mean()) / margins.std()
+    slope = np.linalg.solve(z.T @ z, z.T @ margins)
+    unexplained = ((margins - z @ slope) ** 2).sum() / (count - width)
+    return slope[None] / np.linalg.norm(slope) if unexplained < 0.7 else np.zeros((0, width))
+
+
+def _directions(stage: _Stage, z: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """A basis of those in which the weighted `z` differ from standard normals beyond their noise."""
+    if (width := z.shape[1]) <= _FEW_INPUTS:
+        return np.eye(width)
+    slope, noise = _slope(stage), width * (weights**2).sum()
+    z = z - z @ slope.T @ slope
+    _, sizes, axes = np.linalg.svd(z * np.sqrt(weights)[:, None], full_matrices=False)
+    # Of pure noise, the largest second moment is at the edge of Marchenko and Pastur's law.
+    wide = axes[sizes**2 > 1.15 * (1 + np.sqrt(noise)) ** 2][:_MOST_DIRECTIONS]
+    mean = weights @ z
+    mean -= wide.T @ (wide @ mean)
+    return adaptation.span(np.vstack([slope, wide, mean * (mean @ mean > 2 * noise)]))
+
+
+def _defended(basis: np.ndarray, fitted: Gaussians, reach: float) -> Mixture:
+    """With the defensive components. The wide one reaches further by `reach`."""
+    (width, rank), shares = basis.shape, np.sqrt(fitted.shares)  # a small region may yet grow
+    radius = np.linalg.norm(fitted.means, axis=1).max() + reach
+    spread, eye = np.sqrt(1 + radius**2 / width), np.eye(rank)
+    return Mixture.of(
+        basis,
+        [*(1 - _OWN_SHARE - _WIDE_SHARE) * shares / shares.sum(), _OWN_SHARE, _WIDE_SHARE],
+        [*fitted.means, 0 * eye[0], 0 * eye[0]],
+        [*fitted.covariances, eye, spread**2 * eye],
+        [*np.ones(len(shares) + 1), spread],
+    )
+
+
+def _pooled(stages: list[_Stage]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The stages' samples as those of one mixture: z, the margins and the weights' logarithms."""
+    z, margins = np.vstack([s.z for s in stages]), np.concatenate([s.margins for s in stages])
+    densities = [np.log(len(s.z) / len(z)) - s.mixture.log_weight(np, z) for s in stages]
+    return z, margins, -np.logaddexp.reduce(densities, axis=0)
+
+
+def _elite(margins: np.ndarray, log_weights: np.ndarray, wanted: float) -> np.ndarray:
+    """The failures, and the next smallest margins up to `wanted` effective samples."""
+    order = np.argsort(margins, kind="stable")
+    sums, squares = (np.logaddexp.accumulate(power * log_weights[order]) for power in (1, 2))
+    enough = (2 * sums - squares >= np.log(wanted)) | (np.arange(len(order)) >= 6 * wanted)
+    threshold = max(margins[order[np.append(enough[:-1], True).argmax()]], 0)
+    below = margins < threshold  # a plateau at the threshold would hold the fit back
+    return below if below.sum() >= 4 or threshold == 0 else margins <= threshold
+
+
+def _padded(mixture: Mixture, width: int) -> Mixture:
+    """For at least `width` inputs, since a finer level may have more."""
+    return mixture._replace(
+        basis=np.pad(mixture.basis, ((0, max(width - len(mixture.basis), 0)), (0, 0)))
+    )
+
+
+def _stages(model: Model, index: Index, mixture: Mixture) -> Iterator[tuple[Mixture, bool]]:
+    """Each new proposal, and whether it is fitted to the failures themselves."""
+    mixture, stages = _padded(mixture, model.width(index)), list[_Stage]()
+    count = min(_STAGE + _PER_INPUT * len(mixture.basis), _MOST_STAGE)
+    count = int(np.clip(model.affordable(index) / _USUAL_STAGES, _LEAST_STAGE, count))
+    rarest, stalls = 0.0, 0
+    for _ in range(_MOST_STAGES):
+        z = adaptation.draw(mixture, count, model.generator)
+        stages = [*stages[1 - _POOLED :], _Stage(mixture, z, model(index, z, model.seed())[:, 0])]
+        z, margins, log_weights = _pooled(stages)
+        elite = _elite(margins, log_weights, wanted := _ELITE * count)
+        log_chance = log_mean(np.where(elite, log_weights, -np.inf))
+        is_last = (
+            bool(margins[elite].max() < 0) and effective_samples(log_weights[elite]) > wanted / 2
+        )
+        if is_last and log_chance > np.log(_COMMON):
+            yield Mixture.standard(), True
+            return
+        stalls = 0 if log_chance < rarest - 0.5 else stalls + 1
+        rarest = min(rarest, log_chance)
+        weights = adaptation.tempered(log_weights[elite], wanted / 2)
+        basis = _directions(stages[-1], z[elite], weights)
+        fitted = adaptation.fit(
+            z[elite] @ basis, weights, _LAST_VARIANCE if is_last else 1, model.generator
+        )
+        mixture = _defended(basis, fitted, 0 if is_last else 1 + 2 * stalls)
+        yield mixture, is_last
+        if is_last or stalls == _MOST_STALLS or log_chance < _RAREST:
+            return
+
+
+def _agree(model: Model, mixture: Mixture, index: Index, finer: Index) -> bool:
+    """Whether the same proposal finds about the same probability on both levels."""
+    mixture = _padded(mixture, model.width(finer))
+    z, seed = adaptation.draw(mixture, _CHECKED, model.generator), model.seed()
+    weights = adaptation.normalised(mixture.log_weight(np, z))
+    coarse, fine = (model(own, z, seed)[:, 0] < 0 for own in (index, finer))
+    return bool(weights @ (coarse | fine) <= _AGREEMENT * weights @ (coarse & fine))
+
+
+def fit(model: Model, indices: list[Index]) -> Fit:
+    """On the first of the `indices` with which the next agrees."""
+    mixture, barren, is_fitted, index = Mixture.standard(), 0, False, indices[0]
+    remedy = "Check that the margin can be negative, and that it falls steadily towards a failure."
+    try:
+        for index, finer in zip(indices, [*indices[1:], None], strict=True):
+            is_fitted, start = False, mixture
+            for mixture, is_fitted in _stages(model, index, start):  # noqa: B007
+                pass
+            barren += not is_fitted
+            if finer is None or barren > _MOST_BARREN:
+                break
+            if is_fitted and _agree(model, mixture, index, finer):
+                break
+            mixture = mixture if is_fitted else start
+    except Spent:
+        remedy = "It may take half of the budget or of max_work, so raise that."
+    if is_fitted:
+        return Fit(mixture, index)
+    text = (
+        f"rare_event found too few failures to fit a proposal, so it may miss the event. {remedy}"
+    )
+    return Fit(mixture, indices[0], trouble=Message(text, "poor_proposal"))
