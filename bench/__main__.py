@@ -42,6 +42,8 @@ BENCHMARKS = {
     "mesh_speed": Benchmark(True, ("pyamg", "skfem")),
     "scaling": Benchmark(True),
     "multifidelity": Benchmark(True),
+    "questions": Benchmark(True),
+    "questions_darcy": Benchmark(True),
     # The longest come first, so that no core waits long at the end.
     "index_sets": Benchmark(False),
     "four_dimensions": Benchmark(False),

@@ -1,7 +1,6 @@
 """Rare events, posteriors, nested means and Sobol' indices with known values, and what each takes."""
 
 import math
-import time
 from collections.abc import Callable
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -13,9 +12,10 @@ import jmlmc
 from bench.common import command_line, machine, verdict
 
 _NORMAL = NormalDist()
-WELLS = np.array([[0.2, 0.2], [0.2, 0.8], [0.5, 0.5], [0.8, 0.2], [0.8, 0.8]])
-HEADS, NOISE = np.array([0.85, 0.74, 0.42, 0.25, 0.12]), 0.01
-BOUNDARY = {(0, "low"): jmlmc.Dirichlet(1.0), 1: jmlmc.Neumann(0.0)}
+HEADER = (
+    "| problem | value | true error | effective samples | work | seconds | converged |\n| --- |"
+)
+HEADER += " ---: |" * 6
 
 
 class Known(NamedTuple):
@@ -81,7 +81,10 @@ def ishigami() -> Known:
     alone = np.array([(1 + 0.1 * math.pi**4 / 5) ** 2 / 2, 49 / 8, 0])
     together = 0.08 * math.pi**8 / 225
     variance = alone.sum() + together
-    value = {"first": alone / variance, "total": (alone + together * np.array([1, 0, 1])) / variance}
+    value = {
+        "first": alone / variance,
+        "total": (alone + together * np.array([1, 0, 1])) / variance,
+    }
     return Known(jmlmc.from_inputs(f, jmlmc.Uniform(-math.pi, math.pi, n=3)), value)
 
 
@@ -107,22 +110,13 @@ def linear_gaussian(
     return (matrix, data, noise, weights), weights @ matrix.T @ solved, evidence
 
 
-def aquifer(quantity: Callable[..., Any], **truncation: Any) -> Any:
-    field = jmlmc.KarhunenLoeve(jmlmc.Matern(1.5, 0.3), dim=2, **truncation)
-    return jmlmc.elliptic(field.lognormal, field.inputs, quantity, 2, 0.0, 8, boundary=BOUNDARY)
-
-
-def outflow(u: Any) -> Any:
-    return u.flux((0, "high"))
-
-
-def observed(u: Any) -> Any:
-    return outflow(u), (jnp.stack([u.at(well) for well in WELLS]) - HEADS) / NOISE
-
-
-def _show(name: str, result: jmlmc.Result, truth: Any = None) -> None:
+def show(name: str, result: jmlmc.Result, truth: Any = None) -> None:
     error = "" if truth is None else f"{abs(result.value / truth - 1):.1%}"
-    effective = "" if result.effective_samples is None else f"{result.effective_samples / result.levels[0].n:.0%}"
+    effective = (
+        ""
+        if result.effective_samples is None
+        else f"{result.effective_samples / result.levels[0].n:.0%}"
+    )
     print(
         f"| {name} | {result.value:.5g} ± {result.error:.2g} | {error} | {effective}"
         f" | {result.work:.3g} | {result.seconds:.1f} | {result.converged} |",
@@ -133,19 +127,17 @@ def _show(name: str, result: jmlmc.Result, truth: Any = None) -> None:
 def main() -> None:
     quick = command_line(__doc__).parse_args().quick
     machine()
-    print("| problem | value | true error | effective samples | work | seconds | converged |")
-    print("| --- |" + " ---: |" * 6)
+    print(HEADER)
     calls = {}
     for name, (sampler, value) in list(rare_events().items())[: 1 if quick else None]:
         rare = jmlmc.rare_event(sampler)
-        runs = [jmlmc.mc(rare, rtol=0.1, cost=lambda _: 1, key=key) for key in range(1 if quick else 20)]
-        _show(name, runs[0], value)
+        runs = [
+            jmlmc.mc(rare, rtol=0.1, cost=lambda _: 1, key=key) for key in range(1 if quick else 20)
+        ]
+        show(name, runs[0], value)
         calls[name] = max(run.work for run in runs)
     if not quick:
-        from bench.questions_darcy import study
-
-        _show("large loss", jmlmc.mlmc(large_loss().sampler, rtol=0.02), 0.025)
-        study(_show)
+        show("large loss", jmlmc.mlmc(large_loss().sampler, rtol=0.02), 0.025)
     print()
     for name, most in calls.items():
         verdict(f"{name}, most calls", most, high=50_000 if "200" in name else 25_000)

@@ -3,10 +3,19 @@
 import time
 from functools import cache
 
-from bench.coverage import budgets, flow, gradients, multi_index, multilevel, quasi, statistics
+from bench.coverage import (
+    budgets,
+    flow,
+    gradients,
+    multi_index,
+    multilevel,
+    quasi,
+    questions,
+    statistics,
+)
 from bench.coverage.study import Case, Cell, run_case
 
-_GROUPS = (multilevel, multi_index, quasi, statistics, gradients, flow, budgets)
+_GROUPS = (multilevel, multi_index, quasi, statistics, gradients, flow, budgets, questions)
 
 
 @cache

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 _SPACING = 0.5  # of the differences
 _LEAST_CURVATURE = 0.1
+_WIDEST = 3.0  # times the Gaussian at the posterior's mode
 _LONGEST_STEP = 1.5  # in standard deviations of the prior
 
 
@@ -83,16 +84,17 @@ def local_gaussian(
         gradient, hessian = (
             _from_residuals(values) if has_residuals else _from_misfits(values, rank)
         )
-        whitening, root, volume = _whitening(hessian + _times(scale.T, scale))
-        gradient = gradient + _times(at, scale)
-        change = _times(scale, _times(root, _times(gradient, root)))
+        found = _whitening(hessian + _times(scale.T, scale))
+        # Far from the mode a Hessian may be indefinite, and the last one then serves.
+        is_sound = ((found[1] ** 2).sum() < _WIDEST**2 * rank) & jnp.isfinite(found[2])
+        kept = [jnp.where(is_sound, *pair) for pair in zip(found, carry[1:], strict=True)]
+        change = _times(scale, _times(kept[1], _times(gradient + _times(at, scale), kept[1])))
         length = jnp.sqrt((change**2).sum())
-        found = at - change / jnp.maximum(length / _LONGEST_STEP, 1), root, whitening, volume
-        is_sound = jnp.isfinite(length + volume)
-        return tuple(jnp.where(is_sound, *pair) for pair in zip(found, carry, strict=True)), None
+        change = jnp.where(jnp.isfinite(length), change / jnp.maximum(length / _LONGEST_STEP, 1), 0)
+        return (at - change, *kept), None
 
     first = jnp.asarray(start, float), eye, eye, jnp.zeros(())
-    (mean, root, whitening, volume), _ = lax.scan(step, first, length=steps)
+    (mean, whitening, root, volume), _ = lax.scan(step, first, length=steps)
     inverse = jnp.asarray(np.linalg.inv(factor), float)
     return (
         mean,

@@ -9,6 +9,7 @@ from jmlmc.execution.pilot import PilotRuns
 from jmlmc.execution.source import Source
 from jmlmc.methods.proposals import cross_entropy, posterior
 from jmlmc.methods.proposals.model import Log, Model, Spent
+from jmlmc.models.fields.truncation import Completed
 from jmlmc.models.protocol import Sampler
 from jmlmc.models.questions.proposed import Fit, Proposed
 from jmlmc.models.questions.rare_events import Failure
@@ -35,7 +36,8 @@ def fit(
     pilots = PilotRuns(model.seed(), supervisor)
 
     def weights(candidate: Fit, count: int) -> np.ndarray:
-        own = Proposed(model.subject, model.target, candidate)
+        own: Sampler = Proposed(model.subject, model.target, candidate)
+        own = Completed(own) if model.completes else own
         _, calls = own.traits.side_calls
         if count * (calls + 1) > model.affordable(candidate.index):
             raise Spent

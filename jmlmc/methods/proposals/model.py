@@ -7,7 +7,7 @@ made again from the log without running the model.
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from jmlmc._jax.rows import on_rows
 from jmlmc.execution.source import Source
 from jmlmc.execution.waiting import never
 from jmlmc.models.external.sampler import External
+from jmlmc.models.fields import dropped
 from jmlmc.models.inputs import Inputs, Normal
 from jmlmc.models.protocol import Levels, Point, Sampler
 from jmlmc.models.questions.proposed import after
@@ -53,10 +54,14 @@ def _scored(xp: Any, target: Any, output: Any, axes: int) -> Any:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _Scoring(Asking):
-    """Its inputs are a seed for any random numbers that the model has not declared, and then z."""
+    """Its inputs are a seed for any random numbers that the model has not declared, and then z.
+
+    If it `completes`, it adds the terms that default fields drop, as the run will.
+    """
 
     target: Any
     with_gradient: bool
+    completes: bool = False
 
     def changes(self) -> dict[str, Any]:
         return {"repeats": _GRADIENT_CALLS if self.with_gradient else 1}
@@ -70,11 +75,14 @@ class _Scoring(Asking):
         return f"The model's own inputs are {y}. {self.inner.explain(key, lambda _: [y], levels, args)}"
 
     def evaluate_given(self, y: Array, point: Point, levels: Levels, args: Args) -> list[Any]:
-        rest = after(self.point(_addresses.as_key(jnp.full(2, y[0].astype(jnp.uint32)))), 1)
+        key = _addresses.as_key(jnp.full(2, y[0].astype(jnp.uint32)))
+        rest, inputs = after(self.point(key), 1), self.inner.declared(levels[0], args)
+        request = dropped.Request(key, [], dropped.standard_normal(inputs), (1.0, 0.0))
 
         def score(z: Array) -> Array:
-            own = self.inner.declared(levels[0], args).from_standard(z)
-            return _scored(jnp, self.target, self.at(own, rest, levels, args)[0], 0)
+            with dropped.request(request if self.completes else None):
+                (output,) = self.at(inputs.from_standard(z), rest, levels, args)
+            return _scored(jnp, self.target, output, 0)
 
         if not self.with_gradient:
             return [score(y[1:])]
@@ -111,32 +119,27 @@ class Model:
         self._open, self._supervisor, self._log, self.allowance = open, supervisor, log, allowance
         self.generator = np.random.default_rng(_addresses.subkey(supervisor.options.key, -2))
         self.is_outside, self.work, self._batches = isinstance(self.subject, External), 0.0, 0
-        self._totals: dict[tuple[bool, Index], int] = {}
+        self._totals: dict[tuple[Source, Index], int] = {}
         self._charts: dict[Index, Callable[[np.ndarray], np.ndarray]] = {}
-        scoring: Sampler = (
-            _Scoring(self.subject, self.target, False)
-            if not self.is_outside
-            else AskingOutside(
-                self.subject,
-                _ScoringOutside(cast(External, self.subject).f, self.target),
-                lambda own: own,
-                {},
+        if isinstance(subject := self.subject, External):
+            scoring = AskingOutside(
+                subject, _ScoringOutside(subject.f, self.target), lambda x: x, {}
             )
-        )
-        if isinstance(scoring, External):
             scoring.skip_failed = False  # a row has no stand-in
-        self._sources = {False: open(scoring)}
-
-    @property
-    def source(self) -> Source:
-        return self._sources[False]
+        self.source = open(scoring if self.is_outside else _Scoring(subject, self.target, False))
+        fields = self.source.truncations()
+        self.completes = not self.is_outside and not all(field.chosen for field in fields)
+        self._drawing = self.source
+        self._differentiating: Source | None = None
+        if self.completes:
+            self._drawing = open(_Scoring(subject, self.target, False, True))
 
     def has_gradient(self) -> bool:
         """Whether JAX can give that of the first score."""
-        if not self.is_outside and True not in self._sources:
+        if not self.is_outside and self._differentiating is None:
             with suppress(ValueError, NotImplementedError):  # a while loop, or a callback
-                self._sources[True] = self._open(_Scoring(self.subject, self.target, True))
-        return True in self._sources
+                self._differentiating = self._open(_Scoring(self.subject, self.target, True))
+        return self._differentiating is not None
 
     def _inputs(self, index: Index) -> Inputs:
         return self.subject.declared(self.source.to_level(index), self.source.args)
@@ -184,10 +187,11 @@ class Model:
     ) -> np.ndarray:
         """The scores at the rows of `z`, with any `gradient` after them. The inputs beyond those are
         drawn from the seed `rest`, or are 0 without one."""
-        source, nodes = self._sources[gradient], self._nodes(index, z, rest)
+        source = (gradient and self._differentiating) or (self._drawing if rest else self.source)
+        nodes = self._nodes(index, z, rest)
         if len(z) * (_GRADIENT_CALLS if gradient else 1) > self.affordable(index):
             raise Spent
-        total = self._totals[gradient, index] = self._totals.get((gradient, index), 0) + len(z)
+        total = self._totals[source, index] = self._totals.get((source, index), 0) + len(z)
         rows = self._logged(source, index, nodes)
         missing = {index: nodes[len(rows) :]} if len(rows) < len(z) else {}
         for _, part in source.solve(missing, self._supervisor.pause, {index: total}):
@@ -198,4 +202,4 @@ class Model:
         return rows
 
     def seed(self) -> int:
-        return int(self.generator.integers(2**62))
+        return int(self.generator.integers(1, 2**62))

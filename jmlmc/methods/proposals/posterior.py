@@ -22,10 +22,11 @@ Weights = Callable[[Fit, int], np.ndarray]
 """Those of so many samples of the sampler itself, with this fit."""
 
 _FIRST, _PILOT, _IMPLICIT_PILOT, _CHECKED = 64, 256, 96, 16  # samples
-_GOOD, _POOR = 0.3, 0.02  # shares of effective samples
+# Shares of effective samples. One Newton step often falls short in the tails, so it needs more.
+_GOOD, _GOOD_IN_ONE_STEP, _POOR = 0.3, 0.6, 0.02
 _OWN_SHARE, _WIDE_SHARE = 0.05, 0.15
-_MOST_LEVEL_ERROR = 0.5  # in the log-likelihood: an error of a third of the noise in two data
-_NEWTON_STEPS = 2, 4
+_MOST_LEVEL_ERROR = 0.5  # in the log-likelihood, which costs a fifth of the effective samples
+_NEWTON_STEPS = 1, 2, 4
 _MOST_IMPLICIT = {True: 32, False: 12}  # directions, with residuals and without
 _STAGES, _STAGE, _PER_PARAMETER, _MOST_STAGE = 8, 1000, 20, 6000
 
@@ -62,9 +63,12 @@ def _weighed(
 def _resolves(model: Model, mode: Mode, index: Index, finer: Index) -> bool:
     """Whether the next level hardly changes the likelihood around a mode."""
     steps = model.generator.normal(size=(_CHECKED, len(mode.precisions))) / np.sqrt(mode.precisions)
-    z = mode.z + steps @ mode.axes.T
-    coarse, fine = (model.target.log_likelihood(model(own, z)) for own in (index, finer))
-    return bool(np.sqrt(np.mean((fine - coarse) ** 2)) <= _MOST_LEVEL_ERROR)
+    z, seed, score = mode.z + steps @ mode.axes.T, model.seed(), model.target.log_likelihood
+    coarse, fine = (score(model(own, z, seed)) for own in (index, finer))
+    # Other random numbers may take these points further from the data than the posterior's are,
+    # and the same error of the model then changes the likelihood more.
+    further = 2 * (score(model(index, mode.z[None])) - coarse).mean() / max(steps.shape[1], 1)
+    return bool(np.mean((fine - coarse) ** 2) <= _MOST_LEVEL_ERROR**2 * max(further, 1))
 
 
 def _adapted(
@@ -137,7 +141,7 @@ def fit(model: Model, indices: list[Index], weights: Weights) -> Fit:
     with suppress(Spent):
         for share, candidate in _candidates(model, indices, weights):
             tried.append((share * (candidate.shift > -WORST / 2), candidate))
-            if tried[-1][0] >= _GOOD:
+            if tried[-1][0] >= (_GOOD_IN_ONE_STEP if candidate.steps == 1 else _GOOD):
                 return candidate
         remedy = (
             "The posterior is far from Gaussian, or the likelihood is not smooth. Pass residuals=True"

@@ -13,7 +13,6 @@ from jmlmc._arguments import Args
 from jmlmc._indices import Index, Level
 from jmlmc._warnings import Message
 from jmlmc.models.external.sampler import External
-from jmlmc.models.fields import dropped
 from jmlmc.models.inputs import Inputs, Normal
 from jmlmc.models.protocol import Levels, Pilots, Point, Sampler
 from jmlmc.models.questions.subjects import Asking, AskingOutside
@@ -107,8 +106,7 @@ class Proposed(Asking):
 
         def misfit(along: Array) -> Array:
             y = self._declared(mixture.joined(jnp, along, across, z), fit.level, args)
-            with dropped.request(None):
-                (output,) = self.inner.evaluate_given(y, point, [fit.level], args)
+            (output,) = self.at(y, point, [fit.level], args)
             score = self.target.score(jnp, output, 0)
             return score if self.target.residuals else -score[0]
 
