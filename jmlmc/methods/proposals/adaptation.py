@@ -6,9 +6,8 @@ import numpy as np
 
 from jmlmc_kernels.mixtures import Mixture
 
-_MOST_COMPONENTS = 16
 _ITERATIONS = 12
-_MOST_SAMPLES = 2000  # the heaviest stand for all
+_MOST_SAMPLES = 3000  # the heaviest stand for all
 _PENALTY = 1.5  # of a parameter, in units of the log-likelihood
 
 
@@ -17,8 +16,37 @@ class Gaussians(NamedTuple):
     means: np.ndarray
     covariances: np.ndarray
 
+    @classmethod
+    def joined(cls, *parts: tuple[float, "Gaussians"]) -> "Gaussians":
+        """Each part with the share that it comes with, up to a factor."""
+        scaled = [
+            own._replace(shares=share * own.shares / own.shares.sum())
+            for share, own in parts
+            if len(own.shares)
+        ]
+        return cls(*map(np.concatenate, zip(*scaled, strict=True)))
+
+    @classmethod
+    def round(cls, shares: np.ndarray, means: np.ndarray, variance: float = 1.0) -> "Gaussians":
+        return cls(shares, means, np.tile(variance * np.eye(means.shape[1]), (len(means), 1, 1)))
+
     def mixture(self, basis: np.ndarray) -> Mixture:
         return Mixture.of(basis, *self, np.ones(len(self.shares)))
+
+
+class Stage(NamedTuple):
+    """Draws `z` from a `mixture`, and one score of the model at each."""
+
+    mixture: Mixture
+    z: np.ndarray
+    scores: np.ndarray
+
+
+def pooled(stages: list[Stage]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The stages' samples as those of one mixture: z, the scores and the weights' logarithms."""
+    z, scores = np.vstack([s.z for s in stages]), np.concatenate([s.scores for s in stages])
+    densities = [np.log(len(s.z) / len(z)) - s.mixture.log_weight(np, z) for s in stages]
+    return z, scores, -np.logaddexp.reduce(densities, axis=0)
 
 
 def normalised(log_weights: np.ndarray) -> np.ndarray:
@@ -79,24 +107,28 @@ def _maximised(points: np.ndarray, shares: np.ndarray, least_variance: float) ->
     means = weights.T @ points
     centred = points - means[:, None]
     covariances = (centred * weights.T[..., None]).swapaxes(1, 2) @ centred
-    # Few samples leave some directions far too narrow, so they lean on a round covariance.
+    # Few samples leave some directions far too narrow, so those lean on the widest.
     lean = (rank / (rank + 1 / (weights**2).sum(axis=0)))[:, None]
     variances, axes = np.linalg.eigh(covariances)
-    variances = (1 - lean) * variances + lean * variances.mean(axis=1, keepdims=True)
-    variances = np.maximum(variances, least_variance)
+    logs = np.log(np.maximum(variances, least_variance))
+    variances = np.exp((1 - lean) * logs + lean * logs.max(axis=1, keepdims=True))
     return Gaussians(shares.sum(axis=0), means, (axes * variances[:, None]) @ axes.swapaxes(1, 2))
 
 
 def fit(
-    points: np.ndarray, weights: np.ndarray, least_variance: float, generator: np.random.Generator
+    points: np.ndarray,
+    weights: np.ndarray,
+    least_variance: float,
+    most: int,
+    generator: np.random.Generator,
 ) -> Gaussians:
-    """The mixture whose number of components the samples justify. It doubles until twice in a row
-    that has not helped."""
+    """The mixture whose number of components the samples justify. It doubles up to the `most`,
+    until twice in a row that has not helped."""
     heaviest = np.argsort(-weights, kind="stable")[:_MOST_SAMPLES]
     points, weights = points[heaviest], weights[heaviest] / weights[heaviest].sum()
     rank, effective = points.shape[1], 1 / (weights**2).sum()
     parameters, found = 1 + rank + rank * (rank + 1) / 2, []
-    for doublings in range(_MOST_COMPONENTS.bit_length()):
+    for doublings in range(most.bit_length()):
         count = 2**doublings
         shares = np.eye(count)[_seeds(points, weights, count, generator)]
         for _ in range(_ITERATIONS if doublings else 1):

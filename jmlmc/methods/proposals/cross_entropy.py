@@ -2,17 +2,17 @@
 
 Each stage draws from the present proposal, and lowers a threshold on the margin as far as enough
 effective samples stay below it. The next proposal is fitted to those. It ends at the threshold 0.
+The design points that the first stage leads to keep a share of every proposal.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from jmlmc._indices import Index
 from jmlmc._warnings import Message
-from jmlmc.methods.proposals import adaptation
-from jmlmc.methods.proposals.adaptation import Gaussians, effective_samples, log_mean
+from jmlmc.methods.proposals import adaptation, design_points
+from jmlmc.methods.proposals.adaptation import Gaussians, Stage, effective_samples, log_mean
 from jmlmc.methods.proposals.model import Model, Spent
 from jmlmc.models.questions.proposed import Fit
 from jmlmc_kernels.mixtures import Mixture
@@ -23,25 +23,19 @@ _ELITE = 0.1  # of a stage, in effective samples
 _COMMON = 0.2  # a probability that plain sampling serves well
 _RAREST = -75.0  # the logarithm of a probability that float32 still holds
 # The inputs' own law bounds the weights. A wide one reaches regions that the fit has missed.
-_OWN_SHARE, _WIDE_SHARE = 0.05, 0.15
+_OWN_SHARE, _WIDE_SHARE, _ANCHOR_SHARE = 0.05, 0.15, 0.35
 _LAST_VARIANCE = 0.6  # below ½, a component alone would give the weights an infinite variance
 _FEW_INPUTS = 6  # so few need no choice of directions
-_MOST_DIRECTIONS = 12
+_MOST_DIRECTIONS, _MOST_COMPONENTS = 12, 16
 _CHECKED, _AGREEMENT = 256, 3.0  # two levels' probabilities may be this factor apart
 _MOST_BARREN = 2  # levels without any failure, before the fit gives up
 
 
-class _Stage(NamedTuple):
-    mixture: Mixture
-    z: np.ndarray
-    margins: np.ndarray
-
-
-def _slope(stage: _Stage) -> np.ndarray:
+def _slope(stage: Stage) -> np.ndarray:
     """The direction in which the margin falls, as a row, if a plane explains much of it. All samples
     tell this one, and only the few below the threshold tell the others."""
     count, width = stage.z.shape
-    margins = np.clip(stage.margins, *np.quantile(stage.margins, [0.002, 0.998]))
+    margins = np.clip(stage.scores, *np.quantile(stage.scores, [0.002, 0.998]))
     if count < 2 * width or not margins.std():
         return np.zeros((0, width))
     z, margins = stage.z - stage.z.mean(axis=0), (margins - margins.mean()) / margins.std()
@@ -50,39 +44,39 @@ def _slope(stage: _Stage) -> np.ndarray:
     return slope[None] / np.linalg.norm(slope) if unexplained < 0.7 else np.zeros((0, width))
 
 
-def _directions(stage: _Stage, z: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """A basis of those in which the weighted `z` differ from standard normals beyond their noise."""
+def _directions(
+    stage: Stage, z: np.ndarray, weights: np.ndarray, anchors: np.ndarray
+) -> np.ndarray:
+    """A basis of those of the `anchors`, and those in which the weighted `z` differ from
+    standard normals beyond their noise."""
     if (width := z.shape[1]) <= _FEW_INPUTS:
         return np.eye(width)
-    slope, noise = _slope(stage), width * (weights**2).sum()
-    z = z - z @ slope.T @ slope
+    known, noise = anchors if len(anchors) else _slope(stage), width * (weights**2).sum()
+    known = adaptation.span(known).T[: len(known)]
+    z = z - z @ known.T @ known
     _, sizes, axes = np.linalg.svd(z * np.sqrt(weights)[:, None], full_matrices=False)
     # Of pure noise, the largest second moment is at the edge of Marchenko and Pastur's law.
     wide = axes[sizes**2 > 1.15 * (1 + np.sqrt(noise)) ** 2][:_MOST_DIRECTIONS]
     mean = weights @ z
     mean -= wide.T @ (wide @ mean)
-    return adaptation.span(np.vstack([slope, wide, mean * (mean @ mean > 2 * noise)]))
+    return adaptation.span(np.vstack([known, wide, mean * (mean @ mean > 2 * noise)]))
 
 
-def _defended(basis: np.ndarray, fitted: Gaussians, reach: float) -> Mixture:
-    """With the defensive components. The wide one reaches further by `reach`."""
-    (width, rank), shares = basis.shape, np.sqrt(fitted.shares)  # a small region may yet grow
+def _defended(basis: np.ndarray, fitted: Gaussians, anchors: np.ndarray, reach: float) -> Mixture:
+    """With components at the design points, and the defensive ones. The wide one reaches further by
+    `reach`. A small region gets more than its share, since it may yet grow."""
     radius = np.linalg.norm(fitted.means, axis=1).max() + reach
-    spread, eye = np.sqrt(1 + radius**2 / width), np.eye(rank)
-    return Mixture.of(
-        basis,
-        [*(1 - _OWN_SHARE - _WIDE_SHARE) * shares / shares.sum(), _OWN_SHARE, _WIDE_SHARE],
-        [*fitted.means, 0 * eye[0], 0 * eye[0]],
-        [*fitted.covariances, eye, spread**2 * eye],
-        [*np.ones(len(shares) + 1), spread],
+    spread, centre = np.sqrt(1 + radius**2 / len(basis)), np.zeros((1, basis.shape[1]))
+    every = Gaussians.joined(
+        (
+            1 - _ANCHOR_SHARE - _OWN_SHARE - _WIDE_SHARE,
+            fitted._replace(shares=np.sqrt(fitted.shares)),
+        ),
+        (_ANCHOR_SHARE, Gaussians.round(np.exp(-(anchors**2).sum(axis=1) / 4), anchors @ basis)),
+        (_OWN_SHARE, Gaussians.round(np.ones(1), centre)),
+        (_WIDE_SHARE, Gaussians.round(np.ones(1), centre, spread**2)),
     )
-
-
-def _pooled(stages: list[_Stage]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The stages' samples as those of one mixture: z, the margins and the weights' logarithms."""
-    z, margins = np.vstack([s.z for s in stages]), np.concatenate([s.margins for s in stages])
-    densities = [np.log(len(s.z) / len(z)) - s.mixture.log_weight(np, z) for s in stages]
-    return z, margins, -np.logaddexp.reduce(densities, axis=0)
+    return Mixture.of(basis, *every, [*np.ones(len(every.shares) - 1), spread])
 
 
 def _elite(margins: np.ndarray, log_weights: np.ndarray, wanted: float) -> np.ndarray:
@@ -104,14 +98,14 @@ def _padded(mixture: Mixture, width: int) -> Mixture:
 
 def _stages(model: Model, index: Index, mixture: Mixture) -> Iterator[tuple[Mixture, bool]]:
     """Each new proposal, and whether it is fitted to the failures themselves."""
-    mixture, stages = _padded(mixture, model.width(index)), list[_Stage]()
+    mixture, stages = _padded(mixture, model.width(index)), list[Stage]()
     count = min(_STAGE + _PER_INPUT * len(mixture.basis), _MOST_STAGE)
     count = int(np.clip(model.affordable(index) / _USUAL_STAGES, _LEAST_STAGE, count))
-    rarest, stalls = 0.0, 0
+    rarest, stalls, anchors = 0.0, 0, None
     for _ in range(_MOST_STAGES):
         z = adaptation.draw(mixture, count, model.generator)
-        stages = [*stages[1 - _POOLED :], _Stage(mixture, z, model(index, z, model.seed())[:, 0])]
-        z, margins, log_weights = _pooled(stages)
+        stages = [*stages[1 - _POOLED :], Stage(mixture, z, model(index, z, model.seed())[:, 0])]
+        z, margins, log_weights = adaptation.pooled(stages)
         elite = _elite(margins, log_weights, wanted := _ELITE * count)
         log_chance = log_mean(np.where(elite, log_weights, -np.inf))
         is_last = (
@@ -123,11 +117,17 @@ def _stages(model: Model, index: Index, mixture: Mixture) -> Iterator[tuple[Mixt
         stalls = 0 if log_chance < rarest - 0.5 else stalls + 1
         rarest = min(rarest, log_chance)
         weights = adaptation.tempered(log_weights[elite], wanted / 2)
-        basis = _directions(stages[-1], z[elite], weights)
+        if anchors is None:
+            anchors = design_points.search(model, index, z[elite])
+        basis = _directions(stages[-1], z[elite], weights, anchors)
         fitted = adaptation.fit(
-            z[elite] @ basis, weights, _LAST_VARIANCE if is_last else 1, model.generator
+            z[elite] @ basis,
+            weights,
+            _LAST_VARIANCE if is_last else 1,
+            _MOST_COMPONENTS,
+            model.generator,
         )
-        mixture = _defended(basis, fitted, 0 if is_last else 1 + 2 * stalls)
+        mixture = _defended(basis, fitted, anchors, 0 if is_last else 1 + 2 * stalls)
         yield mixture, is_last
         if is_last or stalls == _MOST_STALLS or log_chance < _RAREST:
             return

@@ -148,6 +148,11 @@ class Model:
         """The leading inputs that a proposal may move."""
         return min(self._inputs(index).n, _MOST_INPUTS)
 
+    def operations(self, index: Index) -> float:
+        """Of one row. They are endless for a model that is known to be dear."""
+        is_dear = self.is_outside or self._supervisor.cost is not None
+        return np.inf if is_dear else self.source.operations(Stencil.at(index, index))
+
     def affordable(self, index: Index) -> float:
         """How many more rows."""
         if self.is_outside and self._supervisor.cost is None:  # its work is in seconds

@@ -1,10 +1,10 @@
 """The proposal for a posterior: the first of three kinds that keeps enough of its samples.
 
 They are the Gaussians at its modes, the Gaussian that Newton steps fit for each sample, and a mixture
-that is adapted to weighted samples.
+that is annealed from the prior.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from jmlmc._indices import Index
 from jmlmc._warnings import Message
 from jmlmc.methods.proposals import adaptation
-from jmlmc.methods.proposals.adaptation import Gaussians, effective_samples, log_mean
+from jmlmc.methods.proposals.adaptation import Gaussians, Stage, effective_samples, log_mean
 from jmlmc.methods.proposals.model import WORST, Model, Spent
 from jmlmc.methods.proposals.modes import Mode, Search
 from jmlmc.models.questions.proposed import Fit
@@ -22,34 +22,39 @@ Weights = Callable[[Fit, int], np.ndarray]
 """Those of so many samples of the sampler itself, with this fit."""
 
 _FIRST, _PILOT, _IMPLICIT_PILOT, _CHECKED = 64, 256, 96, 16  # samples
-# Shares of effective samples. One Newton step often falls short in the tails, so it needs more.
-_GOOD, _GOOD_IN_ONE_STEP, _POOR = 0.3, 0.6, 0.02
-_OWN_SHARE, _WIDE_SHARE = 0.05, 0.15
+# Shares of effective samples. The defensive components alone cost a fifth. A pilot cannot see a
+# missing tail, so a Gaussian has to fit the bulk very well to be believed.
+_GOOD, _FAIR, _POOR = 0.65, 0.3, 0.05
+_OWN_SHARE, _WIDE_SHARE, _EARLIER_SHARE = 0.05, 0.15, 0.1
 _MOST_LEVEL_ERROR = 0.5  # in the log-likelihood, which costs a fifth of the effective samples
 _NEWTON_STEPS = 1, 2, 4
 _MOST_IMPLICIT = {True: 32, False: 12}  # directions, with residuals and without
-_STAGES, _STAGE, _PER_PARAMETER, _MOST_STAGE = 8, 1000, 20, 6000
+_FEW_INPUTS = 10  # for so few, a mixture can follow any shape
+_STAGE, _MOST_STAGES, _LAST_STAGES, _POOLED, _MOST_COMPONENTS = 3000, 20, 3, 3, 32
+_CHEAP_OPERATIONS, _MOST_PILOT = 2**27, 8192
 
 
-def _defended(basis: np.ndarray, fitted: Gaussians) -> Mixture:
-    """Each Gaussian and a wider twin for its tails, and then the prior, which bounds the weights."""
-    rank, shares = basis.shape[1], fitted.shares / fitted.shares.sum()
-    wider = 1 + 4 / np.sqrt(rank)
-    return Mixture.of(
-        basis,
-        [*(1 - _OWN_SHARE - _WIDE_SHARE) * shares, *_WIDE_SHARE * shares, _OWN_SHARE],
-        [*fitted.means, *fitted.means, np.zeros(rank)],
-        [*fitted.covariances, *wider * fitted.covariances, np.eye(rank)],
-        np.ones(2 * len(shares) + 1),
-    )
+def _defended(basis: np.ndarray, fitted: Gaussians, earlier: Sequence[Gaussians] = ()) -> Mixture:
+    """Each Gaussian and a wider twin for its tails, any `earlier` and broader fits, and the prior,
+    which bounds the weights."""
+    rank = basis.shape[1]
+    return Gaussians.joined(
+        (1 - _OWN_SHARE - _WIDE_SHARE, fitted),
+        (_WIDE_SHARE, fitted._replace(covariances=(1 + 4 / np.sqrt(rank)) * fitted.covariances)),
+        *((_EARLIER_SHARE, each) for each in earlier),
+        (_OWN_SHARE, Gaussians.round(np.ones(1), np.zeros((1, rank)))),
+    ).mixture(basis)
 
 
-def _at_modes(modes: list[Mode]) -> Mixture:
-    vectors = [*(axis for mode in modes for axis in mode.axes.T), *(mode.z for mode in modes)]
-    basis = adaptation.span(np.array(vectors))
+def _at_modes(modes: list[Mode], basis: np.ndarray) -> Gaussians:
     shares = adaptation.normalised(np.array([mode.log_mass for mode in modes]) / 2)
     means, covariances = zip(*((m.z @ basis, m.covariance(basis)) for m in modes), strict=True)
-    return _defended(basis, Gaussians(shares, np.array(means), np.array(covariances)))
+    return Gaussians(shares, np.array(means), np.array(covariances))
+
+
+def _informed(modes: list[Mode]) -> np.ndarray:
+    vectors = [*(axis for mode in modes for axis in mode.axes.T), *(mode.z for mode in modes)]
+    return adaptation.span(np.array(vectors))
 
 
 def _weighed(
@@ -71,32 +76,50 @@ def _resolves(model: Model, mode: Mode, index: Index, finer: Index) -> bool:
     return bool(np.mean((fine - coarse) ** 2) <= _MOST_LEVEL_ERROR**2 * max(further, 1))
 
 
-def _adapted(
-    model: Model, index: Index, mixture: Mixture, has_modes: bool
-) -> Iterator[tuple[float, Fit]]:
-    """Stages that fit a mixture to the tempered weights of the last."""
-    basis = mixture.basis if has_modes and len(mixture.basis) > 8 else np.eye(len(mixture.basis))
-    count = int(min(_STAGE + _PER_PARAMETER * basis.shape[1] ** 2 / 2, _MOST_STAGE))
-    for _ in range(_STAGES):
-        z, log_weights = _weighed(model, index, mixture, count)
-        yield (
-            effective_samples(log_weights) / count,
-            Fit(mixture, index, shift=log_mean(log_weights)),
+def _hotter(log_weights: np.ndarray, log_likelihoods: np.ndarray, power: float) -> float:
+    """The next power of the likelihood, which halves the effective samples."""
+    least, low, high = (
+        effective_samples(log_weights + power * log_likelihoods) / 2,
+        np.log(power),
+        0.0,
+    )
+    if effective_samples(log_weights + log_likelihoods) >= least:
+        return 1.0
+    for _ in range(16):
+        middle = (low + high) / 2
+        is_mild = effective_samples(log_weights + np.exp(middle) * log_likelihoods) >= least
+        low, high = (middle, high) if is_mild else (low, middle)
+    return float(np.exp(high))
+
+
+def _annealed(model: Model, index: Index, modes: list[Mode]) -> Iterator[tuple[float, Fit]]:
+    """Mixtures that follow a growing power of the likelihood from the prior on. One that started at
+    the modes would seem to fit, and lack the far ends of a curved ridge."""
+    width = len(modes[0].z)
+    basis = np.eye(width) if width <= _FEW_INPUTS else _informed(modes)
+    fits = [Gaussians.round(np.ones(1), np.zeros((1, basis.shape[1])))]
+    stages, power, left, peaks = list[Stage](), 1e-3 / WORST, _LAST_STAGES, _at_modes(modes, basis)
+    for _ in range(_MOST_STAGES):
+        mixture = _defended(basis, fits[-1], [*fits[-2:0:-2], peaks])
+        z = adaptation.draw(mixture, _STAGE, model.generator)
+        scores = model.target.log_likelihood(model(index, z, model.seed()))
+        if not (left := left - (power == 1)):
+            break
+        stages = [*stages[1 - _POOLED :], Stage(mixture, z, scores)]
+        z, scores, log_weights = adaptation.pooled(stages)
+        power = _hotter(log_weights, scores - scores.max(), power)
+        weights = adaptation.tempered(log_weights + power * (scores - scores.max()), _STAGE / 30)
+        # Resampled, since the fit reads only the heaviest points, and needs the light ones too.
+        chosen, counts = np.unique(
+            model.generator.choice(len(z), _STAGE, p=weights), return_counts=True
         )
-        possible = log_weights > log_weights.max() - WORST / 2
-        weights, along = adaptation.tempered(log_weights[possible], count / 10), z[possible] @ basis
-        # In units of their own spread, since the directions differ in it by orders of magnitude.
-        centre = weights @ along
-        spread = (along - centre).T * weights @ (along - centre)
-        unit = np.linalg.cholesky(
-            spread + (1e-12 + (len(along) < count / 100) / 100) * np.eye(len(spread))
+        fits.append(
+            adaptation.fit(
+                z[chosen] @ basis, 1.0 * counts, 1e-12, _MOST_COMPONENTS, model.generator
+            )
         )
-        shares, means, covariances = adaptation.fit(
-            np.linalg.solve(unit, (along - centre).T).T, weights, 1e-6, model.generator
-        )
-        mixture = _defended(
-            basis, Gaussians(shares, centre + means @ unit.T, unit @ covariances @ unit.T)
-        )
+    own = scores[-_STAGE:] + mixture.log_weight(np, z[-_STAGE:])
+    yield effective_samples(own) / _STAGE, Fit(mixture, index, shift=log_mean(own))
 
 
 def _candidates(
@@ -118,10 +141,14 @@ def _candidates(
             break
         index, starts = finer, np.array([mode.z for mode in modes])
         modes = Search(model, index, spread).from_starts(starts, [])
-    mixture = _at_modes(modes)
-    log_weights = _weighed(model, index, mixture, _PILOT)[1]
+    mixture = _defended(basis := _informed(modes), _at_modes(modes, basis))
+    # A cheap model gets pilots that are long enough to meet rare heavy weights.
+    cheap = int(
+        min(_CHEAP_OPERATIONS / model.operations(index), _MOST_PILOT, model.affordable(index) / 64)
+    )
+    log_weights = _weighed(model, index, mixture, max(_PILOT, cheap))[1]
     gaussian = Fit(mixture, index, shift=log_mean(log_weights))
-    yield effective_samples(log_weights) / _PILOT, gaussian
+    yield (best := effective_samples(log_weights) / len(log_weights)), gaussian
 
     width, rank = mixture.basis.shape
     is_informed = any(len(mode.precisions) for mode in modes)
@@ -129,10 +156,12 @@ def _candidates(
         level = model.source.to_level(index)
         for steps in _NEWTON_STEPS * (rank <= _MOST_IMPLICIT[model.target.residuals]):
             implicit = gaussian._replace(level=level, steps=steps, shift=modes[0].log_mass)
-            log_weights = np.log(np.maximum(weights(implicit, _IMPLICIT_PILOT), 1e-300))
-            share = effective_samples(log_weights) / _IMPLICIT_PILOT * (log_weights.max() > -600)
+            log_weights = np.log(np.maximum(weights(implicit, max(_IMPLICIT_PILOT, cheap)), 1e-300))
+            share = effective_samples(log_weights) / len(log_weights) * (log_weights.max() > -600)
+            best = max(best, share)
             yield share, implicit._replace(shift=implicit.shift + log_mean(log_weights))
-    yield from _adapted(model, index, mixture if is_informed else prior, is_informed)
+    if width <= _FEW_INPUTS or best < _FAIR:
+        yield from _annealed(model, index, modes)
 
 
 def fit(model: Model, indices: list[Index], weights: Weights) -> Fit:
@@ -141,8 +170,10 @@ def fit(model: Model, indices: list[Index], weights: Weights) -> Fit:
     with suppress(Spent):
         for share, candidate in _candidates(model, indices, weights):
             tried.append((share * (candidate.shift > -WORST / 2), candidate))
-            if tried[-1][0] >= (_GOOD_IN_ONE_STEP if candidate.steps == 1 else _GOOD):
+            if tried[-1][0] >= _GOOD:
                 return candidate
+        if len(tried[-1][1].mixture.basis) <= _FEW_INPUTS and tried[-1][0] >= _POOR:
+            return tried[-1][1]  # annealed, and so safer than a Gaussian that seems better
         remedy = (
             "The posterior is far from Gaussian, or the likelihood is not smooth. Pass residuals=True"
             " if the noise is Gaussian, declare fewer inputs, or use a Markov chain."
