@@ -12,7 +12,8 @@ import jmlmc
 
 class Ensemble(NamedTuple):
     """`variance` is that of the truth, and `best_gain` that of the best linear unbiased estimator
-    over plain Monte Carlo, with the true covariance, counts that need not be whole, and any groups."""
+    over plain Monte Carlo, with the true covariance, counts that need not be whole, and any
+    groups."""
 
     models: list[Callable[..., Any]]
     inputs: Any

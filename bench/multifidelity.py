@@ -1,9 +1,9 @@
 """`multifidelity` against PyApprox's MLBLUE at equal budgets: achieved error, coverage and time.
 
-PyApprox leaves the pilot and the interval to its user. So it gets three sizes of pilot, of which the
-one with the least achieved error is shown. Its pilot's runs are kept, its models are scaled to unit
-variance, which its solver needs, and its interval is 1.96 times its own standard error. It runs only
-if `pyapprox` and `cvxpy` are installed.
+PyApprox leaves the pilot and the interval to its user. So it gets three sizes of pilot, of which
+the one with the least achieved error is shown. Its pilot's runs are kept, its models are scaled
+alike, to the size at which its solver does best, and its interval is 1.96 times its own standard
+error. It runs only if `pyapprox` and `cvxpy` are installed.
 """
 
 import time
@@ -57,7 +57,7 @@ def peer(name: str, ensemble: Ensemble, pilot: int, budget: float, key: int) -> 
     )
     first, statistic = draw(pilot), MultiOutputMean(1, NumpyBkd())
     values = np.array([model(first) for model in ensemble.models])
-    scales = values.std(axis=1)
+    scales = values.std(axis=1) / budget
     statistic.set_pilot_quantities(
         *statistic.compute_pilot_quantities(list((values.T / scales).T[:, None]))
     )
@@ -65,7 +65,7 @@ def peer(name: str, ensemble: Ensemble, pilot: int, budget: float, key: int) -> 
     left = budget - pilot * costs.sum()
     found = MLBLUESPDAllocationOptimizer(template).optimize(left, min_nhf_samples=0)
     if not found.success:
-        return values[0].mean(), 1.96 * scales[0] / pilot**0.5
+        return values[0].mean(), 1.96 * values[0].std() / pilot**0.5
     counts = np.array(found.npartition_samples)
     counts[-1] += pilot  # the last group has all models
     found = replace(
@@ -80,7 +80,7 @@ def peer(name: str, ensemble: Ensemble, pilot: int, budget: float, key: int) -> 
 def study(
     run: Callable[[float, int], tuple[float, float]], ensemble: Ensemble, budget: float, keys: int
 ) -> tuple[float, float, float, float]:
-    """The gain over plain Monte Carlo, the coverage, and the seconds of the first and a later call."""
+    """The gain over plain Monte Carlo, the coverage, and the times of a first and a later call."""
     rows = []
     for key in range(keys):
         started = time.perf_counter()

@@ -1,4 +1,4 @@
-"""Rare events, posteriors, nested means and Sobol' indices with known values, and what each takes."""
+"""Rare events, posteriors, nested means and Sobol' indices with known values, and their work."""
 
 import math
 from collections.abc import Callable

@@ -1,6 +1,6 @@
 """The cases for `rare_event`, `posterior`, `nested`, `sensitivity` and `FunctionOfMeans`.
 
-Most draw a new problem for each key. A level adds an error that halves, so that the bias counts too.
+Most draw a new problem for each key. A level adds an error that shrinks, so the bias counts too.
 """
 
 from functools import partial

@@ -37,8 +37,8 @@ class Instance(NamedTuple):
 
 @dataclass(frozen=True)
 class Case:
-    """A sampler at a loose and a tight tolerance, or at budgets. `instance` may draw a new problem per
-    key, and `norm` measures the error of a field."""
+    """A sampler at a loose and a tight tolerance, or at budgets. `instance` may draw a new problem
+    per key, and `norm` measures the error of a field."""
 
     name: str
     sampler: Any

@@ -12,7 +12,7 @@ from jmlmc._jax.traces import Trace
 
 
 def on_rows(f: Callable[[Array], Array], width: int) -> Callable[[np.ndarray], np.ndarray]:
-    """`f`, of a vector with `width` entries, for each row. It is compiled only if NumPy cannot run it."""
+    """`f` for each row of `width` entries. It is compiled only if NumPy cannot run it."""
     with jax.enable_x64(True):
         trace = Trace(f, np.zeros(width))
     with suppress(Unsupported):

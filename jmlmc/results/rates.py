@@ -34,8 +34,8 @@ def standard_errors(shown: "Result | Diagnosis") -> np.ndarray:
 
 
 def trusted(shown: "Result | Diagnosis") -> Rates:
-    """A list for each rate, with an entry for each axis. It is None unless two differences are known
-    well enough to have a slope."""
+    """A list for each rate, with an entry for each axis. It is None unless two differences are
+    known well enough to have a slope."""
     pick, errors = shown._record.pick, standard_errors(shown)
     n, mean, variance, kurtosis = np.array(
         [(row.n, *map(pick, (row.mean, row.variance, row.kurtosis))) for row in shown.levels]

@@ -50,7 +50,8 @@ class Plan:
 
 class Panel(NamedTuple):
     """Part of a result to draw. `kind` is a statistic's name, "field", or the order of Sobol'
-    indices. `at` holds its points, its τ, or the sides of the field's box. Points may have `names`."""
+    indices. `at` holds its points, its τ, or the sides of the field's box. Points may have
+    `names`."""
 
     kind: str
     label: str

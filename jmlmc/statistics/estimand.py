@@ -69,8 +69,8 @@ def serving(sampler: Sampler, statistic: Any) -> Sampler:
         )
     if sampler.traits.ratio is not None and statistic not in (None, kinds.MEAN):
         raise ValueError(
-            f"statistic must be left out for {sampler.traits.ratio[0]}, which has its own. For another"
-            " moment or a probability, let the model return the power or the indicator too."
+            f"statistic must be left out for {sampler.traits.ratio[0]}, which has its own. For"
+            " another moment or a probability, let the model return the power or the indicator too."
         )
     if all(isinstance(each, kinds.Mean | kinds.FunctionOfMeans) for each in statistics):
         return sampler
@@ -215,7 +215,7 @@ class Estimand:
     def read(
         self, store: SampleStore, costs: CostModel, settings: Settings, may_refit: bool
     ) -> tuple[Table, Slack]:
-        """The statistics by row. `refit`, `final`, `deviation`, `panels` and `extras` refer to it."""
+        """The statistics by row. `refit`, `final`, `deviation`, `panels` and `extras` use it."""
         indices, epsilon = list(supported(store)), float(jnp.finfo(jnp.result_type(float)).eps)
         stencils = [store.stencil(index) for index in indices]
         cost = np.array([costs.cost(stencil) for stencil in stencils])

@@ -139,8 +139,8 @@ class Estimator:
     """It is one smooth function of each output component's moments, so a field of it has a norm."""
 
     unknown = (
-        "The samples do not pin the statistic down{where}, so its error is unknown. Either too few of"
-        " them reach it, or the distribution has a gap or its CDF a step at that tau. Draw more"
+        "The samples do not pin the statistic down{where}, so its error is unknown. Either too few"
+        " of them reach it, or the distribution has a gap or its CDF a step at that tau. Draw more"
         " samples, or ask for another tau.",
         "unresolved",
     )
@@ -183,7 +183,7 @@ class Estimator:
         return {}
 
     def panels(self, value: np.ndarray, error: np.ndarray) -> Iterator[tuple[Any, ...]]:
-        """The fields of a `Panel` for each picture. By default, a curve over `at` for each output."""
+        """The fields of a `Panel` for each picture. By default, a curve over `at` per output."""
         shape, kind = (-1, len(self.at)), type(self.statistic).__name__
         if hasattr(self.statistic, "points") or hasattr(self.statistic, "tau"):
             lines = zip(

@@ -1,4 +1,4 @@
-"""The ratios of means that a question's sampler stands for: a posterior mean, and Sobol' indices."""
+"""The ratios of means that a question stands for: a posterior mean, and Sobol' indices."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -38,9 +38,8 @@ def _part(output: Layout, place: int) -> Layout:
     numbers, structure = jax.tree.flatten(
         output.structure.unflatten(range(len(output.shapes)))[place]
     )
-    return Layout(
-        structure, *(tuple(own[k] for k in numbers) for own in (output.shapes, output.epsilons))
-    )  # type: ignore[arg-type]
+    shapes = tuple(output.shapes[k] for k in numbers)
+    return Layout(structure, shapes, tuple(output.epsilons[k] for k in numbers))
 
 
 class _Ratio(Estimator):

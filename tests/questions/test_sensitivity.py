@@ -60,7 +60,7 @@ def test_named_groups_of_correlated_inputs_and_several_outputs():
     inputs = jmlmc.Joint(jmlmc.CorrelatedNormal(0, [[1, 0.5], [0.5, 1]]), jmlmc.Normal(n=2))
     sampler = jmlmc.from_inputs(lambda y: jnp.array([y.sum(), y[2]]), inputs)
     result = jmlmc.mc(jmlmc.sensitivity(sampler, groups={"$pair": [0, 1], "third": 2}), tol=0.02)
-    assert_indices(result, dict.fromkeys(INDICES, [[0.6, 0.2], [0, 1]]), 0.02)
+    assert_indices(result, dict.fromkeys(INDICES, ((0.6, 0.2), (0, 1))), 0.02)
     (figure := result.plot("indices")).canvas.draw()
     plt.close(figure)
     assert [label.get_text() for label in figure.axes[0].get_xticklabels()] == ["$pair", "third"]

@@ -183,7 +183,7 @@ class Review:
             yield Message(
                 f"The effective sample size is {effective:.3g}, of {n:,} samples, so a few weights"
                 f" carry the value and its error is unknown. Draw more, with {more}. If it does not"
-                f" grow with them, the proposal of {traits.question.name} does not suit this model.",
+                f" grow with them, the proposal of {traits.question.name} does not suit the model.",
                 "poor_proposal",
             )
 

@@ -1,6 +1,7 @@
 """The columns of a user's table of runs, checked and sorted by level."""
 
 import math
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -51,7 +52,7 @@ class _Column:
     @property
     def is_empty(self) -> np.ndarray:
         """Whether a row holds nothing at all, as a spreadsheet's blank ones do."""
-        empty = np.isnan(self.values).all(axis=1)
+        empty = np.asarray(np.isnan(self.values).all(axis=1))
         for row in np.flatnonzero(empty) if self._cells.dtype.kind in "OUS" else ():
             empty[row] = not any(
                 isinstance(c, str) and c.strip() for c in np.ravel(self._cells[row])
@@ -91,7 +92,8 @@ def read_table(level: Any, fine: Any, coarse: Any, cost: Any) -> RunTable:
             )
     if upper.values.shape != lower.values.shape or not upper.values.shape[1]:
         raise ValueError(
-            f"fine and coarse must have the same shape for each run, not {upper.shape} and {lower.shape}."
+            f"fine and coarse must have the same shape for each run, not {upper.shape} and"
+            f" {lower.shape}."
         )
     used, numbers = ~(levels.is_empty & upper.is_empty & lower.is_empty), levels.values[:, 0]
     if not used.any():
@@ -102,7 +104,7 @@ def read_table(level: Any, fine: Any, coarse: Any, cost: Any) -> RunTable:
     )
 
     present, counts = np.unique(numbers[used].astype(int), return_counts=True)
-    for below, above in zip(present, present[1:], strict=False):
+    for below, above in pairwise(present):
         gap = f"No run has level {below + 1}, and the sum needs each one. Add runs there."
         levels.refuse((numbers == above) & (above > below + 1), gap)
     for own, count in zip(present[:2], counts, strict=False):

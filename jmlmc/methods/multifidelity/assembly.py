@@ -1,6 +1,7 @@
 """A multifidelity run's state as a result, with its warnings."""
 
 from collections.abc import Iterator, Sequence
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from jmlmc.run import endings
 def _correlations(groups: Sequence[GroupSamples], models: int, k: int) -> np.ndarray:
     """Of component `k`, from all samples of each pair. It is NaN where nothing can be told."""
     found = np.full((models, models), np.nan)
-    for i, j in zip(*np.triu_indices(models), strict=True):
+    for i, j in combinations_with_replacement(range(models), 2):
         if count(groups, [i, j]):
             scatter = pooled(groups, [i, j]).scatter[..., k]
             size = np.sqrt(scatter[0, 0]) * np.sqrt(scatter[1, 1])

@@ -112,6 +112,7 @@ class Driver:
             self._want(runs)
         self._open()
         settings = options.settings(1, None, ensemble.layout, first_entry)
+        counts: dict[tuple[int, ...], int] | None
         counts = None if self.counts is None else {(j,): int(n) for j, n in enumerate(self.counts)}
         self._planner = Planner(self.costs, ensemble.epsilons, replace(settings, counts=counts))
         seconds = earlier.state.seconds if earlier else 0.0

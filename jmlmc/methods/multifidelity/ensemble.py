@@ -80,8 +80,8 @@ class Ensemble:
             for other, known in self._layouts.items():
                 if (layout.structure, layout.shapes) != (known.structure, known.shapes):
                     raise ValueError(
-                        f"models[{model}] returns {layout}, but models[{other}] returns {known}. Let"
-                        " every model return the same quantities, in the same structure."
+                        f"models[{model}] returns {layout}, but models[{other}] returns {known}."
+                        " Let every model return the same quantities, in the same structure."
                     )
             self.sources[model] = source
 
@@ -100,7 +100,7 @@ class Ensemble:
         return source.operations(source.first_stencil)
 
     def outputs(self, wanted: Wanted, stop: Stop) -> Iterator[tuple[int, int, np.ndarray]]:
-        """(model, group, the next rows), until all have come or `stop()`. Executors work at once."""
+        """(model, group, the next rows), until all have come or `stop()`. Executors overlap."""
         streams = {
             model: self.sources[model].outputs({_stencil(g): r for g, r in own.items()}, stop)
             for model, own in wanted.items()

@@ -29,7 +29,7 @@ def _sampler(name: str, model: Any, inputs: Inputs) -> Sampler:
     if isinstance(model, External):
         if model.skip_failed:
             raise ValueError(
-                f"{name} has skip_failed, but the models of a group must all run on the same inputs."
+                f"{name} has skip_failed, but the models of a group must run on the same inputs."
                 " Leave it out."
             )
         if isinstance(own := model.inputs, Inputs) and own.n != inputs.n:
@@ -90,9 +90,9 @@ def multifidelity(
 ) -> MultifidelityResult:
     """The mean of `models[0]`, helped by cheaper models that are correlated with it.
 
-    It is the multilevel best linear unbiased estimator (Schaden and Ullmann, 2020), on nested groups
-    of models. The run learns their covariance in rounds, and chooses which to run together, how
-    often, and which to drop. The other keywords are those of `mlmc`.
+    It is the multilevel best linear unbiased estimator (Schaden and Ullmann, 2020), on nested
+    groups of models. The run learns their covariance in rounds, and chooses which to run together,
+    how often, and which to drop. The other keywords are those of `mlmc`.
 
     Args:
         models: Up to 12, the truth first. The others may have any order, scale and quality. Each is
@@ -120,7 +120,7 @@ def multifidelity(
         raise TypeError(f"models must be a list of functions, the truth first, not {models!r}.")
     if len(models) > MOST_MODELS:
         raise ValueError(
-            f"models has {len(models):,} entries, and the limit is {MOST_MODELS}. Leave out the ones"
+            f"models has {len(models):,} entries, and the limit is {MOST_MODELS}. Leave out those"
             " that are most alike."
         )
     if not isinstance(inputs := check_inputs(inputs), Inputs):
@@ -139,7 +139,8 @@ def multifidelity(
     if options.budget is not None and options.budget < FEWEST * prices[0]:
         raise ValueError(
             f"budget={in_samples(options.budget, prices[0], 'models[0]')} does not pay for the"
-            f" pilot. Raise it to at least {in_samples(FEWEST * prices[0], prices[0], 'models[0]')}."
+            " pilot. Raise it to at least"
+            f" {in_samples(FEWEST * prices[0], prices[0], 'models[0]')}."
         )
     counts = None if samples is None else _counts(samples, len(models))
     if counts is not None and counts @ prices > options.most_work:

@@ -57,7 +57,8 @@ class MultifidelityResult(Result):
         above = text.headline(self, f"{100 * self.confidence:g}% confidence", "jointly at ")
         work = text.in_samples(self.work, first.cost, "model 0")
         above.append(
-            f"standard error {record.pick(self.stderr):.2g}, work {work}, {text.duration(self.seconds)}"
+            f"standard error {record.pick(self.stderr):.2g}, work {work},"
+            f" {text.duration(self.seconds)}"
         )
         table = [["model", "runs", "mean", "variance", "correlation", "cost", "work", "in use"]] + [
             [

@@ -12,7 +12,8 @@ _BLOCK_NUMBERS, _LEAST_BLOCK = 2**21, 16
 
 class Filling(NamedTuple):
     """A group on its way to `target` samples. Each model's next rows are `waiting` until all have
-    them. They join the samples in blocks with fixed ends, so no executor changes even the rounding."""
+    them. They join the samples in blocks with fixed ends, so no executor changes even the
+    rounding."""
 
     samples: GroupSamples
     target: int

@@ -99,7 +99,7 @@ class Gradients:
             if isinstance(risk := self._risks[k], risks.OfMeans):
                 # What the linearisation has left out shows how far its slopes were off.
                 exact = jax.tree.map(np.float64, risk.exact(self._extras[k]))
-                lag = np.linalg.norm(exact["gradient"] - value["gradient"])
+                lag = float(np.linalg.norm(exact["gradient"] - value["gradient"]))
                 value, error = (
                     exact,
                     {"value": error["value"] + abs(exact["value"] - value["value"])},

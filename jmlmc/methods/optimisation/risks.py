@@ -100,7 +100,7 @@ class OfMeans(Risk):
         return jnp.reshape(value, ())
 
     def _exact(self, means: tuple[Any, Any]) -> dict[str, Array]:
-        """From the means of the output and of its gradient, which has a last axis for the design."""
+        """From the means of the output and of its gradient, whose last axis is the design's."""
         value, slopes = jax.value_and_grad(self._one)(means[0])
         parts = jax.tree.map(
             lambda a, b: (a[..., None] * b).reshape(-1, b.shape[-1]), slopes, means[1]

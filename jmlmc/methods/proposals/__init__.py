@@ -1,1 +1,1 @@
-"""The fits that `rare_event` and `posterior` make before a run. `docs/questions.md` has the methods."""
+"""The fits of `rare_event` and `posterior`. `docs/questions.md` has the methods."""

@@ -32,8 +32,8 @@ _MOST_BARREN = 2  # levels without any failure, before the fit gives up
 
 
 def _slope(stage: Stage) -> np.ndarray:
-    """The direction in which the margin falls, as a row, if a plane explains much of it. All samples
-    tell this one, and only the few below the threshold tell the others."""
+    """The direction in which the margin falls, as a row, if a plane explains much of it. All
+    samples tell this one, and only the few below the threshold tell the others."""
     count, width = stage.z.shape
     margins = np.clip(stage.scores, *np.quantile(stage.scores, [0.002, 0.998]))
     if count < 2 * width or not margins.std():

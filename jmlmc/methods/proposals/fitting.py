@@ -26,8 +26,8 @@ def fit(
     ceiling: Index,
     log: Log,
 ) -> Fit:
-    """On a level up to the `ceiling`. `open` gives a sampler's source at nodes, and `log` holds what
-    an earlier attempt has had of the model, and gains the rest."""
+    """On a level up to the `ceiling`. `open` gives a sampler's source at nodes, and `log` holds
+    what an earlier attempt has had of the model, and gains the rest."""
     options = supervisor.options
     model = Model(sampler, open, supervisor, log, _SHARE * options.most_work)
     first = model.source.first

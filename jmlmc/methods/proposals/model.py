@@ -72,7 +72,8 @@ class _Scoring(Asking):
     def explain(self, key: Array, drawn: Any, levels: Levels, args: Args) -> str:
         inputs = self.inner.declared(levels[0], args)
         (y,) = (inputs.from_standard(row[1:]) for row in drawn(levels[0]))
-        return f"The model's own inputs are {y}. {self.inner.explain(key, lambda _: [y], levels, args)}"
+        told = self.inner.explain(key, lambda _: [y], levels, args)
+        return f"The model's own inputs are {y}. {told}"
 
     def evaluate_given(self, y: Array, point: Point, levels: Levels, args: Args) -> list[Any]:
         key = _addresses.as_key(jnp.full(2, y[0].astype(jnp.uint32)))
@@ -190,8 +191,8 @@ class Model:
     def __call__(
         self, index: Index, z: np.ndarray, rest: int | None = None, gradient: bool = False
     ) -> np.ndarray:
-        """The scores at the rows of `z`, with any `gradient` after them. The inputs beyond those are
-        drawn from the seed `rest`, or are 0 without one."""
+        """The scores at the rows of `z`, with any `gradient` after them. The inputs beyond those
+        are drawn from the seed `rest`, or are 0 without one."""
         source = (gradient and self._differentiating) or (self._drawing if rest else self.source)
         nodes = self._nodes(index, z, rest)
         if len(z) * (_GRADIENT_CALLS if gradient else 1) > self.affordable(index):

@@ -101,7 +101,7 @@ class Search:
         return Mode(z, axes[:, informed], precisions, -misfit - np.log(precisions).sum() / 2)
 
     def from_starts(self, starts: np.ndarray, modes: list[Mode]) -> list[Mode]:
-        """`modes`, and the new ones that searches from the rows of `starts` end in, the largest first."""
+        """`modes`, and the new ones found from the rows of `starts`, the largest first."""
         for start in starts:
             z, misfit = self._descend(np.pad(start, (0, self.width))[: self.width])
             is_small = modes and -misfit < modes[0].log_mass - _NEGLIGIBLE

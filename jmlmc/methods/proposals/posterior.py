@@ -1,7 +1,7 @@
 """The proposal for a posterior: the first of three kinds that keeps enough of its samples.
 
-They are the Gaussians at its modes, the Gaussian that Newton steps fit for each sample, and a mixture
-that is annealed from the prior.
+They are the Gaussians at its modes, the Gaussian that Newton steps fit for each sample, and a
+mixture that is annealed from the prior.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -175,13 +175,13 @@ def fit(model: Model, indices: list[Index], weights: Weights) -> Fit:
         if len(tried[-1][1].mixture.basis) <= _FEW_INPUTS and tried[-1][0] >= _POOR:
             return tried[-1][1]  # annealed, and so safer than a Gaussian that seems better
         remedy = (
-            "The posterior is far from Gaussian, or the likelihood is not smooth. Pass residuals=True"
-            " if the noise is Gaussian, declare fewer inputs, or use a Markov chain."
+            "The posterior is far from Gaussian, or the likelihood is not smooth. Pass"
+            " residuals=True if the noise is Gaussian, declare fewer inputs, or use a Markov chain."
         )
     share, best = max(
         tried, key=lambda pair: pair[0], default=(0.0, Fit(Mixture.standard(), indices[0]))
     )
     if share >= _POOR:
         return best
-    text = f"posterior found no good proposal: the best keeps {share:.1%} of its samples as effective ones."
+    text = f"posterior found no good proposal: {share:.1%} of the best one's samples are effective."
     return best._replace(trouble=Message(f"{text} {remedy}", "poor_proposal"))

@@ -1,1 +1,1 @@
-"""Samplers that turn a question about a model into a mean: a rare event, a posterior, or indices."""
+"""Samplers that turn a question into a mean: a rare event, a posterior, or Sobol' indices."""

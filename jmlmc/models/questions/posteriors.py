@@ -64,10 +64,10 @@ class Likelihood:
 def posterior(sampler: SamplerLike, *, residuals: bool = False) -> Sampler:
     """A sampler for which any sampling estimator gives a posterior mean, and `result.log_evidence`.
 
-    Each run first finds the posterior's modes and fits a proposal, on the coarsest level whose error
-    is well under the noise of the data. It leaves out coarser levels. The fit counts in the result's
-    `work`, and is kept in a checkpoint. The result's `effective_samples` tells how good it is, and
-    a poor one warns.
+    Each run first finds the posterior's modes and fits a proposal, on the coarsest level whose
+    error is well under the noise of the data. It leaves out coarser levels. The fit counts in the
+    result's `work`, and is kept in a checkpoint. The result's `effective_samples` tells how good it
+    is, and a poor one warns.
 
     Args:
         sampler: One with declared inputs, which are the prior. It returns the pair
@@ -79,8 +79,8 @@ def posterior(sampler: SamplerLike, *, residuals: bool = False) -> Sampler:
     Example:
         >>> import jmlmc
         >>> model = lambda y: (y[0], -0.5 * ((y[0] + y[1] - 1) / 0.01) ** 2)
-        >>> result = jmlmc.mc(jmlmc.posterior(jmlmc.from_inputs(model, jmlmc.Normal(n=2))), tol=0.01)
-        >>> bool(abs(result.value - 0.5) < 0.02)
+        >>> given_data = jmlmc.posterior(jmlmc.from_inputs(model, jmlmc.Normal(n=2)))
+        >>> bool(abs(jmlmc.mc(given_data, tol=0.01).value - 0.5) < 0.02)
         True
     """
     target = Likelihood(_checks.choice("residuals", residuals, (True, False)))

@@ -1,9 +1,9 @@
 """Sobol' indices, by pick and freeze.
 
 A and B are independent inputs, and Cᵢ is A with group i taken from B. With a, b and c the outputs
-there, the variance is the mean of (a − b)² / 2, a total effect that of (c − a)² / 2, and a first-order
-effect that of (c − a)(b − (a + c) / 2). These are Jansen's formulas, rearranged so that a small
-effect has a small noise. Each is made of differences, so a large mean does no harm.
+there, the variance is the mean of (a − b)² / 2, a total effect that of (c − a)² / 2, and a
+first-order effect that of (c − a)(b − (a + c) / 2). These are Jansen's formulas, rearranged so that
+a small effect has a small noise. Each is made of differences, so a large mean does no harm.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -181,9 +181,9 @@ class _Freezing:
 def sensitivity(sampler: SamplerLike, *, groups: Any = None) -> Sampler:
     """A sampler for which any sampling estimator gives the Sobol' indices of `sampler`'s output.
 
-    The value is `{"first": ..., "total": ...}`, each shaped like the output with a last axis for the
-    inputs. A first-order index is the share of the variance that an input causes alone, and a total
-    index adds all its interactions. A sample takes one call for each input, and two more.
+    The value is `{"first": ..., "total": ...}`, each shaped like the output with a last axis for
+    the inputs. A first-order index is the share of the variance that an input causes alone, and a
+    total index adds all its interactions. A sample takes one call for each input, and two more.
 
     Args:
         sampler: One with independent declared inputs, such as `from_inputs`, `elliptic`, or

@@ -44,7 +44,7 @@ class GroupSamples(NamedTuple):
         moments, places = self.moments, [self.models.index(model) for model in models]
         assert moments is not None and moments.cross is not None and self.kept is not None
         shape, (sums,) = self.kept.shape[1:], moments.cross.matrices()
-        mean, m2, m3, m4 = (field.reshape(shape)[places].ravel() for field in moments[1:5])  # type: ignore[union-attr,attr-defined]
+        mean, m2, m3, m4 = (field.reshape(shape)[places].ravel() for field in moments[1:5])
         cross = Cross(np.array([[len(places), shape[1]]]), sums[np.ix_(places, places)].ravel())
         return Moments(moments.n, mean, m2, m3, m4, None, cross), self.kept[:, places]
 

@@ -1,4 +1,4 @@
-"""The rounds of a multifidelity run: a pilot of all models, and then a few times the work so far."""
+"""The rounds of a multifidelity run: a pilot of all models, then a few times the work so far."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
