@@ -23,7 +23,9 @@ nav:
   - Methods:
       - multi-index.md
       - qmc.md
+      - multifidelity.md
       - variance-reduction.md
+      - questions.md
       - collocation.md
       - gradients.md
       - optimisation.md
