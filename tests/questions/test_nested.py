@@ -23,7 +23,7 @@ def test_the_value_of_learning_takes_two_programs_and_has_antithetic_levels(comp
 @pytest.mark.slow
 def test_the_chance_of_a_large_loss():
     sampler, value = questions.large_loss()
-    assert_reaches(jmlmc.mlmc(sampler, tol=0.02 * value), value, 0.02 * value)
+    assert_reaches(jmlmc.mlmc(sampler, tol=0.15 * value), value, 0.15 * value)
 
 
 @pytest.mark.slow

@@ -119,7 +119,7 @@ def test_a_prior_from_scipy():
 )
 def test_a_poor_fit_warns_and_does_not_converge(log_likelihood):
     result = quietly(
-        jmlmc.mc, declared(lambda y: (y[0], log_likelihood(y)), 6), tol=0.5, max_seconds=20
+        jmlmc.mc, declared(lambda y: (y[0], log_likelihood(y)), 6), tol=0.5, max_work=2e8
     )
     assert not result.converged
     assert "poor_proposal" in codes(result)

@@ -114,7 +114,9 @@ def test_an_outside_solver(kind):
             outside = jmlmc.external(
                 lambda y, level: shifted(y.T, level), inputs=TWO, vectorised=True
             )
-        assert_near(jmlmc.mlqmc(jmlmc.rare_event(outside), rtol=0.1, cost=doubling), cdf(-4))
+        result = quietly(jmlmc.mlqmc, jmlmc.rare_event(outside), rtol=0.1, cost=doubling)
+    assert_near(result, cdf(-4))
+    assert set(codes(result)) <= {"unchecked"}  # a dear model's rare differences are not counted
 
 
 def test_a_checkpoint_keeps_the_fit_and_its_parts(tmp_path):

@@ -59,7 +59,8 @@ def test_an_outside_solver_and_its_work(vectorised):
 def test_named_groups_of_correlated_inputs_and_several_outputs():
     inputs = jmlmc.Joint(jmlmc.CorrelatedNormal(0, [[1, 0.5], [0.5, 1]]), jmlmc.Normal(n=2))
     sampler = jmlmc.from_inputs(lambda y: jnp.array([y.sum(), y[2]]), inputs)
-    result = jmlmc.mc(jmlmc.sensitivity(sampler, groups={"$pair": [0, 1], "third": 2}), tol=0.02)
+    indices = jmlmc.sensitivity(sampler, groups={"$pair": [0, 1], "third": 2})
+    result = jmlmc.mc(indices, tol=0.02, scale=0)  # the second output ignores the pair
     assert_indices(result, dict.fromkeys(INDICES, ((0.6, 0.2), (0, 1))), 0.02)
     (figure := result.plot("indices")).canvas.draw()
     plt.close(figure)

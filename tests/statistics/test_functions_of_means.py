@@ -1,5 +1,7 @@
 """`FunctionOfMeans`, in the estimators, in `expectation` and in the optimisers."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -88,10 +90,10 @@ def test_both_optimisers_take_it(name):
     risk = (x - 1) ** 2 + (1 + x**2) ** 0.5 / 4 + 0.2
     own = (optax.sgd(0.3),) if name == "minimise" else ()
     statistic = jmlmc.FunctionOfMeans(mean_plus_skewness)
-    found = getattr(jmlmc, name)(
-        powers, 0.3, *own, statistic=statistic, tol=0.005, estimator=jmlmc.mc
-    )
+    optimise = partial(getattr(jmlmc, name), estimator=jmlmc.mc)
+    found = quietly(optimise, powers, 0.3, *own, statistic=statistic, tol=0.005)
     assert found.converged
+    assert set(codes(found)) <= {"heavy_tail"}  # of the cube of an exponential
     assert abs(found.x - x[risk.argmin()]) < (0.005 if own else 0.07)
     assert abs(found.value - risk.min()) < 2 * found.error + 0.005
 

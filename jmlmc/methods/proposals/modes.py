@@ -14,6 +14,7 @@ _INFORMED = 0.05  # the curvature of the log-likelihood, beside the prior's 1
 _LEAST_PRECISION = 0.25
 _NEAR = 3.0  # standard deviations, within which a search has found the same mode again
 _STARTS_PER_MODE, _MOST_STARTS = 8, 48
+MOST_MODES = _MOST_STARTS // _STARTS_PER_MODE  # where there are more, some may not have been found
 _NEGLIGIBLE = 12.0  # a mode with less mass than the largest, in logarithms
 
 

@@ -14,7 +14,7 @@ from jmlmc._warnings import Message
 from jmlmc.methods.proposals import adaptation
 from jmlmc.methods.proposals.adaptation import Gaussians, Stage, effective_samples, log_mean
 from jmlmc.methods.proposals.model import WORST, Model, Spent
-from jmlmc.methods.proposals.modes import Mode, Search
+from jmlmc.methods.proposals.modes import MOST_MODES, Mode, Search
 from jmlmc.models.questions.proposed import Fit
 from jmlmc_kernels.mixtures import Mixture
 
@@ -28,6 +28,7 @@ _GOOD, _FAIR, _POOR = 0.65, 0.3, 0.05
 _OWN_SHARE, _WIDE_SHARE, _EARLIER_SHARE = 0.05, 0.15, 0.1
 _MOST_LEVEL_ERROR = 0.5  # in the log-likelihood, which costs a fifth of the effective samples
 _NEWTON_STEPS = 1, 2, 4
+_STRONG = 2.0  # a precision, beside the prior's 1
 _MOST_IMPLICIT = {True: 32, False: 12}  # directions, with residuals and without
 _FEW_INPUTS = 10  # for so few, a mixture can follow any shape
 _STAGE, _MOST_STAGES, _LAST_STAGES, _POOLED, _MOST_COMPONENTS = 3000, 20, 3, 3, 32
@@ -55,6 +56,13 @@ def _at_modes(modes: list[Mode], basis: np.ndarray) -> Gaussians:
 def _informed(modes: list[Mode]) -> np.ndarray:
     vectors = [*(axis for mode in modes for axis in mode.axes.T), *(mode.z for mode in modes)]
     return adaptation.span(np.array(vectors))
+
+
+def _strongly_informed(mode: Mode) -> Mixture | None:
+    """The Gaussian along the axes that the data pin down. A full Hessian also changes a little
+    along a curved ridge, which Newton steps can follow only if that axis comes from the prior."""
+    basis = mode.axes[:, mode.precisions > _STRONG]
+    return _defended(basis, _at_modes([mode], basis)) if basis.size else None
 
 
 def _weighed(
@@ -98,9 +106,11 @@ def _annealed(model: Model, index: Index, modes: list[Mode]) -> Iterator[tuple[f
     width = len(modes[0].z)
     basis = np.eye(width) if width <= _FEW_INPUTS else _informed(modes)
     fits = [Gaussians.round(np.ones(1), np.zeros((1, basis.shape[1])))]
-    stages, power, left, peaks = list[Stage](), 1e-3 / WORST, _LAST_STAGES, _at_modes(modes, basis)
+    stages, power, left = list[Stage](), 1e-3 / WORST, _LAST_STAGES
+    # Some of very many narrow modes would look like a good fit of them all.
+    peaks = [_at_modes(modes, basis)] * (len(modes) <= MOST_MODES)
     for _ in range(_MOST_STAGES):
-        mixture = _defended(basis, fits[-1], [*fits[-2:0:-2], peaks])
+        mixture = _defended(basis, fits[-1], [*fits[-2:0:-2], *peaks])
         z = adaptation.draw(mixture, _STAGE, model.generator)
         scores = model.target.log_likelihood(model(index, z, model.seed()))
         if not (left := left - (power == 1)):
@@ -148,9 +158,12 @@ def _candidates(
     )
     log_weights = _weighed(model, index, mixture, max(_PILOT, cheap))[1]
     gaussian = Fit(mixture, index, shift=log_mean(log_weights))
-    yield (best := effective_samples(log_weights) / len(log_weights)), gaussian
+    best = effective_samples(log_weights) / len(log_weights) * (len(modes) <= MOST_MODES)
+    yield best, gaussian
 
-    width, rank = mixture.basis.shape
+    if len(modes) == 1 and not model.target.residuals:
+        gaussian = gaussian._replace(mixture=_strongly_informed(modes[0]) or mixture)
+    width, rank = gaussian.mixture.basis.shape
     is_informed = any(len(mode.precisions) for mode in modes)
     if len(modes) == 1 and is_informed and not model.is_outside and rank < width:
         level = model.source.to_level(index)
