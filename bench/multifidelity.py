@@ -1,14 +1,15 @@
 """`multifidelity` against PyApprox's MLBLUE at equal budgets: achieved error, coverage and time.
 
 PyApprox leaves the pilot and the interval to its user. So it gets three sizes of pilot, of which
-the one with the least achieved error is shown. Its pilot's runs are kept, its models are scaled
-alike, to the size at which its solver does best, and its interval is 1.96 times its own standard
-error. It runs only if `pyapprox` and `cvxpy` are installed.
+the one with the least achieved error is shown. Its pilot's runs are kept, and its interval is 1.96
+times its own standard error. Its models are scaled alike, and scaled again where its solver fails.
+It runs only if `pyapprox` and `cvxpy` are installed.
 """
 
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
@@ -46,6 +47,7 @@ def ours(ensemble: Ensemble, budget: float, key: int) -> tuple[float, float]:
 
 
 def peer(name: str, ensemble: Ensemble, pilot: int, budget: float, key: int) -> tuple[float, float]:
+    from cvxpy import SolverError
     from pyapprox.statest import MLBLUEEstimator, MultiOutputMean
     from pyapprox.statest.groupacv.base import FittedGroupACVEstimator
     from pyapprox.statest.groupacv.mlblue_optimizer import MLBLUESPDAllocationOptimizer
@@ -57,14 +59,18 @@ def peer(name: str, ensemble: Ensemble, pilot: int, budget: float, key: int) -> 
     )
     first, statistic = draw(pilot), MultiOutputMean(1, NumpyBkd())
     values = np.array([model(first) for model in ensemble.models])
-    scales = values.std(axis=1) / budget
-    statistic.set_pilot_quantities(
-        *statistic.compute_pilot_quantities(list((values.T / scales).T[:, None]))
-    )
-    template = MLBLUEEstimator(statistic, costs)
     left = budget - pilot * costs.sum()
-    found = MLBLUESPDAllocationOptimizer(template).optimize(left, min_nhf_samples=0)
-    if not found.success:
+    for deviation in (budget, budget**0.5, 1):
+        scales = values.std(axis=1) / deviation
+        statistic.set_pilot_quantities(
+            *statistic.compute_pilot_quantities(list((values.T / scales).T[:, None]))
+        )
+        template = MLBLUEEstimator(statistic, costs)
+        with suppress(SolverError):
+            found = MLBLUESPDAllocationOptimizer(template).optimize(left, min_nhf_samples=0)
+            if found.success:
+                break
+    else:
         return values[0].mean(), 1.96 * values[0].std() / pilot**0.5
     counts = np.array(found.npartition_samples)
     counts[-1] += pilot  # the last group has all models
