@@ -98,7 +98,8 @@ def main() -> None:
     if quick:
         show("failure on 8² cells", jmlmc.mc(jmlmc.rare_event(margin), level=0, rtol=0.5))
         return
-    show("failure", rare := jmlmc.mlmc(jmlmc.rare_event(margin), rtol=RTOL))
+    show("failure", limit := jmlmc.mlmc(jmlmc.rare_event(margin), rtol=RTOL))
+    show("failure on 64² cells", rare := jmlmc.mlmc(jmlmc.rare_event(margin), rtol=RTOL, finest=3))
     posteriors = {
         "posterior, by residuals": jmlmc.posterior(aquifer(with_residuals), residuals=True),
         "posterior, by its log-likelihood": jmlmc.posterior(aquifer(with_likelihood)),
@@ -108,6 +109,7 @@ def main() -> None:
         results[name] = jmlmc.mlmc(sampler, rtol=0.02)
         show(name, results[name])
     print()
+    verdict("failure without finest, relative error", limit.error / limit.value, high=RTOL)
     # Brute force gets the coarsest grid, and all of the tolerance for its noise.
     brute_force = (1.96 / RTOL) ** 2 / rare.value * margin.cost([0])
     verdict("brute force's work over that of rare_event", brute_force / rare.work, low=100)

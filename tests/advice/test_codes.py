@@ -22,13 +22,16 @@ ROOT = Path(__file__).parents[2]
 
 
 def written_codes(node):
-    """The parts of a program that give a code: `Message(_, here)`, and any variable `code`."""
+    """The parts of a program that give a code: `Message(_, here)`, a variable `code`, and a
+    statistic's `unknown`."""
     match node:
         case ast.Call(func=ast.Name("Message") | ast.Attribute(attr="stop"), args=[_, code]):
             yield code
         case ast.Assign(targets=[ast.Name("code")]):
             yield node.value
         case ast.Assign(targets=[ast.Tuple([ast.Name("code"), *_])], value=ast.Tuple([code, *_])):
+            yield code
+        case ast.Assign(targets=[ast.Name("unknown")], value=ast.Tuple([_, code])):
             yield code
         case ast.arguments(args=[*_, ast.arg("code")], defaults=[*_, code]):
             yield code

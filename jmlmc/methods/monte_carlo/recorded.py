@@ -106,7 +106,8 @@ def from_samples(
         >>> import jmlmc, numpy as np
         >>> level = np.repeat([0, 1, 2], [4000, 1000, 250])
         >>> x = np.random.default_rng(0).uniform(size=len(level))
-        >>> result = jmlmc.from_samples(level, x + 4.0**-level * x, x + 4.0 ** (1 - level) * x)
+        >>> error = 0.1 * 4.0**-level * x
+        >>> result = jmlmc.from_samples(level, x + error, x + 4 * error)
         >>> bool(abs(result.value - 0.5) < result.error < 0.1)
         True
     """
