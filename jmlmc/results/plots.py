@@ -27,6 +27,7 @@ def by_work(axes: Axes, title: str, ylabel: str, work: np.ndarray) -> None:
     axes.set(title=title, xlabel="work", ylabel=ylabel)
     if len(work) and work.max() > 30 * work.min():
         axes.set_xscale("log")
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
     else:
         axes.locator_params(axis="x", nbins=4)
         axes.ticklabel_format(axis="x", scilimits=(0, 4))

@@ -95,3 +95,18 @@ def test_diagnose_shows_a_sum_that_does_not_telescope():
         min(row.consistency for row in quietly(jmlmc.diagnose, slipping, max_level=2).levels[1:])
         > 1
     )
+
+
+@pytest.mark.parametrize("name", ["mean", "variance", "samples", "work", "history", "normality"])
+def test_one_panel_goes_on_the_users_axes_with_labels(name):
+    def model(key, level):
+        return jmlmc.normal(key) ** 2 * (1 + 4.0**-level / 10)
+
+    result = jmlmc.mlmc(model, samples=[4000, 400, 100])
+    figure, (own, other) = plt.subplots(1, 2)
+    assert result.plot(name, ax=own) is figure
+    assert own.has_data() and own.get_xlabel() and own.get_ylabel()
+    assert not other.has_data()
+    with pytest.raises(ValueError, match=name):
+        result.plot("means")
+    plt.close(figure)
