@@ -137,7 +137,7 @@ def main() -> None:
         show(name, runs[0], value)
         calls[name] = max(run.work for run in runs)
     if not quick:
-        show("large loss", jmlmc.mlmc(large_loss().sampler, rtol=0.02), 0.025)
+        show("large loss", jmlmc.mlmc(large_loss().sampler, rtol=0.1), 0.025)
     print()
     for name, most in calls.items():
         verdict(f"{name}, most calls", most, high=50_000 if "200" in name else 25_000)

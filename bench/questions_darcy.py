@@ -106,7 +106,7 @@ def main() -> None:
     }
     results = {}
     for name, sampler in posteriors.items():
-        results[name] = jmlmc.mlmc(sampler, rtol=0.02)
+        results[name] = jmlmc.mlmc(sampler, rtol=0.02, max_seconds=300)
         show(name, results[name])
     print()
     verdict("failure without finest, relative error", limit.error / limit.value, high=RTOL)
