@@ -20,7 +20,7 @@ from jmlmc.models.protocol import no_point
 WELLS = np.array([[0.2, 0.2], [0.2, 0.8], [0.5, 0.5], [0.8, 0.2], [0.8, 0.8]])
 HEADS, NOISE = np.array([0.85, 0.74, 0.42, 0.25, 0.12]), 0.01
 BOUNDARY = {(0, "low"): jmlmc.Dirichlet(1.0), 1: jmlmc.Neumann(0.0)}
-MOST_OUTFLOW, RTOL = 9.0, 0.1
+MOST_OUTFLOW, RTOL = 10.2, 0.1
 _CHAIN_TERMS, _CHAINS, _STRIDE = 128, 64, 0.35
 
 
@@ -98,8 +98,7 @@ def main() -> None:
     if quick:
         show("failure on 8² cells", jmlmc.mc(jmlmc.rare_event(margin), level=0, rtol=0.5))
         return
-    show("failure", limit := jmlmc.mlmc(jmlmc.rare_event(margin), rtol=RTOL))
-    show("failure on 64² cells", rare := jmlmc.mlmc(jmlmc.rare_event(margin), rtol=RTOL, finest=3))
+    show("failure", rare := jmlmc.mlmc(jmlmc.rare_event(margin), rtol=RTOL))
     posteriors = {
         "posterior, by residuals": jmlmc.posterior(aquifer(with_residuals), residuals=True),
         "posterior, by its log-likelihood": jmlmc.posterior(aquifer(with_likelihood)),
@@ -109,11 +108,11 @@ def main() -> None:
         results[name] = jmlmc.mlmc(sampler, rtol=0.02, max_seconds=300)
         show(name, results[name])
     print()
-    verdict("failure without finest, relative error", limit.error / limit.value, high=RTOL)
+    verdict("failure, relative error", rare.error / rare.value, high=RTOL)
     # Brute force gets the coarsest grid, and all of the tolerance for its noise.
     brute_force = (1.96 / RTOL) ** 2 / rare.value * margin.cost([0])
     verdict("brute force's work over that of rare_event", brute_force / rare.work, low=100)
-    _compare("importance sampling", rare, about_the_design_point(margin, 4096))
+    _compare("importance sampling", rare, about_the_design_point(margin, 16384))
     chain = markov_chain(6000)
     for name, result in results.items():
         _compare(f"the chain, for the {name}", result, chain)

@@ -51,7 +51,7 @@ register("warning", Message, "text code")
 
 _STATE = "problem fitted model goal max_work standing=loop seconds sampling_seconds"
 register("state", State, f"{_STATE} completed float32_work functions fit fit_log")
-register("fit", Fit, "mixture index level steps shift work trouble")
+register("fit", Fit, "mixture index level steps shift work trouble chance biases")
 register("mixture", Mixture, "basis shares means factors inverses volumes spreads")
 register("standing", LoopState, "holdings=sums step targets drawn history blocks notes")
 register("holdings", LevelSums, "base summaries states checks")

@@ -33,6 +33,16 @@ def _three_planes(generator: np.random.Generator) -> Instance:
     )
 
 
+def _rough(y: Any, level: int, distance: Any, error: Any, rate: Any) -> Any:
+    """Its levels differ by a shift and by noise, which both shrink slowly."""
+    return distance - y[0] + (error[0] + error[1] * y[1]) * 2.0 ** (-rate * level)
+
+
+def _rough_levels(generator: np.random.Generator) -> Instance:
+    distance, error = generator.uniform(3, 5), generator.uniform(-0.3, 0.3, 2)
+    return Instance(_NORMAL.cdf(-distance), (distance, error, generator.uniform(0.75, 2)))
+
+
 def _curved(y: Any, distance: Any, curvature: Any) -> Any:
     return jnp.expm1((distance + curvature * y[1] ** 2 - y[0]) / 2)
 
@@ -129,6 +139,7 @@ def cases() -> list[Case]:
             _three_planes,
             keys=COSTLY,
         ),
+        rare("rare_event, rough levels", jmlmc.rare_event(declared(_rough, 2)), _rough_levels),
         case(
             "posterior, linear",
             jmlmc.posterior(declared(questions.linear_residuals, 20), residuals=True),

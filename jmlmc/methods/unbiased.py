@@ -42,7 +42,7 @@ class Rounds(NamedTuple):
 
 
 def _mlmc(sampler: Sampler, **keywords: Any) -> Result:
-    return Driver("mlmc", sampler, Options(**keywords), whole_fields=True).result()
+    return Driver("mlmc", sampler, Options(**keywords), whole_fields=True, fits_rates=True).result()
 
 
 class _Unbiased:

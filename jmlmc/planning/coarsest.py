@@ -8,6 +8,8 @@ from jmlmc.planning.settings import CostModel, Settings
 
 _WORTHWHILE = 0.85  # a move must bring the predicted work below this share
 _WORTHWHILE_QMC = 0.25  # QMC points gain most on the coarsest level, which that prediction omits
+# A rare event's differences are so rare that knowing their variance takes more than it suggests.
+_SURVEYED_DIFFERENCE = 2.0
 
 
 def best_base(state: Assessment, settings: Settings, costs: CostModel, charge: float) -> Index:
@@ -21,6 +23,8 @@ def best_base(state: Assessment, settings: Settings, costs: CostModel, charge: f
     efforts = np.sqrt(np.maximum(state.variance, table.variance)[:, k] * table.cost)
     if not efforts.any() or not state.allowed[k]:
         return table.indices[0]
+    if settings.is_weighted and settings.bias is not None:
+        efforts[1:] *= _SURVEYED_DIFFERENCE
     final_work = settings.budget or (efforts.sum() * state.spread[k] / state.allowed[k]) ** 2
     best, best_saving = table.indices[0], 0.0
     for axis in table.axes:
@@ -29,9 +33,10 @@ def best_base(state: Assessment, settings: Settings, costs: CostModel, charge: f
         for position, row in enumerate(line, start=1):
             index, fine = table.indices[row], table.summaries[row].fine
             # The bias estimate needs two differences above the base, sampled or not.
-            if not fine.m2[k] or (not settings.exact and index[axis] + 2 > settings.ceiling[axis]):
+            room = settings.ceiling[axis] - index[axis]
+            if not fine.m2[k] or (settings.extrapolates and room < 2):
                 continue
-            missing = 0 if settings.exact else max(position + 2 - len(line), 0)
+            missing = 0 if settings.exact else max(position + min(room, 2) - len(line), 0)
             variance = fine.variance[k] * (1 + np.sqrt(max(fine.kurtosis[k] - 1, 2) / fine.n))
             # Few samples miss a heavy tail, but small differences cannot have removed it.
             least = (

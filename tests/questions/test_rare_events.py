@@ -116,7 +116,40 @@ def test_an_outside_solver(kind):
             )
         result = quietly(jmlmc.mlqmc, jmlmc.rare_event(outside), rtol=0.1, cost=doubling)
     assert_near(result, cdf(-4))
-    assert set(codes(result)) <= {"unchecked"}  # a dear model's rare differences are not counted
+    assert not result.warnings
+
+
+def rough(y, level, shift=0.3, noise=0.3):
+    return 4 + (shift + noise * y[1]) * 2.0**-level - y[0]
+
+
+@pytest.mark.slow_except("0.3")
+@pytest.mark.parametrize("shift", [0.3, 0, -0.2])
+def test_a_dear_models_bias_is_bounded_from_its_margins(shift):
+    margin = jmlmc.from_inputs(partial(rough, shift=shift), TWO)
+    result = jmlmc.mlmc(jmlmc.rare_event(margin), rtol=0.1, cost=lambda level: 4.0**level)
+    step = 2.0 ** -result.levels[-1].index
+    bias = abs(cdf(-(4 + shift * step) / np.hypot(1, 0.3 * step)) - cdf(-4))
+    assert bias < result.bias < 0.04 * 1.3 * cdf(-4)
+    assert_near(result, cdf(-4))
+    assert not result.warnings
+
+
+def test_a_margin_that_jumps_between_levels_is_left_to_the_planner():
+    margin = jmlmc.from_inputs(lambda y, level: 4 - y[0] + (y[1] > 2.5 + level), TWO)
+    result = quietly(jmlmc.mlmc, jmlmc.rare_event(margin), rtol=0.2, cost=doubling)
+    assert "The bias is checked up to level" in str(result)
+    assert_near(result, cdf(-4), 0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rtol", [0.5, 0.05])
+def test_a_surveyed_run_goes_on_to_another_tolerance(rtol):
+    call = partial(jmlmc.mlmc, jmlmc.rare_event(jmlmc.from_inputs(rough, TWO)), cost=doubling)
+    first = call(rtol=0.2)
+    result = quietly(call, rtol=rtol, resume=first)
+    assert_near(result, cdf(-4), rtol)
+    assert result.work >= first.work
 
 
 def test_a_checkpoint_keeps_the_fit_and_its_parts(tmp_path):

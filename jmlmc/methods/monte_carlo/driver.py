@@ -46,7 +46,8 @@ class Driver:
     """One call of the estimator `name`, whose loop `rounds` takes to its end.
 
     A `phased` run first looks for the one level that it then samples. One with `whole_fields` adds
-    the terms that default fields drop, however little they matter, or else warns.
+    the terms that default fields drop, however little they matter, or else warns. One that
+    `fits_rates` samples differences even where a rare event's survey could spare them.
     """
 
     name: str
@@ -57,6 +58,7 @@ class Driver:
     rounds: Callable[[Run], Ending] = Run.finish
     phased: bool = False
     whole_fields: bool = False
+    fits_rates: bool = False
     source_type: type[Source] | None = None
 
     def result(self) -> Result:
@@ -69,6 +71,7 @@ class Driver:
         self.run: Run | None = None
         self._fitting: State | None = None
         self._fit: Fit | None = None
+        self._base_is_free = self.options.min_level is None
         with ExitStack() as self._exits:
             return self._supervisor.run(self)
 
@@ -104,11 +107,13 @@ class Driver:
             log, earlier = list(then.fit_log or ()) if then else [], None
             self._fitting = State(problem, [], {}, "", math.inf, None, 0.0, 0.0, fit_log=log)
             at_nodes = partial(self._source_of, args=options.args, at_nodes=True)
-            fit = fitting.fit(self._sampler, at_nodes, self._supervisor, ceiling, log)
+            fit = fitting.fit(
+                self._sampler, at_nodes, self._supervisor, ceiling, log, not self.fits_rates
+            )
         self._fit, self._sampler = fit, self._sampler.fitted(fit)
         if options.min_level is None and (options.samples is None or self.phased):
             # The bias estimate needs two differences above the coarsest level.
-            room = np.subtract(ceiling, 0 if options.finest is not None else 2)
+            room = np.subtract(ceiling, 0 if options.finest is not None or fit.biases else 2)
             if (first := np.clip(room, 0, fit.index)).any():
                 self.options = replace(options, min_level=tuple(first.tolist()))
         self._open(options.args)
@@ -169,8 +174,13 @@ class Driver:
             is_weighted=sampler.traits.question is not None and sampler.traits.weighted,
             is_timed=self._is_external and options.cost is None,
         )
+        then = earlier and earlier.state
+        if self._fit is not None and self._fit.biases:
+            settings = replace(settings, choose_base=self._base_is_free)
+            drawn = then.loop.drawn if then and then.loop else ()
+            settings = fitting.surveyed(settings, self._fit, max([0, *(s.top[0] for s in drawn)]))
         sizes.require_feasible(source, settings, settings.counts)
-        goal, then = resuming.goal_of(settings), earlier and earlier.state
+        goal = resuming.goal_of(settings)
         loop = earlier and resuming.start(earlier, settings, goal, self.phased)
 
         spent = float32_work or (self._fit.work if self._fit else 0.0)

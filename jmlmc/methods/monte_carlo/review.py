@@ -367,6 +367,8 @@ class Review:
         is_dear = settings.expensive or self.run.store.operations > 10 * WITH_CAUSE
         if settings.counts is None and not is_dear:
             return  # the answer is sound, and there are no seconds to save
+        if settings.is_weighted and settings.bias is not None and settings.choose_base:
+            return  # a move to the finest level was weighed, and would not repay its pilot
         if self.run.source.cost_is_traced and table.cost[-1] < 1.2 * table.cost[-2]:
             return  # the trace does not show what a level costs
         least = np.sqrt(self.state.variance[:, k] * table.cost).sum() ** 2

@@ -14,17 +14,22 @@ from jmlmc._warnings import Message
 from jmlmc.methods.proposals import adaptation, design_points
 from jmlmc.methods.proposals.adaptation import Gaussians, Stage, effective_samples, log_mean
 from jmlmc.methods.proposals.model import Model, Spent
+from jmlmc.methods.proposals.survey import Pool
 from jmlmc.models.questions.proposed import Fit
 from jmlmc_kernels.mixtures import Mixture
 
 _STAGE, _PER_INPUT, _MOST_STAGE, _LEAST_STAGE = 1500, 12, 6000, 100  # samples
 _USUAL_STAGES, _MOST_STAGES, _MOST_STALLS, _POOLED = 8, 24, 4, 3
+_MOST_REFINED, _EFFICIENT = 4, 0.15  # further stages, while a smaller share is effective
 _ELITE = 0.1  # of a stage, in effective samples
+_UNEVEN = 4  # samples of the elite for each effective one
 _COMMON = 0.2  # a probability that plain sampling serves well
 _RAREST = -75.0  # the logarithm of a probability that float32 still holds
 # The inputs' own law bounds the weights. A wide one reaches regions that the fit has missed.
-_OWN_SHARE, _WIDE_SHARE, _ANCHOR_SHARE = 0.05, 0.15, 0.35
-_LAST_VARIANCE = 0.6  # below ½, a component alone would give the weights an infinite variance
+_OWN_SHARE, _WIDE_SHARE, _ANCHOR_SHARE = 0.05, 0.15, 0.25
+# A curved boundary gives the failures heavier tails than a Gaussian's, so each has a wider twin.
+_TWIN_SHARE, _TWIN_VARIANCE = 0.25, 2.0
+_LEAST_VARIANCE = 0.3  # twins below ½ alone would give the weights an infinite variance
 _FEW_INPUTS = 6  # so few need no choice of directions
 _MOST_DIRECTIONS, _MOST_COMPONENTS = 12, 16
 _CHECKED, _AGREEMENT = 256, 3.0  # two levels' probabilities may be this factor apart
@@ -67,20 +72,24 @@ def _defended(basis: np.ndarray, fitted: Gaussians, anchors: np.ndarray, reach: 
     `reach`. A small region gets more than its share, since it may yet grow."""
     radius = np.linalg.norm(fitted.means, axis=1).max() + reach
     spread, centre = np.sqrt(1 + radius**2 / len(basis)), np.zeros((1, basis.shape[1]))
+    fitted = fitted._replace(shares=np.sqrt(fitted.shares))
+    twins = fitted._replace(covariances=_TWIN_VARIANCE * fitted.covariances)
     every = Gaussians.joined(
-        (
-            1 - _ANCHOR_SHARE - _OWN_SHARE - _WIDE_SHARE,
-            fitted._replace(shares=np.sqrt(fitted.shares)),
-        ),
+        (_TWIN_SHARE, twins),
+        (1 - _TWIN_SHARE - _ANCHOR_SHARE - _OWN_SHARE - _WIDE_SHARE, fitted),
         (_ANCHOR_SHARE, Gaussians.round(np.exp(-(anchors**2).sum(axis=1) / 4), anchors @ basis)),
         (_OWN_SHARE, Gaussians.round(np.ones(1), centre)),
         (_WIDE_SHARE, Gaussians.round(np.ones(1), centre, spread**2)),
     )
-    return Mixture.of(basis, *every, [*np.ones(len(every.shares) - 1), spread])
+    spreads = np.ones(len(every.shares))
+    spreads[: len(twins.shares)], spreads[-1] = np.sqrt(1 + 2 / len(basis) ** 0.5), spread
+    return Mixture.of(basis, *every, spreads)
 
 
 def _elite(margins: np.ndarray, log_weights: np.ndarray, wanted: float) -> np.ndarray:
     """The failures, and the next smallest margins up to `wanted` effective samples."""
+    if effective_samples(log_weights[margins < 0]) > wanted / 2:
+        return margins < 0
     order = np.argsort(margins, kind="stable")
     sums, squares = (np.logaddexp.accumulate(power * log_weights[order]) for power in (1, 2))
     enough = (2 * sums - squares >= np.log(wanted)) | (np.arange(len(order)) >= 6 * wanted)
@@ -96,25 +105,33 @@ def _padded(mixture: Mixture, width: int) -> Mixture:
     )
 
 
-def _stages(model: Model, index: Index, mixture: Mixture) -> Iterator[tuple[Mixture, bool]]:
-    """Each new proposal, and whether it is fitted to the failures themselves."""
+def _stages(model: Model, index: Index, mixture: Mixture) -> Iterator[tuple[Mixture, Pool | None]]:
+    """Each new proposal, with its samples if it is fitted to the failures themselves. That is
+    done again from all failures so far, until a stage shows that it is efficient."""
     mixture, stages = _padded(mixture, model.width(index)), list[Stage]()
     count = min(_STAGE + _PER_INPUT * len(mixture.basis), _MOST_STAGE)
     count = int(np.clip(model.affordable(index) / _USUAL_STAGES, _LEAST_STAGE, count))
-    rarest, stalls, anchors = 0.0, 0, None
+    rarest, stalls, anchors, refined, is_narrow = 0.0, 0, None, 0, False
     for _ in range(_MOST_STAGES):
         z = adaptation.draw(mixture, count, model.generator)
-        stages = [*stages[1 - _POOLED :], Stage(mixture, z, model(index, z, model.seed())[:, 0])]
-        z, margins, log_weights = adaptation.pooled(stages)
+        stages = stages[1 - _POOLED - refined :]
+        stages.append(Stage(mixture, z, model(index, z, model.seed())[:, 0]))
+        z, margins, log_weights = pool = Pool(*adaptation.pooled(stages))
         elite = _elite(margins, log_weights, wanted := _ELITE * count)
         log_chance = log_mean(np.where(elite, log_weights, -np.inf))
         is_last = (
             bool(margins[elite].max() < 0) and effective_samples(log_weights[elite]) > wanted / 2
         )
+        if refined:
+            newest = mixture.log_weight(np, stages[-1].z)[stages[-1].scores < 0]
+            if not is_last or effective_samples(newest) >= _EFFICIENT * count:
+                return
         if is_last and log_chance > np.log(_COMMON):
-            yield Mixture.standard(), True
+            yield Mixture.standard(), pool
             return
         stalls = 0 if log_chance < rarest - 0.5 else stalls + 1
+        # Wide components find more regions, but too few of their samples fall into a narrow one.
+        is_narrow = is_narrow or elite.sum() > _UNEVEN * wanted
         rarest = min(rarest, log_chance)
         weights = adaptation.tempered(log_weights[elite], wanted / 2)
         if anchors is None:
@@ -123,13 +140,16 @@ def _stages(model: Model, index: Index, mixture: Mixture) -> Iterator[tuple[Mixt
         fitted = adaptation.fit(
             z[elite] @ basis,
             weights,
-            _LAST_VARIANCE if is_last else 1,
+            _LEAST_VARIANCE if is_last or is_narrow else 1,
             _MOST_COMPONENTS,
             model.generator,
         )
         mixture = _defended(basis, fitted, anchors, 0 if is_last else 1 + 2 * stalls)
-        yield mixture, is_last
-        if is_last or stalls == _MOST_STALLS or log_chance < _RAREST:
+        yield mixture, pool if is_last else None
+        refined += is_last
+        if is_last and (refined > _MOST_REFINED or model.affordable(index) < _USUAL_STAGES * count):
+            return
+        if not is_last and (stalls == _MOST_STALLS or log_chance < _RAREST):
             return
 
 
@@ -142,26 +162,26 @@ def _agree(model: Model, mixture: Mixture, index: Index, finer: Index) -> bool:
     return bool(weights @ (coarse | fine) <= _AGREEMENT * weights @ (coarse & fine))
 
 
-def fit(model: Model, indices: list[Index]) -> Fit:
-    """On the first of the `indices` with which the next agrees."""
-    mixture, barren, is_fitted, index = Mixture.standard(), 0, False, indices[0]
+def fit(model: Model, indices: list[Index]) -> tuple[Fit, Pool | None]:
+    """On the first of the `indices` with which the next agrees, and its samples there."""
+    mixture, barren, pool, index = Mixture.standard(), 0, None, indices[0]
     remedy = "Check that the margin can be negative, and that it falls steadily towards a failure."
     try:
         for index, finer in zip(indices, [*indices[1:], None], strict=True):
-            is_fitted, start = False, mixture
-            for mixture, is_fitted in _stages(model, index, start):  # noqa: B007
+            pool, start = None, mixture
+            for mixture, pool in _stages(model, index, start):  # noqa: B007
                 pass
-            barren += not is_fitted
+            barren += pool is None
             if finer is None or barren > _MOST_BARREN:
                 break
-            if is_fitted and _agree(model, mixture, index, finer):
+            if pool and _agree(model, mixture, index, finer):
                 break
-            mixture = mixture if is_fitted else start
+            mixture = mixture if pool else start
     except Spent:
         remedy = "It may take half of the budget or of max_work, so raise that."
-    if is_fitted:
-        return Fit(mixture, index)
+    if pool:
+        return Fit(mixture, index), pool
     text = (
         f"rare_event found too few failures to fit a proposal, so it may miss the event. {remedy}"
     )
-    return Fit(mixture, indices[0], trouble=Message(text, "poor_proposal"))
+    return Fit(mixture, indices[0], trouble=Message(text, "poor_proposal")), None

@@ -1,22 +1,43 @@
 """Fits the proposal of a question's sampler, before a run."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from jmlmc._indices import Index
 from jmlmc.execution.pilot import PilotRuns
 from jmlmc.execution.source import Source
-from jmlmc.methods.proposals import cross_entropy, posterior
+from jmlmc.methods.proposals import cross_entropy, posterior, survey
 from jmlmc.methods.proposals.model import Log, Model, Spent
 from jmlmc.models.fields.truncation import Completed
 from jmlmc.models.protocol import Sampler
 from jmlmc.models.questions.proposed import Fit, Proposed
 from jmlmc.models.questions.rare_events import Failure
+from jmlmc.planning.settings import Settings
+from jmlmc.run.options import Options
 from jmlmc.run.supervisor import Supervisor
 
 _SHARE = 0.5  # of a limit on the work
 _MOST_LEVELS = 8
+
+
+def _with_survey(
+    found: Fit, pool: survey.Pool, model: Model, indices: list[Index], options: Options
+) -> Fit:
+    """With the bias of a rare event's levels, where the run could not afford to count it."""
+    traits, source = model.subject.traits, model.source
+    is_dear = model.operations(found.index) == np.inf or traits.compiles_slowly
+    if len(found.index) > 1 or not (is_dear and traits.separable):
+        return found
+    asked = options.settings(1, None, source.layout, source.to_level)
+    if asked.extrapolates and asked.has_tolerance and found.index in indices[:-2]:
+        with suppress(Spent):
+            above = indices[indices.index(found.index) :]
+            chance, biases = survey.biases(model, pool, above, asked.accuracy)
+            return found._replace(chance=chance, biases=biases)
+    return found
 
 
 def fit(
@@ -25,6 +46,7 @@ def fit(
     supervisor: Supervisor,
     ceiling: Index,
     log: Log,
+    may_survey: bool,
 ) -> Fit:
     """On a level up to the `ceiling`. `open` gives a sampler's source at nodes, and `log` holds
     what an earlier attempt has had of the model, and gains the rest."""
@@ -46,7 +68,26 @@ def fit(
         return values[:, 0]
 
     if isinstance(model.target, Failure):
-        found = cross_entropy.fit(model, indices)
+        found, pool = cross_entropy.fit(model, indices)
+        if pool and may_survey:
+            found = _with_survey(found, pool, model, indices, options)
     else:
         found = posterior.fit(model, indices, weights)
     return found._replace(work=model.work)
+
+
+def surveyed(settings: Settings, fit: Fit, sampled: int) -> Settings:
+    """With the biases that the `fit` has surveyed, and its first level that is fine enough as the
+    ceiling, if there is one. An earlier run has `sampled` up to some level already."""
+    if not (settings.extrapolates and settings.has_tolerance):
+        return settings
+    (first,), levels = fit.index, np.arange(len(fit.biases)) + fit.index[0]
+    suits = survey.suits(np.array(fit.biases), fit.chance, settings.accuracy)
+    suits &= (levels >= max(*settings.base, sampled)) & (levels <= settings.ceiling[0])
+    if settings.base[0] < first or not suits.any():
+        return settings
+    return replace(
+        settings,
+        ceiling=(int(levels[suits][0]),),
+        bias=lambda index: np.array([fit.biases[index[0] - first]]),
+    )

@@ -24,7 +24,8 @@ class Fit(NamedTuple):
     """A proposal, fitted on `level` at `index` with this `work`.
 
     With Newton `steps`, its first two components are fitted again for each sample. `shift` is taken
-    from the logarithms of the weights, and `trouble` is the warning of a poor fit.
+    from the logarithms of the weights, and `trouble` is the warning of a poor fit. A survey has
+    put a rare event's probability at `chance`, and bounded the `biases` from `index` on.
     """
 
     mixture: Mixture
@@ -34,6 +35,8 @@ class Fit(NamedTuple):
     shift: float = 0.0
     work: float = 0.0
     trouble: Message | None = None
+    chance: float = 0.0
+    biases: tuple[float, ...] = ()
 
 
 class Target(Protocol):
