@@ -6,6 +6,7 @@ validation:
   anchors: warn
 nav:
   - index.md
+  - tutorial.md
   - Using it:
       - samplers.md
       - estimators.md
@@ -36,9 +37,12 @@ nav:
       - mathematics.md
       - planner.md
       - migrating.md
-      - benchmarks.md
-      - gpu.md
       - architecture.md
+  - Measurements:
+      - coverage.md
+      - benchmarks.md
+      - complexity.md
+      - gpu.md
   - reference.md
 markdown_extensions:
   - tables
