@@ -41,11 +41,14 @@ def check_inputs(inputs: Any, name: str = "inputs") -> Inputs | Callable[[Level]
     inputs = as_declared(inputs)
     if isinstance(inputs, Inputs) or (callable(inputs) and not isinstance(inputs, type)):
         return inputs
-    several = " Put several together with jmlmc.Joint(*parts)." * isinstance(inputs, list | tuple)
+    given, several = repr(inputs), ""
+    if isinstance(inputs, list | tuple | dict):
+        given = f"a {type(inputs).__name__}"
+        several = " Put several together with jmlmc.Joint(*parts), and read them as y[0], y[1], ..."
     raise TypeError(
         f"{name} must be jmlmc.Normal(n=...), jmlmc.Uniform(low, high, n=...) or the like, a"
         " frozen scipy.stats distribution, or a"
-        f" function from level to one of them, not {inputs!r}.{several}"
+        f" function from level to one of them, not {given}.{several}"
     )
 
 

@@ -42,7 +42,7 @@ def _whole(shown: "Result | Diagnosis", above: Panels, below: Panels) -> Figure:
     columns = -(-len(below) // rows)
     extra = -(-len(first) // columns)
     figure = _new(rows + extra, columns, title=0.3)
-    name = f"{record.layout.names()[record.component]} = " * (record.layout.size > 1)
+    name = f"{record.names()[record.component]} = " * (record.layout.size > 1)
     name = f"{record.norm} norm {name or '= '}" if record.norm else name
     figure.suptitle(name + with_error(record.value, record.pick(shown.error)), **AS_TYPED)
     if not first:

@@ -86,6 +86,13 @@ class Record(NamedTuple):
     outlook: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
     log_evidence_error: float | None = None
 
+    def names(self) -> list[str]:
+        """A label for each component. That of a Sobol' index ends with its group's name."""
+        labels, groups = self.layout.names(), self.panels[0].names if self.panels else ()
+        if not groups:
+            return labels
+        return [f"{label} ({groups[k % len(groups)]})" for k, label in enumerate(labels)]
+
     def pick(self, tree: Any) -> float:
         """The shown component of a pytree like the output."""
         return float(self.layout.flatten("value", tree)[self.component])

@@ -50,7 +50,7 @@ def with_error(value: float, error: float) -> str:
     if not 0 < error < math.inf:
         return f"{value:.8g} ± {error:g}"
     last = math.floor(math.log10(error)) - 1
-    if -7 <= last <= 4:
+    if -7 <= last <= 4 and max(abs(value), error) >= 1e-3:
         return f"{value:.{max(-last, 0)}f} ± {error:.{max(-last, 0)}f}"
     digits = math.floor(math.log10(max(abs(value), error))) - last
     return f"{value:.{min(digits, 16)}e} ± {error:.1e}"
@@ -87,7 +87,7 @@ def _rates(result: "Result | Diagnosis") -> list[str]:
 def shown(record: "Record") -> list[str]:
     if record.layout.size == 1:
         return []
-    return [f"The table shows component {record.layout.names()[record.component]}."]
+    return [f"The table shows component {record.names()[record.component]}."]
 
 
 def headline(result: "Result", status: str, joint: str = "") -> list[str]:
@@ -102,7 +102,7 @@ def headline(result: "Result", status: str, joint: str = "") -> list[str]:
     # The first components of every array, so that a long one does not hide the others.
     places = np.concatenate([np.arange(size) for size in layout.sizes])
     most = layout.size if layout.size <= _MOST_COMPONENTS else _SOME_COMPONENTS
-    chosen, names = np.sort(np.argsort(places, kind="stable")[:most]), layout.names()
+    chosen, names = np.sort(np.argsort(places, kind="stable")[:most]), record.names()
     lines = [f"{names[k]} = {with_error(values[k], errors[k])}" for k in chosen]
     more = [f"... and {layout.size - most:,} more, in `value` and `error`"] * (layout.size > most)
     return [f"{layout.size} components ({joint}{status})", *lines, *more]
@@ -121,7 +121,7 @@ def of_result(result: "Result") -> Page:
     pick = result._record.pick
     above = headline(result, f"{100 * result.confidence:g}% confidence", "jointly at ")
     record = result._record
-    of = f" of {record.layout.names()[record.component]}" * (record.layout.size > 1)
+    of = f" of {record.names()[record.component]}" * (record.layout.size > 1)
     cost = record.finest_cost
     work = f"{result.work:.3g}" if cost is None else in_samples(result.work, cost)
     above += [

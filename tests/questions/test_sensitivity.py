@@ -62,6 +62,7 @@ def test_named_groups_of_correlated_inputs_and_several_outputs():
     indices = jmlmc.sensitivity(sampler, groups={"$pair": [0, 1], "third": 2})
     result = jmlmc.mc(indices, tol=0.02, scale=0)  # the second output ignores the pair
     assert_indices(result, dict.fromkeys(INDICES, ((0.6, 0.2), (0, 1))), 0.02)
+    assert "['total'][1, 1] (third) = " in str(result)
     (figure := result.plot("indices")).canvas.draw()
     plt.close(figure)
     assert [label.get_text() for label in figure.axes[0].get_xticklabels()] == ["$pair", "third"]
@@ -80,3 +81,10 @@ def test_wrong_groups_are_refused(groups):
 def test_a_model_with_undeclared_noise_is_refused():
     with pytest.raises(TypeError, match="more random numbers than it declares"):
         jmlmc.sensitivity(CALL.sampler)
+
+
+def test_names_in_place_of_groups_or_inputs_get_the_remedy():
+    with pytest.raises(TypeError, match="pass a dict"):
+        jmlmc.sensitivity(jmlmc.from_inputs(model, THREE), groups=["rain", "soil"])
+    with pytest.raises(TypeError, match=r"not a dict\. Put several together with jmlmc\.Joint"):
+        jmlmc.from_inputs(model, {"rain": jmlmc.Uniform(), "soil": jmlmc.Uniform()})

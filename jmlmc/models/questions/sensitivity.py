@@ -99,6 +99,11 @@ def _groups(given: Any, inputs: Inputs | None) -> Groups:
     lists = list(given.values()) if isinstance(given, Mapping) else given
     if isinstance(lists, str) or not isinstance(lists, Sequence | np.ndarray) or not len(lists):
         raise TypeError(f"groups must be lists of inputs, such as [[0, 1], [2]], not {given!r}.")
+    if any(isinstance(own, str) for own in lists):
+        raise TypeError(
+            f"groups must give each input by its position in y, not by a name as in {given!r}. To"
+            ' name them, pass a dict, such as {"rain": 0, "soil": [1, 2]}.'
+        )
     if len(lists) > _MOST_GROUPS:
         raise ValueError(
             f"A sample would take {len(lists):,} calls of the model, one for each input or group,"
@@ -189,8 +194,8 @@ def sensitivity(sampler: SamplerLike, *, groups: Any = None) -> Sampler:
         sampler: One with independent declared inputs, such as `from_inputs`, `elliptic`, or
             `external` with `inputs`.
         groups: Lists of inputs that count as one, such as `[[0, 1], [2]]`, or a dict of such lists,
-            whose keys label the plot. An input that is in no list gets no index. Inputs within one
-            group may be correlated.
+            whose keys label the printed result and the plot. An input that is in no list gets no
+            index. Inputs within one group may be correlated.
 
     Example:
         >>> import jmlmc
