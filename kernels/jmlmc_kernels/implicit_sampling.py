@@ -14,7 +14,7 @@ from jax import Array, lax
 _SPACING = 0.5  # of the differences
 _LEAST_CURVATURE = 0.1
 _WIDEST = 3.0  # times the Gaussian at the posterior's mode
-_LONGEST_STEP = 1.5  # in standard deviations of the prior
+_LONGEST_STEP = 2.5  # in standard deviations of the prior
 
 
 def stencil(rank: int, has_residuals: bool) -> np.ndarray:

@@ -152,3 +152,17 @@ def test_darcy_flow_with_the_dropped_terms():
 def test_a_wrong_use_is_refused(model, keywords, error, words):
     with pytest.raises(error, match=words):
         jmlmc.mc(declared(model, 2), tol=0.1, **keywords)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bend", [0.5, 0.9])
+def test_the_far_ends_of_a_curved_ridge_are_sampled(bend):
+    def ridge(y):
+        return y[1] ** 2, -(((y[0] + bend * y[1] ** 2) / 0.01) ** 2) / 2
+
+    z = np.linspace(-8, 8, 4001)
+    weights = np.exp(-(z**2) / 2 - (bend * z**2) ** 2 / 2.0002)
+    sampler = jmlmc.posterior(jmlmc.from_inputs(ridge, jmlmc.Normal(n=2)))
+    result = jmlmc.mc(sampler, samples=20_000, cost=lambda _: 1)
+    assert abs(result.value - weights @ z**2 / weights.sum()) < 4 * result.stderr
+    assert result.stderr < 0.01

@@ -6,6 +6,8 @@ mixture that is annealed from the prior.
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from functools import cache
+from itertools import zip_longest
 
 import numpy as np
 
@@ -21,13 +23,14 @@ from jmlmc_kernels.mixtures import Mixture
 Weights = Callable[[Fit, int], np.ndarray]
 """Those of so many samples of the sampler itself, with this fit."""
 
-_FIRST, _PILOT, _IMPLICIT_PILOT, _CHECKED = 64, 256, 96, 16  # samples
+_FIRST, _PILOT, _CHECKED = 64, 256, 16  # samples
 # Shares of effective samples. The defensive components alone cost a fifth. A pilot cannot see a
 # missing tail, so a Gaussian has to fit the bulk very well to be believed.
 _GOOD, _FAIR, _POOR = 0.65, 0.3, 0.05
 _OWN_SHARE, _WIDE_SHARE, _EARLIER_SHARE = 0.05, 0.15, 0.1
 _MOST_LEVEL_ERROR = 0.5  # in the log-likelihood, which costs a fifth of the effective samples
 _NEWTON_STEPS = 1, 2, 4
+_MOST_LOST, _FAR_LIGHTER = 2e-4, 20  # a share of the posterior, and a ratio of two weights
 _STRONG = 2.0  # a precision, beside the prior's 1
 _MOST_IMPLICIT = {True: 32, False: 12}  # directions, with residuals and without
 _FEW_INPUTS = 10  # for so few, a mixture can follow any shape
@@ -132,6 +135,28 @@ def _annealed(model: Model, index: Index, modes: list[Mode]) -> Iterator[tuple[f
     yield effective_samples(own) / _STAGE, Fit(mixture, index, shift=log_mean(own))
 
 
+def _implicit(local: Fit, weights: Weights, count: int) -> Iterator[tuple[float, Fit]]:
+    """With more and more Newton steps.
+
+    Too few fit the bulk and leave the far ends of a ridge empty, which no effective sample size
+    shows. So a good fit is passed over if the same samples gain weight there with the next number.
+    """
+
+    @cache
+    def drawn(steps: int) -> np.ndarray:
+        return np.maximum(weights(local._replace(steps=steps), count), 1e-300)
+
+    for steps, more in zip_longest(_NEWTON_STEPS, _NEWTON_STEPS[1:]):
+        own = drawn(steps)
+        share = effective_samples(np.log(own)) / count * (own.max() > 1e-260)
+        if more and share >= _GOOD:
+            other = drawn(more)
+            apart = np.maximum(own, other) > _FAR_LIGHTER * np.minimum(own, other)
+            if (other - own) @ apart > _MOST_LOST * other.sum():
+                continue
+        yield share, local._replace(steps=steps, shift=local.shift + log_mean(np.log(own)))
+
+
 def _candidates(
     model: Model, indices: list[Index], weights: Weights
 ) -> Iterator[tuple[float, Fit]]:
@@ -166,13 +191,11 @@ def _candidates(
     width, rank = gaussian.mixture.basis.shape
     is_informed = any(len(mode.precisions) for mode in modes)
     if len(modes) == 1 and is_informed and not model.is_outside and rank < width:
-        level = model.source.to_level(index)
-        for steps in _NEWTON_STEPS * (rank <= _MOST_IMPLICIT[model.target.residuals]):
-            implicit = gaussian._replace(level=level, steps=steps, shift=modes[0].log_mass)
-            log_weights = np.log(np.maximum(weights(implicit, max(_IMPLICIT_PILOT, cheap)), 1e-300))
-            share = effective_samples(log_weights) / len(log_weights) * (log_weights.max() > -600)
-            best = max(best, share)
-            yield share, implicit._replace(shift=implicit.shift + log_mean(log_weights))
+        local = gaussian._replace(level=model.source.to_level(index), shift=modes[0].log_mass)
+        if rank <= _MOST_IMPLICIT[model.target.residuals]:
+            for share, candidate in _implicit(local, weights, max(_PILOT, cheap)):
+                best = max(best, share)
+                yield share, candidate
     if width <= _FEW_INPUTS or best < _FAIR:
         yield from _annealed(model, index, modes)
 
