@@ -155,14 +155,9 @@ def test_a_wrong_use_is_refused(model, keywords, error, words):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("bend", [0.5, 0.9])
-def test_the_far_ends_of_a_curved_ridge_are_sampled(bend):
-    def ridge(y):
-        return y[1] ** 2, -(((y[0] + bend * y[1] ** 2) / 0.01) ** 2) / 2
-
-    z = np.linspace(-8, 8, 4001)
-    weights = np.exp(-(z**2) / 2 - (bend * z**2) ** 2 / 2.0002)
-    sampler = jmlmc.posterior(jmlmc.from_inputs(ridge, jmlmc.Normal(n=2)))
-    result = jmlmc.mc(sampler, samples=20_000, cost=lambda _: 1)
-    assert abs(result.value - weights @ z**2 / weights.sum()) < 4 * result.stderr
-    assert result.stderr < 0.01
+@pytest.mark.parametrize("key", range(3))
+def test_the_far_ends_of_a_curved_ridge_are_sampled(key):
+    ridge = declared(lambda y: (y[1] ** 2, -(((y[0] + y[1] ** 2 / 2) / 0.01) ** 2) / 2), 3)
+    result = jmlmc.mc(ridge, samples=20_000, cost=lambda _: 1, key=key)
+    assert abs(result.value - mean_on_grid(GRID**2, -(GRID**4) / 8.0008)) < 4 * result.stderr
+    assert result.levels[0].kurtosis < 20  # a missed end shows as a few heavy weights

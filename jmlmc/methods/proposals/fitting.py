@@ -20,7 +20,7 @@ from jmlmc.run.options import Options
 from jmlmc.run.supervisor import Supervisor
 
 _SHARE = 0.5  # of a limit on the work
-_MOST_LEVELS = 8
+_MOST_LEVELS = 12
 
 
 def _with_survey(

@@ -139,7 +139,7 @@ def _implicit(local: Fit, weights: Weights, count: int) -> Iterator[tuple[float,
     """With more and more Newton steps.
 
     Too few fit the bulk and leave the far ends of a ridge empty, which no effective sample size
-    shows. So a good fit is passed over if the same samples gain weight there with the next number.
+    shows. So a good fit is passed over if the next number weights some samples far otherwise.
     """
 
     @cache
@@ -152,7 +152,7 @@ def _implicit(local: Fit, weights: Weights, count: int) -> Iterator[tuple[float,
         if more and share >= _GOOD:
             other = drawn(more)
             apart = np.maximum(own, other) > _FAR_LIGHTER * np.minimum(own, other)
-            if (other - own) @ apart > _MOST_LOST * other.sum():
+            if abs((other - own) @ apart) > _MOST_LOST * other.sum():
                 continue
         yield share, local._replace(steps=steps, shift=local.shift + log_mean(np.log(own)))
 

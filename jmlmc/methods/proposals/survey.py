@@ -19,7 +19,7 @@ from jmlmc.planning.accuracy import Accuracy
 _COUNT = 64
 _SHALLOW = 0.4  # the share of the failures that counts as near 0
 _FEWEST_CARRYING = 8  # effective samples of a difference; with fewer, the margin itself jumps
-_LONGEST_SHIFT = 3.0  # of hazard · δ
+_LONGEST_SHIFT = 20.0  # of hazard · δ, against overflow
 _CAUTION = 1.5  # for the noise in the hazard, and for a tail that is not exponential
 _MOST_SLOW = 2  # differences that hardly shrink
 _MOST_BIAS = 0.4  # of the allowed error, on a run's finest level
@@ -73,17 +73,18 @@ def biases(
     """
     z, hazard, coarsest = _near_zero(pool, model.generator)
     seed = model.seed()
-    start, chances, slow = model(indices[0], z, seed)[:, 0], [np.full(_COUNT, coarsest)], 0
+    margins, slow = [model(indices[0], z, seed)[:, 0]], 0
     for index in indices[1:]:
-        shifts = hazard * (start - model(index, z, seed)[:, 0])
-        chances.append(coarsest * np.exp(np.clip(shifts, -_LONGEST_SHIFT, _LONGEST_SHIFT)))
-        terms = np.diff(chances, axis=0)
-        sizes = abs(terms[-1][terms[-1] != 0])
-        if adaptation.effective_samples(np.log(sizes)) < _FEWEST_CARRYING:
+        margins.append(model(index, z, seed)[:, 0])
+        sizes = abs(margins[-1] - margins[-2])
+        if adaptation.effective_samples(np.log(sizes[sizes > 0])) < _FEWEST_CARRYING:
             break
+        shifts = np.clip(hazard * (margins[0] - margins), -_LONGEST_SHIFT, _LONGEST_SHIFT)
+        terms = np.diff(chances := coarsest * np.exp(shifts), axis=0)
         if len(terms) < 2:
             continue
-        chance, bounds = float(chances[-1].mean()), _bounds(terms)
+        # Without its largest terms it errs low, so that the run's own tolerance is not tighter.
+        chance, bounds = float(np.sort(chances[-1])[:-2].mean()), _bounds(terms)
         # Two differences say little about a third, so their last level is not relied on.
         if suits(bounds, chance, accuracy)[-1 if len(terms) > 2 else -2]:
             return chance, tuple(bounds.tolist())
