@@ -13,6 +13,7 @@ from jax import Array
 from scipy import stats
 
 import jmlmc
+from bench import questions
 from bench.cuda.programs import Pure, Run
 from bench.first_answer.jobs import BOUNDARY, field, outflow
 from jmlmc import problems
@@ -109,6 +110,25 @@ def _reduced() -> Any:
     jmlmc.mc(jmlmc.importance_sampling(tail, shift=4), samples=64)
 
 
+def _questions() -> None:
+    def declared(f: Callable[[Array], Any]) -> Any:
+        return jmlmc.from_inputs(f, jmlmc.Normal(n=12))
+
+    # Its curved ridge takes Newton steps in each sample.
+    ridge = declared(lambda y: (y[1], (y[0] + y[1] ** 2 / 3) / 0.01))
+    for sampler in (
+        jmlmc.rare_event(declared(lambda y: 12 - y.sum())),
+        jmlmc.posterior(ridge, residuals=True),
+        jmlmc.sensitivity(declared(lambda y: jnp.exp(y / 3).prod())),
+    ):
+        jmlmc.mc(sampler, samples=64)
+
+
+def _surrogates() -> Any:
+    models = [lambda y: jnp.exp(y[0] * y[1]), lambda y: 1 + y[0] * y[1]]
+    return jmlmc.multifidelity(models, jmlmc.Uniform(n=2), costs=[1, 0.01], budget=100)
+
+
 def _statistics(*statistics: Any) -> Any:
     return jmlmc.mlmc(_growth(), samples=[256, 64], statistic=statistics)
 
@@ -188,6 +208,9 @@ RUNS: dict[str, Callable[[], Any]] = {
     "misc, a PDE": lambda: jmlmc.misc(problems.log_uniform().sampler, samples=[9, 3]),
     "unbiased": lambda: jmlmc.unbiased(problems.european_call("milstein").sampler, tol=1),
     "variance reduction": _reduced,
+    "a rare event, a posterior and Sobol' indices": _questions,
+    "nested": partial(_on, jmlmc.mlmc, lambda: questions.value_of_learning().sampler, 9),
+    "multifidelity": _surrogates,
     "moments": lambda: _statistics(
         jmlmc.CentralMoment(4),
         jmlmc.StandardDeviation(),
