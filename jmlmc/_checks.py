@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jmlmc._arguments import is_out_of_range
@@ -46,6 +47,10 @@ def number(name: str, value: Any) -> float:
     if array.ndim:
         raise TypeError(f"{name} must be one number, not an array of shape {array.shape}.")
     return float(array)
+
+
+def finite_number(name: str, value: Any) -> float:
+    return number(name, finite(name, value))
 
 
 def positive(name: str, value: Any, *, infinite: bool = False) -> float:
@@ -99,3 +104,21 @@ def accepts(
             f" args, but its parameters are ({', '.join(signature.parameters)}): {error}."
             f" Change its signature, or args=. {hint}".rstrip()
         ) from None
+
+
+def resolve(name: str, value: Any, args: tuple[Any, ...]) -> Any:
+    """A parameter that is a value or a function of `args`."""
+    if not callable(value):
+        return value
+    accepts(name, value, [], args)
+    return value(*args)
+
+
+def pair(output: Any, second: str, user: str) -> tuple[Any, Any]:
+    """A sampler's `output`, which `user` needs as a quantity and some `second` part."""
+    if not isinstance(output, tuple | list) or len(output) != 2 or not jax.tree.leaves(output[1]):
+        raise TypeError(
+            f"sampler must return a pair (quantity, {second}) for {user}, but it returned"
+            f" {jax.tree.map(lambda _: '...', output)!r}."
+        )
+    return output[0], output[1]

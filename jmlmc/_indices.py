@@ -34,7 +34,7 @@ def mixed(corners: Sequence[Any]) -> Any:
 
 
 class Stencil(NamedTuple):
-    """The corners of a difference, as offsets below `index`. The first is `index` itself."""
+    """The corners of a difference, as offsets below `top`. The first is `top` itself."""
 
     top: Index
     offsets: tuple[Index, ...]
@@ -64,4 +64,5 @@ class Stencil(NamedTuple):
 
     @property
     def signs(self) -> tuple[int, ...]:
-        return tuple((-1) ** sum(offset) for offset in self.offsets)
+        """Those with which `mixed` adds the corners."""
+        return tuple((-1) ** k.bit_count() for k in range(len(self.offsets)))

@@ -36,6 +36,11 @@ class Layout:
     def size(self) -> int:
         return sum(self.sizes)
 
+    @property
+    def rounding(self) -> np.ndarray:
+        """Each component's relative rounding unit."""
+        return np.repeat(self.epsilons, self.sizes)
+
     def unflatten(self, vector: np.ndarray) -> Any:
         """A pytree like the output, of float64 scalars and arrays."""
         parts = np.split(np.array(vector, np.float64), np.cumsum(self.sizes)[:-1])

@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+LARGEST = 1e75
+"""A value whose fourth power may overflow float64 is as good as infinite."""
+
 
 class Replicates(NamedTuple):
     """The counts and the sums, shaped (replicates, components), of independent QMC replicates."""
@@ -83,7 +86,8 @@ class Moments(NamedTuple):
         """The blocks of the same samples, laid end to end."""
         fields = zip(*((b.mean, b.m2, b.m3, b.m4) for b in blocks), strict=True)
         mean, m2, m3, m4 = (np.concatenate(field, axis=None) for field in fields)
-        cross = Cross(*map(np.concatenate, zip(*(b.cross for b in blocks if b.cross), strict=True)))
+        crosses = [b.cross for b in blocks if b.cross]
+        cross = Cross(*map(np.concatenate, zip(*crosses, strict=True))) if crosses else None
         if replicates := blocks[0].replicates:
             sums = [
                 b.replicates.sums.reshape(len(replicates.n), -1) for b in blocks if b.replicates

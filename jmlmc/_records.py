@@ -43,7 +43,7 @@ _RECORD = "layout component history scores single_level_work values norm panels"
 register(
     "record",
     Record,
-    f"{_RECORD} checked restarted_in_float64 finest_cost outlook log_evidence_error",
+    f"{_RECORD} checked restarted_in_float64 finest_cost outlook log_evidence_error interval",
 )
 register("panel", Panel, "kind label at value error names")
 register("layout", Layout, "structure shapes epsilons")
@@ -51,7 +51,7 @@ register("warning", Message, "text code")
 
 _STATE = "problem fitted model goal max_work standing=loop seconds sampling_seconds"
 register("state", State, f"{_STATE} completed float32_work functions fit fit_log")
-register("fit", Fit, "mixture index level steps shift work trouble chance biases")
+register("fit", Fit, "mixture index level steps shift work trouble chance biases rounding")
 register("mixture", Mixture, "basis shares means factors inverses volumes spreads")
 register("standing", LoopState, "holdings=sums step targets drawn history blocks notes")
 register("holdings", LevelSums, "base summaries states checks")

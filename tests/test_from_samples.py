@@ -135,6 +135,13 @@ def test_samples_for_predicts_a_tighter_run(name):
     )
 
 
+def test_samples_for_keeps_chebyshevs_quantile(tmp_path):
+    jmlmc.mc(lambda key: jmlmc.normal(key), samples=2000, interval="chebyshev").save(tmp_path / "r")
+    (count,) = jmlmc.load(tmp_path / "r").samples_for(tol=0.02).values()
+    # The variance of 2,000 normals has a relative standard error of √(2 / 2000).
+    assert count == pytest.approx(1 / (0.05 * 0.02**2), rel=4.5 * (2 / 2000) ** 0.5)
+
+
 def test_samples_for_refuses_what_it_cannot_tell():
     with pytest.raises(ValueError, match="three levels"):
         quietly(estimate, table([50])).samples_for(tol=0.1)

@@ -4,6 +4,7 @@ import io
 import itertools
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -245,3 +246,12 @@ def test_a_wrong_argument_is_refused_by_name(changed, error, words):
     given = {"models": [jnp.sum, jnp.sum], "inputs": UNIT, "costs": [1, 0.1], "budget": 100}
     with pytest.raises(error, match=words):
         jmlmc.multifidelity(**given | changed)
+
+
+def test_its_plan_is_no_hierarchy_and_its_budget_no_tolerance():
+    models, inputs = [lambda y: y[0] ** 5, lambda y: y[0] ** 4], jmlmc.Uniform()
+    run = partial(jmlmc.multifidelity, models, inputs, [1, 0.1])
+    with pytest.raises(ValueError, match="not levels of one sampler"):
+        jmlmc.expectation(jmlmc.from_inputs(models[0], inputs), run(samples=[50, 500]).plan)
+    with pytest.warns(jmlmc.ConvergenceWarning, match="Lower the budget"):
+        run(budget=1e16)

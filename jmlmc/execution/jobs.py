@@ -11,13 +11,11 @@ from typing import Any
 import numpy as np
 
 from jmlmc._indices import Stencil
-from jmlmc._moments import Cross, Moments, Replicates, Summary
+from jmlmc._moments import LARGEST, Cross, Moments, Replicates, Summary
 from jmlmc.execution import batching
 from jmlmc.execution.sums import Reduction, partners
 
 Scales = list[np.ndarray]
-
-_LARGEST = 1e76  # a value whose fourth power overflows float64 is as good as infinite
 
 
 class Failure(Exception):
@@ -62,8 +60,8 @@ def _rescaled(rows: np.ndarray, scales: np.ndarray) -> np.ndarray:
 
 def _is_sound(sums: dict[range, list[np.ndarray]], scales: Scales) -> bool:
     return all(
-        (abs(rows[:, 0]) < _LARGEST).all()
-        and (rows[:, 5] < _LARGEST / np.maximum(scale, 1.0, dtype=float)).all()
+        (abs(rows[:, 0]) < LARGEST).all()
+        and (rows[:, 5] < LARGEST / np.maximum(scale, 1.0, dtype=float)).all()
         for blocks in sums.values()
         for rows, scale in zip(blocks, scales, strict=True)
     )

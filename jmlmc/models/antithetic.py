@@ -3,13 +3,13 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jmlmc._arguments import Args
 from jmlmc._indices import Level
 from jmlmc.models.protocol import Levels, Point, Sampler, SamplerLike
 from jmlmc.models.wrapper import OnPoints, with_inputs
+from jmlmc_kernels.arithmetic import midpoint
 
 
 def _mirrored(point: Point) -> Point:
@@ -29,8 +29,7 @@ class Antithetic(OnPoints):
     def evaluate_at(self, point: Point, levels: Levels, args: Args) -> list[Any]:
         one = self.inner.evaluate_at(point, levels, args)
         other = self.inner.evaluate_at(_mirrored(point), levels, args)
-        # Halved first, since the sum of two booleans is a boolean.
-        return jax.tree.map(lambda a, b: jnp.asarray(a) / 2 + jnp.asarray(b) / 2, one, other)
+        return jax.tree.map(midpoint, one, other)
 
     def inputs_at(self, point: Point, level: Level, args: Args) -> list[Array]:
         return [y for p in (point, _mirrored(point)) for y in self.inner.inputs_at(p, level, args)]
@@ -44,7 +43,7 @@ def antithetic(sampler: SamplerLike) -> Sampler:
     the pair's correlation, which is negative if the quantity is monotone in each input.
 
     Args:
-        sampler: One whose inputs are declared: the result of `from_inputs`, `sde` or `elliptic`.
+        sampler: One with declared inputs, such as `from_inputs`, `sde` or `elliptic`.
 
     Example:
         >>> import jax.numpy as jnp, jmlmc

@@ -9,11 +9,11 @@ import numpy as np
 
 from jmlmc import _checks
 from jmlmc._arguments import Args, as_real
+from jmlmc._checks import resolve
 from jmlmc._indices import Level
 from jmlmc._layout import Layout
 from jmlmc.models.functions import as_sampler
 from jmlmc.models.protocol import Pilots, Sampler, SamplerLike
-from jmlmc.models.tracking import resolve
 from jmlmc.models.wrapper import Outcome, Wrapper
 
 _SAMPLES_PER_CONTROL = 8
@@ -35,12 +35,7 @@ def _untuned(args: Args) -> tuple[Args, _Fit | None]:
 
 
 def _parts(output: Any) -> tuple[Any, Any]:
-    if not isinstance(output, tuple | list) or len(output) != 2 or not jax.tree.leaves(output[1]):
-        raise TypeError(
-            "sampler must return a pair (quantity, controls) for control_variates, but it"
-            f" returned {jax.tree.map(lambda _: '...', output)!r}."
-        )
-    return output[0], output[1]
+    return _checks.pair(output, "controls", "control_variates")
 
 
 def _regress(quantities: np.ndarray, controls: np.ndarray, epsilon: float) -> np.ndarray:

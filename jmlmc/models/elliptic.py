@@ -15,7 +15,7 @@ from jmlmc import _boxes, _checks
 from jmlmc._arguments import Args, as_real
 from jmlmc._indices import Level
 from jmlmc._jax.workarounds import fresh_caches
-from jmlmc.models import conditions
+from jmlmc.models import conditions, measuring
 from jmlmc.models.declarations import check_inputs, inputs_at
 from jmlmc.models.inputs import Inputs
 from jmlmc.models.protocol import Drawn, Levels, Point, Sampler, Traits
@@ -128,17 +128,17 @@ class Elliptic(Sampler):
     def evaluate_given(self, y: Array, point: Point, levels: Levels, args: Args) -> list[Any]:
         solutions = self.solutions(y, levels[0], args)
         is_solved = functools.reduce(operator.and_, (u.status == Status.SOLVED for u in solutions))
-        return [conditions.measured(self.quantity, self.shown(solutions), args, is_solved)]
+        return [measuring.measured(self.quantity, self.shown(solutions), args, is_solved)]
 
     def explain(self, key: Array, drawn: Drawn, levels: Levels, args: Args) -> str:
         for level, y in ((corner, y) for corner in levels for y in drawn(corner)):
             solutions = jax.jit(functools.partial(self.solutions, level=level, args=args))(y)
-            cause = next(filter(None, (conditions.failure(u, _REMEDIES) for u in solutions)), None)
-            if cause := cause or conditions.lost_particle(
+            cause = next(filter(None, (measuring.failure(u, _REMEDIES) for u in solutions)), None)
+            if cause := cause or measuring.lost_particle(
                 self.quantity, self.shown(solutions), args
             ):
                 return f"On {' × '.join(map(str, self.grid(level).cells))} cells, {cause}"
-        return conditions.quantity_failed("box")
+        return measuring.quantity_failed("box")
 
 
 def elliptic(

@@ -34,7 +34,9 @@ class Function(Sampler):
             leading, hint = [self.first_parameter], "If it takes a level, pass level= to mc."
         else:
             leading = [self.first_parameter, "level"]
-            hint = "If it takes no level, use mc without level=, or in a driver estimator=jmlmc.mc."
+            hint = (
+                "If it takes no level, use mc without level=, or minimise with estimator=jmlmc.mc."
+            )
         _checks.accepts("sampler", self.f, leading, args, hint)
 
     def _call(self, source: Array, level: Level, args: Args) -> Any:

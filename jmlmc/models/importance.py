@@ -10,11 +10,11 @@ from jax import Array
 
 from jmlmc import _checks
 from jmlmc._arguments import Args, as_real, is_traced
+from jmlmc._checks import resolve
 from jmlmc._indices import Level
 from jmlmc.models.declarations import check_inputs, inputs_at
 from jmlmc.models.inputs import Inputs
 from jmlmc.models.protocol import Levels, Point, Sampler, SamplerLike
-from jmlmc.models.tracking import resolve
 from jmlmc.models.wrapper import OnPoints, Wrapper, with_inputs
 
 
@@ -120,8 +120,9 @@ def importance_sampling(
     large, such as a rare event. The result of a run reports its `effective_samples`.
 
     Args:
-        sampler: The result of `from_inputs`, `elliptic` or `sde`. The inputs of an `sde` are the
-            standard normals W(t1) / √t1, so a shift gives each Brownian motion a constant drift.
+        sampler: One with declared inputs, such as `from_inputs`, `elliptic` or `sde`. Those of an
+            `sde` are the standard normals W(t1) / √t1, so a shift gives each Brownian motion a
+            constant drift.
         shift: Added to the inputs: one number for all, a list for the first few, or a function
             of `args` that gives either.
         proposal: In place of `shift`: inputs such as `Normal(6, 1)`, as many as are declared, or

@@ -26,8 +26,8 @@ class _Repeated(Inputs):
     def from_bits(self, bits: Array) -> Array:
         return jax.vmap(self.part.from_bits)(bits.reshape(-1, self.part.n)).ravel()
 
-    def from_normal(self, z: Array) -> Array:
-        return jax.vmap(self.part.from_normal)(z.reshape(-1, self.part.n)).ravel()
+    def from_standard(self, z: Array) -> Array:
+        return jax.vmap(self.part.from_standard)(z.reshape(-1, self.part.n)).ravel()
 
     def log_density(self, y: Array) -> Array:
         return jax.vmap(self.part.log_density)(y.reshape(-1, self.part.n)).sum()

@@ -11,8 +11,9 @@ from jax import Array, lax
 
 from jmlmc._arguments import as_real
 from jmlmc.models.dynamics.state import Form
+from jmlmc_kernels.arithmetic import root
 from jmlmc_kernels.sde.schemes import Equation
-from jmlmc_kernels.sde.trackers import root, variance_rate
+from jmlmc_kernels.sde.trackers import variance_rate
 
 Of = Callable[[Array], Any] | None
 

@@ -14,6 +14,7 @@ from jmlmc._arguments import Args, as_real
 from jmlmc._indices import Level
 from jmlmc.models.protocol import Levels, Sampler, Traits
 from jmlmc.models.remedies import NESTED
+from jmlmc_kernels.arithmetic import midpoint
 from jmlmc_kernels.bits import Stream, key_words, word_pair
 
 _FIRST_PAIRS = 2  # of inner samples, on level 0
@@ -87,17 +88,13 @@ class Nested(Sampler):
             zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(inner, 0))
             sums = lax.fori_loop(0, pairs, step, [(zero, zero)] * 2)
             means = [jax.tree.map(lambda total: total / pairs, own) for own, _ in sums]
-            fine = self.f(x, jax.tree.map(_between, *means), *args)
+            fine = self.f(x, jax.tree.map(midpoint, *means), *args)
             if len(levels) == 1:
                 return [fine]
             coarse = [self.f(x, mean, *args) for mean in means[: 1 + self.antithetic]]
-            return [fine, jax.tree.map(_between, *coarse) if self.antithetic else coarse[0]]
+            return [fine, jax.tree.map(midpoint, *coarse) if self.antithetic else coarse[0]]
 
         return jax.vmap(one)(key)
-
-
-def _between(a: Any, b: Any) -> Array:
-    return jnp.asarray(a) / 2 + jnp.asarray(b) / 2  # the sum of two booleans is a boolean
 
 
 def nested(outer: Callable[..., Any], inner: Callable[..., Any], f: Callable[..., Any]) -> Sampler:

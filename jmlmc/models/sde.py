@@ -14,6 +14,7 @@ from jax import Array
 
 from jmlmc import _checks
 from jmlmc._arguments import Args, as_real, is_traced
+from jmlmc._checks import resolve
 from jmlmc._indices import Level
 from jmlmc.models import correlations, scanning
 from jmlmc.models.dynamics import jumps as jumping
@@ -25,7 +26,7 @@ from jmlmc.models.inputs import Inputs, Normal
 from jmlmc.models.last_step import LastStep
 from jmlmc.models.protocol import Levels, Point, Sampler, Traits
 from jmlmc.models.remedies import of_sde
-from jmlmc.models.tracking import AtDates, Barrier, ExitTime, Running, Setting, Tracked, resolve
+from jmlmc.models.tracking import AtDates, Barrier, ExitTime, Running, Setting, Tracked
 from jmlmc_kernels.sde import jumps as adapted
 from jmlmc_kernels.sde.bridge import Bridge
 from jmlmc_kernels.sde.paths import Path, Simulation, inner_ends

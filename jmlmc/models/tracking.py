@@ -14,17 +14,10 @@ from jax import Array
 
 from jmlmc import _checks
 from jmlmc._arguments import Args, as_real
+from jmlmc._checks import resolve
 from jmlmc.models.dynamics.state import Form
 from jmlmc_kernels.sde import exits, trackers
 from jmlmc_kernels.sde.trackers import Observable, Step, Tracker
-
-
-def resolve(name: str, value: Any, args: Args) -> Any:
-    """A parameter that is a value or a function of `args`."""
-    if not callable(value):
-        return value
-    _checks.accepts(name, value, [], args)
-    return value(*args)
 
 
 class Setting(NamedTuple):

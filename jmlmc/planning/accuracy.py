@@ -7,9 +7,17 @@ from statistics import NormalDist
 
 import numpy as np
 
+HEAVY_TAIL_CAUTION = 3.0
+"""A variance with a heavy tail is sampled until it firms up, or the error is this far inside."""
+
 _BERRY_ESSEEN = 0.7056  # Shevtsova's constant
 _HUGE = 1e150
 _NORMAL = NormalDist()
+
+
+def is_heavy(tail: np.ndarray) -> np.ndarray:
+    """Whether a heavy `tail` leaves the variance resting on fewer than about 20 samples."""
+    return tail > 0.05
 
 
 @dataclass(frozen=True)
@@ -30,6 +38,11 @@ class Accuracy:
     @cached_property
     def normal_quantile(self) -> float:
         return -_NORMAL.inv_cdf(self.risk / 2)
+
+    @property
+    def unseen_events(self) -> float:
+        """The events that a sample without any may have missed, as a standard error."""
+        return -math.log(self.risk) / self.normal_quantile
 
     def allowed(self, value: np.ndarray) -> np.ndarray:
         """The error that each component of `value` may have."""

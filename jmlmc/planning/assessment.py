@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jmlmc.planning import variances
+from jmlmc.planning.accuracy import is_heavy
 from jmlmc.planning.forecast import Forecast, extrapolate
 from jmlmc.planning.look_ahead import LookAhead
 from jmlmc.planning.settings import Settings
@@ -64,8 +65,7 @@ class Assessment:
 
     @property
     def heavy_tailed(self) -> np.ndarray:
-        """Whether a heavy tail leaves the variance resting on fewer than about 20 samples."""
-        return self.tail > 0.05
+        return is_heavy(self.tail)
 
     @property
     def jump(self) -> np.ndarray:
@@ -128,9 +128,7 @@ def assess(
     if slack is not None:
         value, rounding, allowed = slack.value, slack.rounding, accuracy.allowed(slack.value)
         noisy = stderr > 0
-        bias = forecast.bias + slack.bias + slack.second_order * ~noisy
-        share = np.minimum(forecast.bias, 1e300) / np.clip(bias, 1e-300, 1e300)
-        forecast = forecast._replace(bias=bias, relative_std=forecast.relative_std * share)
+        forecast = forecast.with_bias(forecast.bias + slack.bias + slack.second_order * ~noisy)
         wider = slack.second_order / np.where(noisy, stderr, np.inf)
         quantile, spread = quantile + wider, spread + wider
         # The other components are still worth their samples.

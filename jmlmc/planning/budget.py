@@ -59,9 +59,8 @@ def _spend(
 ) -> _Choice | None:
     """The best use of `more` work with the `opened` forecast rows, if it pays for them."""
     table, forecast, unit = state.table, state.forecast, np.maximum(state.allowed, 1e-140)
-    variance = np.vstack([state.variance, forecast.variance[opened]]) * (state.spread / unit) ** 2
-    cost = np.append(table.cost, forecast.cost[opened])
-    least = np.append(table.n, np.full(len(opened), FEWEST))
+    variance, cost, least = growth.with_opened(state, opened)
+    variance *= (state.spread / unit) ** 2
     if (work := table.n @ table.cost + more) < least @ cost:
         return None
     if settings.replicates == 1:
@@ -154,8 +153,7 @@ def plan(
     more = left if is_last else min((_GROWTH - 1) * store.work, left / 2)
     while True:
         choice = _least_error(state, store, settings, more, left)
-        opened = map(tuple, (state.forecast.offsets[choice.opened] + store.base).tolist())
-        counts = dict(zip([*state.table.indices, *opened], map(int, choice.counts), strict=True))
+        counts = growth.by_index(state, store.base, choice.opened, choice.counts)
         if 0 < _work(step := Round(store.base, counts), store, costs) <= left:
             ample = continuation.with_least(store.base, counts, settings, costs)
             return ample if _work(ample, store, costs) <= max(more, left / 2) else step

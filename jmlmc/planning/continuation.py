@@ -12,6 +12,7 @@ import numpy as np
 
 from jmlmc._indices import Index, Stencil, shifted
 from jmlmc.planning import allocation, checks, growth, loose
+from jmlmc.planning.accuracy import HEAVY_TAIL_CAUTION
 from jmlmc.planning.assessment import Assessment
 from jmlmc.planning.coarsest import best_base
 from jmlmc.planning.forecast import REACH
@@ -22,9 +23,6 @@ from jmlmc.planning.stopping import FLAT_LEVELS, Reason, levels_off, reason_to_s
 from jmlmc.planning.store import SampleStore
 
 _AIM = 0.99  # just inside the target, or each round would fall short half of the time
-_HEAVY_TAIL_CAUTION = (
-    3.0  # a heavy_tailed variance is sampled until it firms up or is this far inside
-)
 _LEAST_ROOM = 0.1  # the smallest share of the target that the statistical error is left
 _WORTHWHILE = 0.97  # further indices must bring the predicted work below this share
 _MOST_CHARGED = 4  # times the work, for all compilation: it keeps the work near the least
@@ -104,10 +102,7 @@ def _reach(
     state: Assessment, settings: Settings, opened: np.ndarray, stderr: np.ndarray
 ) -> _Choice:
     """The counts that reach `stderr` with the `opened` forecast rows."""
-    table, forecast = state.table, state.forecast
-    variance = np.vstack([state.variance, forecast.variance[opened]])
-    cost = np.append(table.cost, forecast.cost[opened])
-    least = np.append(table.n, np.full(len(opened), FEWEST))
+    variance, cost, least = growth.with_opened(state, opened)
     variance = variance / np.maximum(stderr, 1e-140) ** 2
     if settings.replicates == 1:
         counts = allocation.optimal(variance, cost, least)
@@ -239,7 +234,7 @@ def plan(
         return opening(base, settings, costs)
     if finer := toward_finding(state, store, settings):
         return with_least(store.base, finer, settings, costs)
-    spread = state.spread * np.where(state.heavy_tailed, _HEAVY_TAIL_CAUTION, 1)
+    spread = state.spread * np.where(state.heavy_tailed, HEAVY_TAIL_CAUTION, 1)
     achieved = accuracy.combine(forecast.bias, forecast.relative_std, spread * state.stderr)
     done = bool((achieved <= state.allowed).all())
     reason = Reason.DONE if done else reason_to_stop(state, store, settings)
@@ -290,6 +285,5 @@ def plan(
     if not more.any():  # rounding has left the estimate a hair outside
         counts, more = counts * (1.01 if settings.replicates == 1 else 2), ~more
     counts = np.where(more, allocation.rounded(counts), counts)
-    opened_indices = map(tuple, (forecast.offsets[choice.opened] + store.base).tolist())
-    wanted = dict(zip([*table.indices, *opened_indices], map(int, counts), strict=True))
+    wanted = growth.by_index(state, store.base, choice.opened, counts)
     return with_least(store.base, wanted, settings, costs)

@@ -33,7 +33,7 @@ _TINY = 1e-100
 
 
 class Decay(NamedTuple):
-    """The tail, per component: its root mean square is `size * ratio / (1 - ratio)`.
+    """The tail, per component, whose root mean square is `tail`.
 
     `relative_std` times that is its standard deviation, and `relative_noise` times that is the part
     due to noise in the last mean. `ratio` is cautious, and `alpha` is the best fit of the rate.
@@ -44,6 +44,10 @@ class Decay(NamedTuple):
     relative_std: np.ndarray
     relative_noise: np.ndarray
     alpha: np.ndarray
+
+    @property
+    def tail(self) -> np.ndarray:
+        return self.size * self.ratio / (1 - self.ratio)
 
 
 class _Belief(NamedTuple):

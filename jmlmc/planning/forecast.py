@@ -34,6 +34,11 @@ class Forecast(NamedTuple):
     alpha: np.ndarray
     gamma: np.ndarray
 
+    def with_bias(self, bias: np.ndarray) -> "Forecast":
+        """With a larger `bias`, of which no more is uncertain than before."""
+        share = np.minimum(self.bias, 1e300) / np.clip(bias, 1e-300, 1e300)
+        return self._replace(bias=bias, relative_std=self.relative_std * share)
+
 
 def _fit_gamma(table: Table, axis: int) -> float:
     line = table.line(axis)
@@ -101,7 +106,7 @@ def extrapolate(table: Table, variances: Variances, settings: Settings) -> Forec
     # Noise in a line's last mean is cured by samples, not by further indices, so it is kept apart.
     noise_variance, tails, spreads = np.zeros_like(table.mean), 0.0, 0.0
     for axis, line in enumerate(lines):
-        top, tail = table.line(axis)[-1:], line.size * line.ratio / (1 - line.ratio)
+        top, tail = table.line(axis)[-1:], line.tail
         sharp = np.sqrt(np.maximum(1 - line.relative_noise**2, 0))
         sizes[top] = line.size * sharp
         noise_variance[top] = (tail * line.relative_noise) ** 2 * (not settings.exact)

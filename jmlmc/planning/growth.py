@@ -92,3 +92,21 @@ def options(state: Assessment, settings: Settings, charge: float) -> list[np.nda
     cuts = cuts[: max(int((cuts < limit).sum()), 1)]
     chosen = np.geomspace(1, len(cuts), _MOST_OPTIONS).round().astype(int) - 1
     return [np.arange(0), *(np.flatnonzero(ranks <= cut) for cut in np.unique(cuts[chosen]))]
+
+
+def with_opened(state: Assessment, opened: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The variance, cost and least count of each sampled row, and of the `opened` forecast rows."""
+    table, forecast = state.table, state.forecast
+    return (
+        np.vstack([state.variance, forecast.variance[opened]]),
+        np.append(table.cost, forecast.cost[opened]),
+        np.append(table.n, np.full(len(opened), FEWEST)),
+    )
+
+
+def by_index(
+    state: Assessment, base: Index, opened: np.ndarray, counts: np.ndarray
+) -> dict[Index, int]:
+    """The `counts` of the rows of `with_opened`."""
+    new = map(tuple, (state.forecast.offsets[opened] + base).tolist())
+    return dict(zip([*state.table.indices, *new], map(int, counts), strict=True))

@@ -53,9 +53,7 @@ class LookAhead(NamedTuple):
             line = np.flatnonzero(forecast.offsets[:, axis] == forecast.offsets.sum(axis=1))
             for steps, row in enumerate(line):
                 size[row] += excess * shares[axis] * (1 - ratio) * ratio**steps
-        bias = forecast.bias + excess
-        kept = np.minimum(forecast.bias, 1e300) / np.clip(bias, 1e-300, 1e300)
-        return forecast._replace(bias=bias, relative_std=forecast.relative_std * kept, size=size)
+        return forecast.with_bias(forecast.bias + excess)._replace(size=size)
 
 
 def _stretches(values: np.ndarray) -> np.ndarray:
@@ -88,12 +86,7 @@ def read(table: Table, store: SampleStore, settings: Settings) -> LookAhead:
         suspected[axis] = (sums * (sums > _SUSPECT * noise)).max(axis=(0, 1))
         if not leaps[axis]:
             fitted = decay.fit(table.mean[line], errors[line], slow=table.is_skewed)
-            rest = (
-                fitted.size
-                * fitted.ratio
-                / (1 - fitted.ratio)
-                * np.sqrt(1 - fitted.relative_std**2)
-            )
+            rest = fitted.tail * np.sqrt(1 - fitted.relative_std**2)
             tail[axis] = rest * clear[:, -1].any(axis=0)
             bias[axis] = np.maximum(bias[axis], sums[0, -1] * clear[0, -1] + tail[axis])
     return LookAhead(table, rows, leaps, bias, suspected, tail)

@@ -1,7 +1,5 @@
 """The error of quasi-Monte Carlo, read from independent randomisations of its points."""
 
-import math
-
 import numpy as np
 
 from jmlmc._moments import Moments
@@ -26,7 +24,7 @@ def variance_ratio(moments: Moments, settings: Settings) -> tuple[np.ndarray, np
     variance = np.where(varies, moments.variance, 1)
     # For an indicator, variance · (kurtosis + 3) is the square of its jump, whatever its chance.
     jump = settings.scale_or(np.sqrt(variance * (moments.kurtosis + 3))) ** 2 / variance
-    events = (math.log(settings.accuracy.risk) / settings.accuracy.normal_quantile) ** 2
+    events = settings.accuracy.unseen_events**2
     seen = between.variance * count / (moments.n * variance)
     # A level stops doubling when its variance happens to look small, on every level alike.
     seen *= 1 + _SELECTION / (count - 1)

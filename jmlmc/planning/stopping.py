@@ -19,7 +19,7 @@ FLAT_LEVELS = 7
 """The differences along an axis after which a run may give up on their decay."""
 
 TOO_LONG_SECONDS = 86400.0
-"""Without a budget from the user, a run gives up on a tolerance that would take longer."""
+"""Without `max_work` or `max_seconds`, a run gives up on what would take longer."""
 
 
 class Reason(Enum):
@@ -72,7 +72,7 @@ def may_be_zero(state: Assessment, settings: Settings) -> bool:
 
 
 def reason_to_stop(state: Assessment, store: SampleStore, settings: Settings) -> Reason | None:
-    """Why going on is unlikely to reach the tolerance, unless the user has set a budget."""
+    """Why going on is unlikely to reach the tolerance, unless the user has set a limit."""
     if settings.patient:
         return None
     table, short = state.table, state.excess > 1

@@ -1,6 +1,5 @@
 """Variances that can be trusted on levels with few samples."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -65,8 +64,7 @@ def _unseen(table: Table, settings: Settings) -> np.ndarray:
     silent[1:] &= table.mean[1:] == 0
     if not silent.any():
         return np.zeros_like(table.variance)
-    accuracy = settings.accuracy
-    events = (math.log(accuracy.risk) / accuracy.normal_quantile) ** 2
+    events = settings.accuracy.unseen_events**2
     return silent * events * event_size(table, settings) ** 2 / table.n[:, None]
 
 

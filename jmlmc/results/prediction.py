@@ -48,9 +48,10 @@ def allowed_stderr(result: "Result", accuracy: Accuracy, room: np.ndarray) -> np
         layout.flatten("result", part) for part in (result.bias, result.stderr, result.error)
     )
     # The interval's allowance for a variance from few samples shrinks as they grow, but that for
-    # few randomisations of QMC points stays.
+    # few randomisations of QMC points stays, and so does Chebyshev's quantile.
     wider = np.maximum((error - bias) / np.where(stderr > 0, z * stderr, np.inf) - 1, 0)
-    wider *= 1 if result.plan.points else np.minimum(room / np.maximum(error - bias, 1e-300), 1)
+    if not result.plan.points and result._record.interval != "chebyshev":
+        wider *= np.minimum(room / np.maximum(error - bias, 1e-300), 1)
     return room / (1 + wider) / (1 if accuracy.rmse else z)
 
 

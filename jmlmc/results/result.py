@@ -69,7 +69,7 @@ class Record(NamedTuple):
     has one component for each array of the value, and `values` holds their norms. `checked` is the
     finest level sampled, if the run has extrapolated a bias from there on. `finest_cost` is that of
     one call on the finest level in use. `outlook` is what a plan would start from: the variance
-    of each row, and the bias with its relative standard deviation.
+    of each row, and the bias with its relative standard deviation. `interval` is the run's keyword.
     """
 
     layout: Layout
@@ -85,6 +85,7 @@ class Record(NamedTuple):
     finest_cost: float | None = None
     outlook: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
     log_evidence_error: float | None = None
+    interval: str = "normal"
 
     def names(self) -> list[str]:
         """A label for each component. That of a Sobol' index ends with its group's name."""

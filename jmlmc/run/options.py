@@ -252,7 +252,7 @@ class Options:
             rates=self._rates(axes),
             bias=None if estimate is None else bias,
             scale=None if self.scale is None else layout.flatten("scale", self.scale),
-            rounding=np.repeat(layout.epsilons, layout.sizes),
+            rounding=layout.rounding,
             expensive=self.cost is not None,
             max_work=self.most_work,
             budget=self.budget,

@@ -47,16 +47,16 @@ def _require_room(source: DeviceSource, index: Index, size: float) -> None:
         )
 
 
-def _on_the_way(source: DeviceSource, last: int) -> Iterator[tuple[int, float]]:
-    """Levels up to `last`, each with the bytes that it foretells for that one. Tracing a far level
+def _on_the_way(source: DeviceSource, last: int) -> Iterator[float]:
+    """The bytes of level `last`, as foretold by each level on the way to it. Tracing a far level
     at once could itself fill the memory, with a table in NumPy."""
     before = math.inf
     for level in range(source.first[0] + _NEAR, last, _STRIDE):
         size = _bytes(source, (level,))
         if size > max(_LARGE_BYTES, before):
-            yield level, size * (size / before) ** ((last - level) / _STRIDE)
+            yield size * (size / before) ** ((last - level) / _STRIDE)
         before = size
-    yield last, _bytes(source, (last,))
+    yield _bytes(source, (last,))
 
 
 def _require_time(source: DeviceSource, counts: dict[Index, int], base: Index) -> None:
@@ -116,6 +116,6 @@ def require_feasible(source: Source, settings: Settings, counts: dict[Index, int
     if len(base) > 1 or source.sampler.traits.fused:
         _require_room(source, finest, _bytes(source, finest))
     else:
-        for _, size in _on_the_way(source, finest[0]):
+        for size in _on_the_way(source, finest[0]):
             _require_room(source, finest, size)
     _require_time(source, needed, base)

@@ -17,7 +17,7 @@ from jmlmc._arguments import Split
 from jmlmc._indices import Stencil
 from jmlmc._jax.fingerprints import Fingerprint
 from jmlmc._layout import Layout
-from jmlmc._moments import Moments, Replicates, Summary
+from jmlmc._moments import Moments, Summary
 from jmlmc.models.protocol import Sampler
 from jmlmc.planning.assessment import Slack
 from jmlmc.planning.settings import CostModel, Settings
@@ -79,15 +79,6 @@ def serving(sampler: Sampler, statistic: Any) -> Sampler:
     return sampler
 
 
-def _side_by_side(parts: Sequence[Moments]) -> Moments:
-    fields = [np.concatenate(field) for field in zip(*(part[1:5] for part in parts), strict=True)]
-    if replicates := parts[0].replicates:
-        replicates = Replicates(
-            replicates.n, np.hstack([part.replicates.sums for part in parts if part.replicates])
-        )
-    return Moments(parts[0].n, *fields, replicates)  # type: ignore[call-arg,arg-type]
-
-
 class Estimand:
     """`layout` is that of the planner's components: the value's, or with a norm one per array.
 
@@ -102,8 +93,8 @@ class Estimand:
         if norm is not None:
             if not all(estimator.pointwise for estimator in self._estimators):
                 raise ValueError(
-                    "norm goes with Mean, CentralMoment, StandardDeviation and Skewness. Leave it"
-                    " out, and the tolerance holds in every component."
+                    "norm goes with Mean, CentralMoment, StandardDeviation, Skewness and"
+                    " MeanPlusStd. Leave it out, and the tolerance holds in every component."
                 )
             self._norms = [
                 norms.parse(norm, estimator.layout, self._extent) for estimator in self._estimators
@@ -210,7 +201,7 @@ class Estimand:
                 change = term.mean[second] - term.mean[first]
                 own.append(block.moments(weights, change, block.variance(weights), term.kurtosis))
             parts.append(self._norms[k].moments(own) if self._norms else own[0])
-        return _side_by_side(parts)
+        return Moments.join(parts)
 
     def read(
         self, store: SampleStore, costs: CostModel, settings: Settings, may_refit: bool

@@ -85,12 +85,12 @@ def slack_of(value: np.ndarray, **given: Any) -> Slack:
 
 
 class Goal(NamedTuple):
-    """The `accuracy` of one statistic's components. In a run to given counts, `progress` is the
-    share of them that has been drawn. `may_refit` says that the limits allow a new start.
+    """The `accuracy` of one statistic's components. In a run to given counts or a budget,
+    `progress` is the share that is done. `may_refit` says that the limits allow a new start.
 
     `exact` says that the finest level is the truth, and `may_deepen` that a finer one may follow.
-    `patience_spent` reaches 1 when a test that is still open has had its samples, and the run then
-    `gives_up` unless the user has set a budget.
+    `patience_spent` reaches 1 when a test that is still open has had its samples, and a run to a
+    tolerance then `gives_up` unless the user has set `max_work` or `max_seconds`.
     """
 
     accuracy: Accuracy
@@ -150,7 +150,7 @@ class Estimator:
         self.statistic, self.output, self.at = statistic, output, np.atleast_1d(at)
         shapes = tuple(shape + np.shape(at) for shape in output.shapes)
         self.layout = Layout(output.structure, shapes, output.epsilons)
-        self.epsilon = np.repeat(output.epsilons, self.layout.sizes)
+        self.epsilon = self.layout.rounding
         self.state: State = {}
 
     def prepare(self, pilot: Callable[[int], np.ndarray], expensive: bool) -> None:

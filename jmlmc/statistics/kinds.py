@@ -129,7 +129,7 @@ class MeanPlusStd(OfMoments):
     curvature, orders = StandardDeviation.curvature, (2, 1)
 
     def __post_init__(self) -> None:
-        self._set("multiple", _checks.number("multiple", _checks.finite("multiple", self.multiple)))
+        self._set("multiple", _checks.finite_number("multiple", self.multiple))
 
     def of(self, moments: Any) -> Any:
         return moments[1] + self.multiple * _power(moments[0], 0.5)

@@ -16,6 +16,7 @@ from jmlmc._layout import Layout
 from jmlmc._moments import Moments, Replicates
 
 _NAMES = {"l2": "L2", "h1": "H1", "euclidean": "euclidean"}
+_ROUNDING = 1e-6  # of a matrix that was assembled in float32
 
 
 class Norm(NamedTuple):
@@ -40,15 +41,12 @@ class Norm(NamedTuple):
     def moments(self, parts: Sequence[Moments]) -> Moments:
         """Moments for the planner, from those of the terms. The mean is the norm of the true mean,
         which that of a noisy one overstates."""
-        n, replicates = parts[0].n, parts[0].replicates
-        mean, m2, m4 = (
-            np.concatenate([getattr(p, f) for p in parts]) for f in ("mean", "m2", "m4")
-        )
+        n, mean, m2, _, m4, replicates, _ = Moments.join(parts)
         total = self.square(m2)
         noise, deviations = total / (n * max(n - 1, 1)), None
         if replicates is not None:
-            sums = np.hstack([part.replicates.sums for part in parts if part.replicates])
-            sizes = np.sqrt([self.square(row**2) for row in sums - replicates.n[:, None] * mean])
+            centred = replicates.sums - replicates.n[:, None] * mean
+            sizes = np.sqrt([self.square(row**2) for row in centred])
             deviations = sizes * (-1.0) ** np.arange(len(sizes))[:, None]
             deviations -= deviations.mean(axis=0)
             noise = (sizes**2).sum(axis=0) / (n * n) if n > len(sizes) else noise
@@ -88,6 +86,24 @@ def _on_grid(name: str, shape: tuple[int, ...], extent: Sequence[float] | None) 
     return nodes, np.hstack(edges), np.concatenate(weights)
 
 
+def _seems_definite(matrix: Any) -> bool:
+    """Whether Lanczos's method finds no negative eigenvalue of a symmetric sparse matrix. A
+    factorisation would be sure, but takes far longer than a run on a large mesh."""
+    from scipy import sparse
+    from scipy.sparse.linalg import eigsh
+
+    if not ((diagonal := matrix.diagonal()) > 0).all():
+        return False
+    scale = sparse.diags_array(diagonal**-0.5)
+    scaled = scale @ matrix @ scale
+    if (bound := abs(scaled).sum(axis=1).max()) <= 2 + _ROUNDING:  # by Gershgorin's circles
+        return True
+    start = np.random.default_rng(0).normal(size=len(diagonal))
+    mirrored = bound * sparse.eye_array(len(diagonal)) - scaled
+    (top,), _ = eigsh(mirrored, 1, which="LA", v0=start, tol=1e-3)
+    return bool(top <= bound * (1 + _ROUNDING))
+
+
 def _of_matrix(given: Any, size: int) -> _Part:
     """vᵀMv = Σ (row sums) v² - Σ M[i, j] (v[i] - v[j])² over i < j."""
     from scipy import sparse
@@ -95,8 +111,8 @@ def _of_matrix(given: Any, size: int) -> _Part:
     matrix = given if sparse.issparse(given) else _checks.floats("norm", given)
     if matrix.shape == (size, size):
         matrix = sparse.csr_array(matrix, dtype=np.float64)
-        symmetric = abs(matrix - matrix.T).max() <= 1e-6 * abs(matrix).max()
-        if symmetric and np.isfinite(matrix.data).all() and (matrix.diagonal() > 0).all():
+        symmetric = abs(matrix - matrix.T).max() <= _ROUNDING * abs(matrix).max()
+        if symmetric and np.isfinite(matrix.data).all() and _seems_definite(matrix):
             upper = sparse.triu(matrix, 1, format="coo")
             return matrix.sum(axis=1), np.array(upper.coords), -upper.data
     raise ValueError(

@@ -42,7 +42,7 @@ class Splines(Estimator):
         value = self.statistic.phi(theta, self._given.unflatten_traced(flat))
         return jax.tree.map(partial(as_real, "phi"), value)
 
-    def parameters(self, stencil: Stencil | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def parameters(self, stencil: Stencil) -> tuple[np.ndarray, np.ndarray]:
         """The finest grid, and for each spacing the matrix from values on it to the `points`."""
         from scipy.interpolate import make_interp_spline
 

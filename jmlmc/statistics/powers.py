@@ -186,7 +186,7 @@ class Powers(Estimator):
     def _rounding(self, rows: Rows) -> np.ndarray:
         """What rounding a large output adds to each moment, as noise of its last bit's size."""
         _, spread = self._location(rows.fine[0])
-        bit = np.repeat(self.output.epsilons, self.output.sizes) * self.state["centres"][-1]
+        bit = self.output.rounding * self.state["centres"][-1]
         bit /= self.state["unit"]
         return np.array(
             [(p > 1) * bit**2 * spread ** abs(p - 2) * self._units(p) for p in self.orders]
@@ -214,7 +214,7 @@ class Products(Powers):
     def __init__(self, statistic: Any, output: Layout) -> None:
         super().__init__(statistic, output)
         self.layout = statistic.layout(output, _MOST_OUTPUTS)
-        self.epsilon = np.repeat(output.epsilons, self.layout.sizes)
+        self.epsilon = self.layout.rounding
 
     def features(self, q: Array, parameters: Any) -> list[Array]:
         left, right = jnp.repeat(q, q.shape[1], axis=1), jnp.tile(q, q.shape[1])

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jmlmc_kernels.arithmetic import matmul
+
 _SPACING = 0.5  # of the differences
 _LEAST_CURVATURE = 0.1
 _WIDEST = 3.0  # times the Gaussian at the posterior's mode
@@ -24,14 +26,10 @@ def stencil(rank: int, has_residuals: bool) -> np.ndarray:
     return _SPACING * np.vstack(points)
 
 
-def _times(matrix: Array, other: Array) -> Array:
-    return jnp.matmul(matrix, other, precision="highest")
-
-
 def _from_residuals(values: Array) -> tuple[Array, Array]:
     """The gradient of half their sum of squares, and Gauss and Newton's Hessian."""
     slopes = (values[1:] - values[0]) / _SPACING
-    return _times(slopes, values[0]), _times(slopes, slopes.T)
+    return matmul(slopes, values[0]), matmul(slopes, slopes.T)
 
 
 def _from_misfits(values: Array, rank: int) -> tuple[Array, Array]:
@@ -48,9 +46,9 @@ def _whitening(hessian: Array) -> tuple[Array, Array, Array]:
 
     def eliminate(carry: tuple[Array, Array], axis: Array) -> tuple[tuple[Array, Array], tuple]:
         rest, inverse = carry
-        row = _times(axis, rest)
-        pivot = jnp.maximum(abs(_times(row, axis)), _LEAST_CURVATURE)
-        slopes, own = row * (jnp.cumsum(axis) - axis) / pivot, _times(axis, inverse)
+        row = matmul(axis, rest)
+        pivot = jnp.maximum(abs(matmul(row, axis)), _LEAST_CURVATURE)
+        slopes, own = row * (jnp.cumsum(axis) - axis) / pivot, matmul(axis, inverse)
         carry = rest - slopes[:, None] * row, inverse - slopes[:, None] * own
         root = jnp.sqrt(pivot)
         return carry, (root * (axis + slopes), own / root, jnp.log(root))
@@ -84,11 +82,11 @@ def local_gaussian(
         gradient, hessian = (
             _from_residuals(values) if has_residuals else _from_misfits(values, rank)
         )
-        found = _whitening(hessian + _times(scale.T, scale))
+        found = _whitening(hessian + matmul(scale.T, scale))
         # Far from the mode a Hessian may be indefinite, and the last one then serves.
         is_sound = ((found[1] ** 2).sum() < _WIDEST**2 * rank) & jnp.isfinite(found[2])
         kept = [jnp.where(is_sound, *pair) for pair in zip(found, carry[1:], strict=True)]
-        change = _times(scale, _times(kept[1], _times(gradient + _times(at, scale), kept[1])))
+        change = matmul(scale, matmul(kept[1], matmul(gradient + matmul(at, scale), kept[1])))
         length = jnp.sqrt((change**2).sum())
         change = jnp.where(jnp.isfinite(length), change / jnp.maximum(length / _LONGEST_STEP, 1), 0)
         return (at - change, *kept), None
@@ -98,7 +96,7 @@ def local_gaussian(
     inverse = jnp.asarray(np.linalg.inv(factor), float)
     return (
         mean,
-        _times(scale, root),
-        _times(whitening, inverse),
+        matmul(scale, root),
+        matmul(whitening, inverse),
         volume + np.linalg.slogdet(factor)[1],
     )

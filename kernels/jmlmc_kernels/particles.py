@@ -13,6 +13,8 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.extend.core import get_opaque_trace_state
 
+from jmlmc_kernels.arithmetic import either
+
 DETOUR = 4
 
 
@@ -78,7 +80,7 @@ def follow(cross: Crossing, start: Any, pores: Array, is_inside: Any, most: int)
         onward, taken, new = cross(place)
         moves = fate == Fate.MOVING.value
         goes_on = moves & (new == Fate.MOVING.value)
-        place = jax.tree.map(lambda a, b: jnp.where(goes_on, a, b), onward, place)
+        place = either(goes_on, onward, place)
         return (place, time + jnp.where(moves, taken, 0), jnp.where(moves, new, fate)), None
 
     is_sound = ((pores > 0) & (pores < jnp.inf)).all()

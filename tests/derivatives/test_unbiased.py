@@ -9,6 +9,7 @@ import pytest
 
 import jmlmc
 from internals import many_runs
+from jmlmc.methods.expectation.plans import RandomisedPlan
 from jmlmc.models.protocol import Sampler, Traits
 from jmlmc.planning.settings import Rates
 from jmlmc.run.supervisor import Supervisor
@@ -144,3 +145,19 @@ def test_ctrl_c_at_any_moment_loses_nothing_and_the_run_ends_as_an_unbroken_one(
         jmlmc.unbiased(SLOW, args=(2.0, 1.0), tol=0.02, checkpoint=path)
     with pytest.raises(ValueError, match="another estimator"):
         jmlmc.mlmc(SLOW, args=ARGS, tol=0.02, resume=resumed)
+
+
+@pytest.mark.slow
+def test_the_standard_error_of_a_randomised_plan_allows_for_levels_that_come_together():
+    def steep(key, level):
+        return 1 - 2.0**-level * (1 + 0.1 * jmlmc.normal(key))
+
+    chances, count = np.array([0.2, 0.07, 0.025, 0.009]), 40_000
+    plan = RandomisedPlan((0,), 0, (8,), chances=tuple(chances), last_level=4, bias=0.0)
+    estimate = jmlmc.expectation(steep, plan, stderr=True)
+    squares = jax.jit(lambda: jax.lax.map(estimate, jnp.arange(count)))()[1] ** 2
+    # Level l adds 2⁻ˡ / chance on average, and two levels come together as often as the rarer.
+    means = 2.0 ** -np.arange(1, 5)
+    variance = means @ (1 / np.maximum.outer(chances, chances) - 1) @ means
+    margin = 4.5 * squares.std() / math.sqrt(count)
+    assert variance - margin < squares.mean() < variance + 1.01 * means.sum() ** 2 + margin

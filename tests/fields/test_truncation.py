@@ -1,6 +1,7 @@
 """The terms that a default field drops are in a run's samples, in its error, or in a warning."""
 
 import math
+import pickle
 import re
 import warnings
 
@@ -220,8 +221,9 @@ def test_the_measurement_keeps_to_its_share_of_the_work():
         assert jmlmc.mc(default, max_work=100, **dear).work == 64
 
 
-def test_an_outside_model_is_told_that_nothing_was_measured():
-    field = rough()
+@pytest.mark.parametrize("copied", [False, True])
+def test_an_outside_model_is_told_that_nothing_was_measured(copied):
+    field = pickle.loads(pickle.dumps(rough())) if copied else rough()
     sampler = jmlmc.external(lambda y: float(y[0]), inputs=field.inputs)
     with warnings.catch_warnings(action="ignore"):
         assert codes(jmlmc.mc(sampler, samples=16)) == ["truncation"]

@@ -247,6 +247,26 @@ def test_skipping_is_counted_and_warned_of_and_gives_the_conditional_mean():
         jmlmc.mc(jmlmc.external(lambda seed: np.nan, skip_failed=True), samples=9)
 
 
+@pytest.mark.slow
+def test_a_skipped_sample_counts_once_though_a_statistic_starts_again():
+    failures = set()
+
+    def shifted(seed, level):
+        generator = np.random.default_rng(seed)
+        return generator.normal() + 8 * level if generator.uniform() > 0.1 else failures.add(seed)
+
+    sampler = jmlmc.external(shifted, skip_failed=True)
+    result = quietly(
+        jmlmc.mlmc, sampler, statistic=jmlmc.CVaR(0.5), samples=[400, 400], cost=doubling
+    )
+    assert result.skipped == len(failures)
+
+
+def test_a_solver_that_diverges_without_overflowing_fails_by_name():
+    with pytest.raises(jmlmc.SampleError, match=r"gave 1e\+80, too large"):
+        jmlmc.mc(jmlmc.external(lambda seed: 1e80 if seed % 2 else 1.0), samples=200)
+
+
 def test_max_seconds_returns_what_has_come_back():
     with ThreadPoolExecutor(2) as threads, pytest.warns(jmlmc.ConvergenceWarning, match="max_sec"):
         result = jmlmc.mc(

@@ -4,6 +4,7 @@ import itertools
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -216,3 +217,37 @@ def test_a_failed_sample_is_not_taken_for_a_safe_one():
 def test_a_wrong_use_is_refused(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+EXPONENTIAL = jmlmc.InverseCDF(lambda u: -jnp.log1p(-u))
+
+
+def beyond(inputs, threshold):
+    return jmlmc.rare_event(jmlmc.from_inputs(lambda y: threshold - y[-1], inputs))
+
+
+@pytest.mark.slow_except("alone")
+@pytest.mark.parametrize("how", ["alone", "joined", "copula"])
+def test_a_tail_that_float32_draws_in_steps_is_not_converged(how):
+    correlation = [[1, 0.8], [0.8, 1]] if how == "copula" else None
+    joint = jmlmc.Joint(jmlmc.Normal(), EXPONENTIAL, correlation=correlation)
+    result = quietly(jmlmc.mc, beyond(EXPONENTIAL if how == "alone" else joint, 16.0), rtol=0.05)
+    assert (result.converged, codes(result)) == (False, ["rounding"])
+    assert abs(result.value - np.exp(-16)) < result.error
+
+
+@pytest.mark.slow
+def test_those_steps_widen_the_error_of_fixed_counts_and_spare_what_they_do_not_move():
+    counted = jmlmc.mc(beyond(EXPONENTIAL, 16.0), samples=100_000)
+    assert abs(counted.value - np.exp(-16)) < counted.error
+    assert_near(jmlmc.mc(beyond(EXPONENTIAL, 11.0), rtol=0.05), np.exp(-11))
+    assert_near(jmlmc.mc(beyond(stats.expon(), 16.0), rtol=0.05), np.exp(-16))
+    with jax.enable_x64(True):
+        assert_near(jmlmc.mc(beyond(EXPONENTIAL, 16.0), rtol=0.05), np.exp(-16))
+
+
+@pytest.mark.slow
+def test_one_correlated_declaration_may_be_joined_to_itself():
+    pair = jmlmc.CorrelatedNormal(0, [[1, 0.5], [0.5, 1]])
+    margin = jmlmc.from_inputs(lambda y: 4 - y.sum() / 6**0.5, jmlmc.Joint(pair, pair))
+    assert_near(jmlmc.mc(jmlmc.rare_event(margin), rtol=0.1), cdf(-4))

@@ -97,3 +97,14 @@ def test_a_norm_on_a_grid_needs_a_field():
     )
     with pytest.raises(ValueError, match="on_grid"):
         jmlmc.mlmc(points, norm="L2", tol=1)
+
+
+def test_the_matrix_of_a_norm_may_have_no_negative_eigenvalue():
+    def run(off_diagonal):
+        matrix = np.where(np.eye(3), 1, off_diagonal)
+        return jmlmc.mc(lambda key: jmlmc.normal(key, (3,)), samples=64, norm=matrix)
+
+    assert run(0.9).error > 0  # definite, though its diagonal does not dominate
+    for indefinite in (2.0, -0.6):
+        with pytest.raises(ValueError, match="positive definite"):
+            run(indefinite)

@@ -68,7 +68,7 @@ def _parameters(name: str) -> set[str]:
 
 def rule_for(equation: Any) -> tuple[Callable[..., Any], Effort]:
     name, params, inputs = equation.primitive.name, equation.params, equation.invars
-    if name not in RULES or (name in keys.RULES and not compiler.setting("threefry_partitionable")):
+    if name in keys.RULES and not compiler.setting("threefry_partitionable"):
         raise Unsupported(name)
     read, kinds = _parameters(name), [numpy_type(atom.aval.dtype).kind for atom in inputs]
     idle = _IDLE | _UPDATE if name.startswith("scatter-") else _IDLE

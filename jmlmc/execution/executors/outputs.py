@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jmlmc._layout import Layout
+from jmlmc._moments import LARGEST
 from jmlmc_kernels.calls import Batch, Raised
 
 _REAL = "biuf"
@@ -75,6 +76,10 @@ def flatten(
             parts.append(rows)
             position += count
         values = np.concatenate(parts)
-    for position in np.flatnonzero(~np.isfinite(values).all(axis=1)).tolist():
-        faults[position] = Raised("gave a NaN or an infinity. ")
+    for position in np.flatnonzero(~(abs(values) < LARGEST).all(axis=1)).tolist():
+        largest = abs(values[position]).max()
+        what = (
+            f"{largest:.2g}, too large to average" if largest < np.inf else "a NaN or an infinity"
+        )
+        faults[position] = Raised(f"gave {what}. ")
     return values, faults

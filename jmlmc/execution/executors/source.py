@@ -9,15 +9,14 @@ from typing import Any, cast
 import numpy as np
 
 from jmlmc._addresses import PILOT
-from jmlmc._arguments import flat
 from jmlmc._errors import SampleError
 from jmlmc._indices import Index, Level, Stencil
 from jmlmc._jax import fingerprints
 from jmlmc._layout import Layout
 from jmlmc._moments import Summary
-from jmlmc._warnings import Message, codes
+from jmlmc._warnings import codes
 from jmlmc.execution import batching
-from jmlmc.execution.executors import forking, summaries
+from jmlmc.execution.executors import forking, notes, summaries
 from jmlmc.execution.executors.drawing import Drawing
 from jmlmc.execution.executors.reordering import ReorderBuffer
 from jmlmc.execution.executors.replay import ReplayCheck
@@ -40,22 +39,6 @@ _CALL_SECONDS = {False: 1e-5, True: 1e-7}
 _BLOCKS = 8
 _KEPT_NUMBERS = 2**15  # of each stencil, for a statistic that may have to start again
 _CUT_SHORT = {"max_seconds", "interrupted"}
-
-
-def _level_ignored(result: Result) -> Message | None:
-    first, *finer = result.levels
-    differ = any(flat((row.mean, row.variance)).any() for row in finer)
-    # Whole numbers, such as an indicator's, agree by chance.
-    total = flat(first.mean) * first.n
-    varies = (flat(first.variance) > 0) & (abs(total - total.round()) > 1e-6)
-    if differ or not finer or not varies.any():
-        return None
-    return Message(
-        "The levels agree to the last bit in every sample, so the solver may be ignoring its level,"
-        " and then its bias is not in the error. Check that it reads the level, which a UM-Bridge"
-        ' model gets as config["level"]. If it has no levels, use jmlmc.mc.',
-        "level_ignored",
-    )
 
 
 class ExecutorSource(Source):
@@ -232,33 +215,23 @@ class ExecutorSource(Source):
         """Forget samples that are now in the store."""
         buffer = self._scheduler.buffers[track := self._track(stencil)]
         rows = buffer.get(block)
-        self._skipped[stencil] += int(rows[:, -1].sum())
+        before = self._skipped[stencil] if block.start else 0  # a statistic may start again
+        self._skipped[stencil] = before + int(rows[:, -1].sum())
         self._replay.note(track, block, rows)
         if self._features is None or block.stop * rows.shape[1] > _KEPT_NUMBERS:
             buffer.drop(block)
 
     def noted_in(self, result: Result) -> Result:
         stuck = self._scheduler.stuck() if codes(result.warnings) & _CUT_SHORT else None
-        notes = filter(None, (stuck, _level_ignored(result)))
-        return self._with_skipped(replace(result, warnings=(*notes, *result.warnings)))
-
-    def _with_skipped(self, result: Result) -> Result:
-        """`result` with the count, the work and the warning for any samples that were skipped."""
-        if not (total := self._skipped.total()):
-            return result
-        counts: Counter[Level] = Counter()
+        skipped: Counter[Level] = Counter()
         for stencil, count in sorted((+self._skipped).items()):
-            counts[self._track(stencil).levels[0] or 0] += count
-        where = ", ".join(f"{count:,} on level {level}" for level, count in counts.items())
-        warning = Message(
-            f"{total:,} failed samples were skipped ({where}), beside {sum(result.plan.samples):,}"
-            " in use. The result describes only samples that do not fail, so it has a bias that its"
-            " error does not include. Find the cause: without skip_failed, the first one is"
-            " raised.",
-            "skipped_samples",
-        )
+            skipped[self._track(stencil).levels[0] or 0] += count
+        found = notes.skipped(result, skipped), stuck, notes.level_ignored(result)
+        result = replace(result, warnings=(*filter(None, found), *result.warnings))
+        if not skipped:
+            return result
         work = result.work + sum(n * self.cost(stencil) for stencil, n in self._skipped.items())
-        return replace(result, skipped=total, work=work, warnings=(warning, *result.warnings))
+        return replace(result, skipped=skipped.total(), work=work)
 
     def identity(self) -> dict[str, Any]:
         kind = "external" + " with inputs" * self._model.traits.takes_points

@@ -49,10 +49,10 @@ def affordable(expansion: Expansion, priced: bool, room: float) -> int:
     return points if points >= _FEWEST else 0
 
 
-def points(expansion: Expansion, number: int) -> np.ndarray:
-    """The standard inputs `z` of the first `number` points, as rows."""
+def points(expansion: Expansion) -> np.ndarray:
+    """The standard inputs `z` of the points, as rows."""
     normal = expansion.solves.widest.normal
-    return np.where(normal, *_standard(len(normal))[::-1, :number])
+    return np.where(normal, *_standard(len(normal))[::-1])
 
 
 class Residuals(NamedTuple):

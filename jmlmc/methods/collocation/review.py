@@ -56,7 +56,7 @@ def _scale(run: Run, state: State) -> np.ndarray:
 def truncation_matters(run: Run, state: State) -> bool:
     """Whether the terms that a default field drops take too much of the tolerance."""
     bias = run.model_bias
-    return bias is not None and bool((bias.reserved(_scale(run, state)) < bias.bound).any())
+    return bias is not None and bias.exceeds(_scale(run, state))
 
 
 def _ending(run: Run, state: State, error: np.ndarray, k: int, reason: Reason) -> Iterator[Message]:

@@ -84,7 +84,7 @@ class Run:
     def __post_init__(self) -> None:
         self.expansion, layout = Expansion(self.solves), self.solves.source.layout
         self.refuted = np.zeros(layout.size, bool)
-        self.epsilons = np.repeat(layout.epsilons, layout.sizes)
+        self.epsilons = layout.rounding
 
     @property
     def _chooser(self) -> Chooser:
@@ -220,7 +220,7 @@ class Run:
     def _check(self, state: State, distance: np.ndarray, noise: np.ndarray) -> State:
         """Compare the interpolant with quasi-random solves. Later checks use the same solves."""
         expansion, solves, base = self.expansion, self.solves, self.space.base
-        z = residuals.points(expansion, residuals.POINTS)
+        z = residuals.points(expansion)
         solved = solves.solved(base, z)
         room = solves.max_work - solves.work + solved * solves.cost(base)
         wanted = residuals.affordable(expansion, self.settings.expensive, room)

@@ -99,7 +99,7 @@ class Surrogate:
             )
         squares = self._coefficients**2
         squares[0] = 0
-        rounding = _ROUNDING_UNITS * np.repeat(self._layout.epsilons, self._layout.sizes)
+        rounding = _ROUNDING_UNITS * self._layout.rounding
         varies = squares.sum(axis=0) > (rounding * self._coefficients[0]) ** 2
         return varies * squares / np.maximum(squares.sum(axis=0), 1e-300)
 

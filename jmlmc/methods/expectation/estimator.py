@@ -101,7 +101,8 @@ def expectation(
             with one per level from 0 on, a dict from level or index to count, or one count for a
             function without a level.
         statistic: `Mean`, `CentralMoment`, `StandardDeviation`, `Skewness`, `Covariance`,
-            `MeanPlusStd` or `CVaR`, or a tuple or dict of them, which share their samples.
+            `MeanPlusStd`, `CVaR` or `FunctionOfMeans`, or a tuple or dict of them, which share
+            their samples.
         stderr: Return `(value, standard error)`. The second has no derivative.
         theta: With `CVaR(tau)`, make the function `(key, theta, *args)`, which estimates
             θ + E[(Q - θ)₊] / (1 - tau). Its minimum over θ is the CVaR, and it is unbiased however
@@ -134,10 +135,12 @@ def expectation(
         key, split = _key_data(key), Split.of(args)
         sampler.check(coarsest, args)
         value, variance = fixed(key, split)
-        for term in beyond(key, split) if beyond else ():
-            value = jax.tree.map(jnp.add, value, term)
+        if terms := list(beyond(key, split) if beyond else ()):
+            # One number draws them all, so they are not independent.
+            rare = jax.tree.map(lambda first, *rest: sum(rest, first), *terms)
+            value = jax.tree.map(jnp.add, value, rare)
             if stderr:
-                variance = jax.tree.map(lambda v, t: v + t * t, variance, term)
+                variance = jax.tree.map(lambda v, t: v + t * t, variance, rare)
         if not stderr:
             return value
         return value, jax.tree.map(jnp.sqrt, lax.stop_gradient(variance))

@@ -63,6 +63,11 @@ def as_plan(plan: Any) -> Plan:
     base, indices = _index(plan, plan.coarsest), [_index(plan, i) for i in plan.indices]
     if not samples or not len(set(indices)) == len(indices) == len(samples):
         raise ValueError(f"plan must have distinct indices and one count for each, not {plan}.")
+    if len(samples) > 1 and not plan.takes_level:
+        raise ValueError(
+            "plan counts the runs of multifidelity's models, which are not levels of one sampler."
+            " Give one count, or the plan of an mlmc run."
+        )
     if max(samples) > _MOST_SAMPLES:
         raise ValueError("plan has 2**31 samples or more of one index. Average over several keys.")
     if np.less(indices, base).any():

@@ -4,13 +4,13 @@ import numpy as np
 
 from jmlmc.methods.monte_carlo.hidden_cost import hidden_cost
 from jmlmc.methods.monte_carlo.loop import Run
-from jmlmc.methods.monte_carlo.review import (
-    Review,
+from jmlmc.methods.monte_carlo.measures import (
     effective_samples,
     finest_checked,
     finest_cost,
     single_level_work,
 )
+from jmlmc.methods.monte_carlo.review import Review
 from jmlmc.methods.monte_carlo.state import State
 from jmlmc.planning.assessment import Assessment
 from jmlmc.planning.continuation import sharpened
@@ -70,7 +70,9 @@ def assemble(run: Run, state: Assessment, reason: Reason, kept: State) -> Result
     rates = Rates(*(tuple(map(float, rate)) if multi else float(rate[0]) for rate in per_axis))
 
     unresolved = (state.rounding > state.allowed) & run.settings.has_tolerance
-    rounding = state.rounding * (unresolved | (run.settings.budget is not None))
+    # A rare event's inputs may round it by far more than its last bit.
+    is_coarse = (run.settings.rounding > layout.rounding) & (not run.settings.has_tolerance)
+    rounding = state.rounding * (unresolved | is_coarse | (run.settings.budget is not None))
     value, error, bias = tree(state.value), state.error + rounding, state.bias + rounding
     if estimand is not None and (slack := state.slack) is not None:
         unresolved |= slack.unknown | slack.abandoned
@@ -85,7 +87,11 @@ def assemble(run: Run, state: Assessment, reason: Reason, kept: State) -> Result
     )
     sharp = sharpened(state)
     outlook = sharp.variance, sharp.forecast.bias, sharp.forecast.relative_std
-    record = record._replace(finest_cost=finest_cost(table, source), outlook=outlook)
+    record = record._replace(
+        finest_cost=finest_cost(table, source),
+        outlook=outlook,
+        interval=run.settings.accuracy.interval,
+    )
     if run.settings.extrapolates and run.settings.counts is None:
         record = record._replace(checked=source.to_level(finest_checked(run)))
     extras = {} if estimand is None else estimand.extras

@@ -12,7 +12,7 @@ from jmlmc._indices import Index, Level, first_entry
 from jmlmc._layout import Layout
 from jmlmc.methods.monte_carlo.driver import Driver
 from jmlmc.methods.monte_carlo.loop import Ending, Run
-from jmlmc.methods.monte_carlo.review import inconsistency
+from jmlmc.methods.monte_carlo.measures import inconsistency
 from jmlmc.models.functions import as_sampler
 from jmlmc.models.protocol import SamplerLike
 from jmlmc.models.wrapper import require_no_question

@@ -175,10 +175,11 @@ class Driver:
             is_timed=self._is_external and options.cost is None,
         )
         then = earlier and earlier.state
-        if self._fit is not None and self._fit.biases:
-            settings = replace(settings, choose_base=self._base_is_free)
+        if self._fit is not None:
+            if self._fit.biases:
+                settings = replace(settings, choose_base=self._base_is_free)
             drawn = then.loop.drawn if then and then.loop else ()
-            settings = fitting.surveyed(settings, self._fit, max([0, *(s.top[0] for s in drawn)]))
+            settings = fitting.informed(settings, self._fit, max([0, *(s.top[0] for s in drawn)]))
         sizes.require_feasible(source, settings, settings.counts)
         goal = resuming.goal_of(settings)
         loop = earlier and resuming.start(earlier, settings, goal, self.phased)

@@ -65,8 +65,8 @@ def mlmc(
             compile again.
         statistic: `Mean()`, `CentralMoment(p)`, `StandardDeviation()`, `Skewness()`,
             `MeanPlusStd(k)`, `Covariance()`, `CDF(points)`, `Density(points)`, `Quantile(tau)`,
-            `CVaR(tau)` or `Parametric(phi, points)`. A tuple or dict of them shares one run, and
-            the value and the tolerances then have its structure.
+            `CVaR(tau)`, `Parametric(phi, points)` or `FunctionOfMeans(g)`. A tuple or dict of them
+            shares one run, and the value and the tolerances then have its structure.
         norm: `"L2"`, `"H1"`, `"euclidean"` or a matrix. The tolerance then holds in this norm
             of each array in the value, and not per component.
         cost: A function from level to the relative cost of one call of the sampler there. By

@@ -84,7 +84,7 @@ class Fields:
             )
             asked = self._settings.has_tolerance
             allowed = self._settings.accuracy.allowed(value) if asked else 2 * error
-            if too_large := bool((bias.reserved(allowed) < bias.bound).any()):
+            if too_large := bias.exceeds(allowed):
                 notes.append(bias.message(allowed, self._instead))
             elif asked and not bias.seen and not bias.bound.all():
                 notes.append(replace(bias, shift=None).message(None, self._instead))

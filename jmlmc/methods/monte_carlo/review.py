@@ -7,85 +7,30 @@ from statistics import NormalDist
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jmlmc._indices import Index, Level, Stencil
+from jmlmc._indices import Level
 from jmlmc._layout import Layout
 from jmlmc._warnings import FLOAT64, Message
-from jmlmc.execution.source import Source
 from jmlmc.methods.monte_carlo.loop import Run
+from jmlmc.methods.monte_carlo.measures import (
+    effective_samples,
+    finest_checked,
+    finest_cost,
+    inconsistency,
+    single_level_work,
+)
 from jmlmc.models.remedies import Remedies
 from jmlmc.planning.allowance import WITH_CAUSE
 from jmlmc.planning.assessment import Assessment
 from jmlmc.planning.checks import RESOLVED
 from jmlmc.planning.stability import blow_up
 from jmlmc.planning.stopping import Reason, levels_off, may_be_zero
-from jmlmc.planning.table import HEAVY_KURTOSIS, Table
+from jmlmc.planning.table import HEAVY_KURTOSIS
 from jmlmc.results.text import duration, in_samples
 from jmlmc.run import endings
 
 _FALSE_ALARM = 1e-5  # the chance that a sound run fails the telescoping check
 # A fitted proposal is poor with fewer effective samples than a number and a share, up to a limit.
 _FEWEST_EFFECTIVE, _LEAST_EFFECTIVE_SHARE, _ENOUGH_EFFECTIVE = 20, 0.002, 1000
-_THIN = 16  # with fewer samples, a level's variance is often under half the true one
-
-
-def inconsistency(table: Table) -> np.ndarray:
-    """Per row and component, how far the coarse mean is from the fine mean of the level below,
-    in standard errors. In a multi-index, only the lines along the axes are compared."""
-    scores = np.zeros_like(table.mean)
-    for axis in table.axes:
-        spread = np.zeros(table.mean.shape[1])
-        for row in table.line(axis):
-            difference, fine = table.summaries[row]
-            lower = table.summaries[table.below[row, axis]].fine
-            # Both samples have the same law if all is well, so the larger variance serves both.
-            # Two thin levels may both show far too little, and then take that of the pair below.
-            least = spread * (max(fine.n, lower.n) < _THIN)
-            spread = np.maximum(np.sqrt(np.maximum(fine.variance, lower.variance)), least)
-            coarse = np.maximum(spread, np.sqrt(fine.variance) + np.sqrt(difference.variance))
-            error = np.sqrt(coarse**2 / fine.n + spread**2 / lower.n)
-            error += 1e-6 * (abs(fine.mean) + abs(lower.mean)) + 1e-300
-            scores[row] = abs(fine.mean - difference.mean - lower.mean) / error
-    return scores
-
-
-def effective_samples(run: Run, state: Assessment) -> np.ndarray:
-    """(Σ w Q)² / Σ (w Q)² over the weighted values of the coarsest level, or for a posterior the
-    same of the weights alone."""
-    if (
-        run.estimand is not None
-        and (known := run.estimand.extras.get("effective_samples")) is not None
-    ):
-        return np.full(len(state.value), known)
-    moments = run.store.summaries[run.store.base].difference
-    square = moments.mean**2
-    found = moments.n * square / np.maximum(square + moments.m2 / moments.n, 1e-300)
-    return found if run.estimand is None else np.full(len(state.value), found.min())
-
-
-def finest_cost(table: Table, source: Source) -> float:
-    """That of one call on the finest level in use, which in a multi-index is the dearest."""
-    top = table.indices[-1 if len(table.axes) == 1 else int(table.cost.argmax())]
-    return source.cost(Stencil.at(top, top))
-
-
-def single_level_work(state: Assessment, source: Source) -> float:
-    """The work of plain Monte Carlo for the same bias and standard error."""
-    table, k = state.table, state.worst
-    variance = max(table.summaries, key=lambda summary: summary.fine.n).fine.variance[k]
-    ample = [s.fine.variance[k] for s in table.summaries if s.fine.n >= 1000]
-    top = table.indices[-1]
-    cost = source.cost(Stencil.at(top, top))
-    return float((ample or [variance])[-1] * cost / max(state.stderr[k] ** 2, 1e-300))
-
-
-def finest_checked(run: Run) -> Index:
-    """On each axis, the finest level that the estimate or the look-ahead has sampled."""
-    store = run.store
-    tops = [*store.summaries, *(s.top for a in range(len(store.base)) for s in store.beyond(a))]
-    # A run on one level has learnt that level's bias from a multilevel one.
-    if earlier := run.notes.get("multilevel"):
-        tops += [*earlier.summaries, *(stencil.top for stencil in earlier.checks.ahead)]
-    return tuple(np.max(tops, axis=0).tolist())
 
 
 @dataclass(frozen=True)
@@ -246,8 +191,7 @@ class Review:
             kurtosis = np.array([summary.fine.kurtosis for summary in table.summaries])
             heavy_tailed = heavy_tailed & (kurtosis.max(axis=0) > HEAVY_KURTOSIS)
         # Where samples differ only in their last bits, the kurtosis is that of their rounding.
-        layout = (self.run.estimand or self.run.source).layout
-        rounding = 2 * np.repeat(layout.epsilons, layout.sizes) * abs(self.state.value)
+        rounding = 2 * self.layout.rounding * abs(self.state.value)
         heavy_tailed = heavy_tailed & (table.variance * table.kurtosis > rounding**2).any(axis=0)
         if heavy_tailed.any():
             k, where = self._where(heavy_tailed)
@@ -287,9 +231,8 @@ class Review:
         state = self.state
         if self.run.settings.counts is None and (lost := state.rounding > state.allowed).any():
             k, where = self._where(lost)
-            epsilon = np.broadcast_to(self.run.settings.rounding, lost.shape)[k]
             yield endings.below_rounding(
-                state.allowed[k], where, state.value[k], state.rounding[k], epsilon
+                state.allowed[k], where, state.value[k], state.rounding[k], self.layout.rounding[k]
             )
 
     def _unresolved(self) -> Iterator[Message]:

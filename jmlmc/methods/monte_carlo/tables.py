@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from jmlmc._layout import Layout
+from jmlmc._moments import LARGEST
 
 _MOST_LEVEL = 1000
-_LARGEST = 1e75  # a larger value has no fourth power in float64
 
 
 class RunTable(NamedTuple):
@@ -112,13 +112,13 @@ def read_table(level: Any, fine: Any, coarse: Any, cost: Any) -> RunTable:
             (numbers == own) & (count < 2), "A variance needs a second run on that level."
         )
     repeat = "Make that run again: leaving out the runs that fail would bias the mean."
-    upper.refuse(used & ~(abs(upper.values) < _LARGEST).all(axis=1), repeat)
+    upper.refuse(used & ~(abs(upper.values) < LARGEST).all(axis=1), repeat)
     lower.refuse(
-        (numbers > present[0]) & ~(abs(lower.values) < _LARGEST).all(axis=1),
+        (numbers > present[0]) & ~(abs(lower.values) < LARGEST).all(axis=1),
         f"Above level {present[0]}, each run needs its value on the level below. {repeat}",
     )
     for column in priced:
-        is_cost = (column.values[:, 0] >= 0) & (column.values[:, 0] < _LARGEST)
+        is_cost = (column.values[:, 0] >= 0) & (column.values[:, 0] < LARGEST)
         column.refuse(used & ~is_cost, "Give each run's cost, or a function of the level.")
 
     order = np.flatnonzero(used)[np.argsort(numbers[used], kind="stable")]

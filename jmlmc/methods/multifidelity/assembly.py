@@ -11,9 +11,10 @@ from jmlmc.methods.multifidelity.ensemble import Ensemble
 from jmlmc.methods.multifidelity.result import Group, MultifidelityResult
 from jmlmc.methods.multifidelity.state import EnsembleState
 from jmlmc.models.fields.truncation import ModelBias
+from jmlmc.planning.accuracy import is_heavy
 from jmlmc.planning.ensembles.groups import GroupSamples, count, pooled
 from jmlmc.planning.ensembles.regression import Estimate
-from jmlmc.planning.ensembles.rounds import Planner, is_heavy
+from jmlmc.planning.ensembles.rounds import Planner
 from jmlmc.planning.settings import Rates
 from jmlmc.planning.stopping import Reason
 from jmlmc.results.result import Plan, Record, Row
@@ -34,7 +35,7 @@ def _correlations(groups: Sequence[GroupSamples], models: int, k: int) -> np.nda
 
 def _findings(planner: Planner, found: Estimate, layout: Layout) -> Iterator[Message]:
     settings, runs = planner.settings, int(found.n[-1])
-    if (heavy := is_heavy(found)).any():
+    if (heavy := is_heavy(found.tail)).any():
         yield Message(
             f"A few samples carry the variance{endings.in_component(layout, int(heavy.argmax()))},"
             " as when a surrogate fails in rare cases, so the error bar may be too narrow. Draw"
@@ -62,7 +63,7 @@ def _ending(planner: Planner, found: Estimate, k: int, work: float, reason: Reas
         needs = f" The tolerance is predicted to take a work of {predicted}."
     if reason is Reason.ZERO_MEAN:
         return endings.zero_mean(reached, needs)
-    return endings.stopped(reason, reached, needs)
+    return endings.stopped(reason, reached, needs, settings.budget is not None)
 
 
 def assemble(

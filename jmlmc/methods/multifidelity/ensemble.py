@@ -93,7 +93,7 @@ class Ensemble:
     def epsilons(self) -> np.ndarray:
         """The unit of rounding of each model and component."""
         layouts = (self._layouts.get(model, self.layout) for model in range(len(self.samplers)))
-        return np.array([np.repeat(layout.epsilons, layout.sizes) for layout in layouts])
+        return np.array([layout.rounding for layout in layouts])
 
     def operations(self, model: int) -> float:
         source = self.sources[model]

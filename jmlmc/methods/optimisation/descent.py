@@ -152,8 +152,8 @@ def minimise(
         optimiser: Any optax optimiser, such as `optax.adam(0.05)` or `optax.lbfgs()`.
         tol: It ends when the norm of the true gradient is at most this, with the estimator's
             confidence. What bounds and constraints take up of the gradient does not count.
-        statistic: `Mean()`, `MeanPlusStd(k)`, `StandardDeviation()`, `CentralMoment(2)` or
-            `CVaR(tau)`.
+        statistic: `Mean()`, `MeanPlusStd(k)`, `StandardDeviation()`, `CentralMoment(2)`,
+            `CVaR(tau)` or `FunctionOfMeans(g)`.
         output: The key or index of the objective, if the sampler returns several numbers.
         bounds: `(lower, upper)`. Each is None, a number, or shaped like `x0`.
         constraints: A list of `Constraint`, on the same statistics.

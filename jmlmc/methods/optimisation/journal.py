@@ -39,7 +39,7 @@ _RESERVED = ("rtol", "rmse", "samples", "norm", "checkpoint", "resume")
 class Step(NamedTuple):
     """The design `x` at one step, with the objective's `value` and `error` there.
 
-    `constraints` holds the constraints' values. `residual` is what the driver brings below `tol`,
+    `constraints` holds the constraints' values. `residual` is what must fall below `tol`,
     and `work` is all the work so far.
     """
 
@@ -63,7 +63,7 @@ class _Short:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Optimum:
-    """Where a driver ended. `x`, `value`, `error` and `constraints` are those of the last step.
+    """Where an optimiser ended. `x`, `value`, `error` and `constraints` are those of the last step.
 
     Attributes:
         converged: Whether the tolerance and the constraints were met, and no warning of the last

@@ -1,4 +1,4 @@
-"""What both drivers minimise: a statistic of a design, within bounds and constraints."""
+"""What both optimisers minimise: a statistic of a design, within bounds and constraints."""
 
 import math
 from collections.abc import Sequence

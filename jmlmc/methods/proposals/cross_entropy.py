@@ -178,7 +178,7 @@ def fit(model: Model, indices: list[Index]) -> tuple[Fit, Pool | None]:
                 break
             mixture = mixture if pool else start
     except Spent:
-        remedy = "It may take half of the budget or of max_work, so raise that."
+        remedy = Spent.remedy
     if pool:
         return Fit(mixture, index), pool
     text = (

@@ -9,7 +9,7 @@ import numpy as np
 from jmlmc._indices import Index
 from jmlmc.execution.pilot import PilotRuns
 from jmlmc.execution.source import Source
-from jmlmc.methods.proposals import cross_entropy, posterior, survey
+from jmlmc.methods.proposals import cross_entropy, posterior, rounding, survey
 from jmlmc.methods.proposals.model import Log, Model, Spent
 from jmlmc.models.fields.truncation import Completed
 from jmlmc.models.protocol import Sampler
@@ -21,6 +21,7 @@ from jmlmc.run.supervisor import Supervisor
 
 _SHARE = 0.5  # of a limit on the work
 _MOST_LEVELS = 12
+_ROUNDING_MARGIN = 4  # a tolerance must be this many times what rounding may do
 
 
 def _with_survey(
@@ -69,6 +70,10 @@ def fit(
 
     if isinstance(model.target, Failure):
         found, pool = cross_entropy.fit(model, indices)
+        if pool and not model.is_outside:  # whose inputs are drawn in float64
+            found = found._replace(
+                rounding=rounding.relative_error(model.inputs(found.index), pool)
+            )
         if pool and may_survey:
             found = _with_survey(found, pool, model, indices, options)
     else:
@@ -76,10 +81,13 @@ def fit(
     return found._replace(work=model.work)
 
 
-def surveyed(settings: Settings, fit: Fit, sampled: int) -> Settings:
-    """With the biases that the `fit` has surveyed, and its first level that is fine enough as the
-    ceiling, if there is one. An earlier run has `sampled` up to some level already."""
-    if not (settings.extrapolates and settings.has_tolerance):
+def informed(settings: Settings, fit: Fit, sampled: int) -> Settings:
+    """With the rounding and the biases that the `fit` has found, and its first level that is fine
+    enough as the ceiling, if there is one. An earlier run has `sampled` up to some level."""
+    if fit.rounding:
+        least = np.maximum(settings.rounding, _ROUNDING_MARGIN * fit.rounding)
+        settings = replace(settings, rounding=least)
+    if not (fit.biases and settings.extrapolates and settings.has_tolerance):
         return settings
     (first,), levels = fit.index, np.arange(len(fit.biases)) + fit.index[0]
     suits = survey.suits(np.array(fit.biases), fit.chance, settings.accuracy)

@@ -43,6 +43,8 @@ _GRADIENT_CALLS = 3  # about what reverse mode takes
 class Spent(Exception):
     """The fit has had its share of the work."""
 
+    remedy = "It may take half of the budget or of max_work, so raise that."
+
 
 def _scored(xp: Any, target: Any, output: Any, axes: int) -> Any:
     score = target.score(xp, output, axes)
@@ -142,12 +144,12 @@ class Model:
                 self._differentiating = self._open(_Scoring(self.subject, self.target, True))
         return self._differentiating is not None
 
-    def _inputs(self, index: Index) -> Inputs:
+    def inputs(self, index: Index) -> Inputs:
         return self.subject.declared(self.source.to_level(index), self.source.args)
 
     def width(self, index: Index) -> int:
         """The leading inputs that a proposal may move."""
-        return min(self._inputs(index).n, _MOST_INPUTS)
+        return min(self.inputs(index).n, _MOST_INPUTS)
 
     def operations(self, index: Index) -> float:
         """Of one row. They are endless for a model that is known to be dear."""
@@ -161,7 +163,7 @@ class Model:
         return (self.allowance - self.work) / self.source.cost(Stencil.at(index, index))
 
     def _nodes(self, index: Index, z: np.ndarray, rest: int | None) -> np.ndarray:
-        inputs, draws = self._inputs(index), np.random.default_rng(rest)
+        inputs, draws = self.inputs(index), np.random.default_rng(rest)
         seeds = draws.integers(_SEEDS, size=(len(z), 1)) * (rest is not None)
         later = draws.normal(size=(max(inputs.n - z.shape[1], 0), len(z))).T * (rest is not None)
         z = np.hstack([z[:, : inputs.n], later])

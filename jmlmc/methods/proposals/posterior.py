@@ -202,7 +202,7 @@ def _candidates(
 
 def fit(model: Model, indices: list[Index], weights: Weights) -> Fit:
     """On the first of the `indices` whose error is well under the noise of the data."""
-    tried, remedy = [], "It may take half of the budget or of max_work, so raise that."
+    tried, remedy = [], Spent.remedy
     with suppress(Spent):
         for share, candidate in _candidates(model, indices, weights):
             tried.append((share * (candidate.shift > -WORST / 2), candidate))

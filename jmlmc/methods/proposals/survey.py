@@ -52,9 +52,8 @@ def _bounds(terms: np.ndarray) -> np.ndarray:
     def summed(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return rows.mean(axis=1, keepdims=True), rows.std(axis=1, keepdims=True) / _COUNT**0.5
 
-    tail = decay.fit(*summed(terms), conservative=True)
+    beyond = decay.fit(*summed(terms), conservative=True).tail
     means, errors = summed(np.triu(np.ones((len(terms) + 1, len(terms)))) @ terms)
-    beyond = tail.size * tail.ratio / (1 - tail.ratio)
     return _CAUTION * np.maximum.accumulate((abs(means) + 2 * errors + beyond)[::-1, 0])[::-1]
 
 

@@ -8,9 +8,10 @@ from jax import Array
 
 from jmlmc import _checks
 from jmlmc._arguments import as_real
+from jmlmc._checks import resolve
 from jmlmc.models.declarations import check_inputs
 from jmlmc.models.inputs import Inputs
-from jmlmc.models.tracking import Setting, resolve
+from jmlmc.models.tracking import Setting
 from jmlmc_kernels.sde.jumps import Process
 
 

@@ -40,7 +40,7 @@ class Field:
         self.dim = _boxes.dimension(dim)
         self.covariance = check_covariance(covariance, self.dim)
         self.extent = _boxes.per_axis("extent", extent, self.dim, _checks.positive)
-        self.mean = _checks.number("mean", _checks.finite("mean", mean))
+        self.mean = _checks.finite_number("mean", mean)
         self._measurements: Measurements | None = None
 
     def __call__(self, x: ArrayLike, y: ArrayLike, *args: Any) -> Array:

@@ -81,6 +81,7 @@ class KarhunenLoeve(Field):
         vars(self).update(state)
         if "_label" not in state:  # pickled by 0.1, where the truncated sum was always the model
             self._prepare(chosen=True)
+        dropped.LABELS_OF_INPUTS[self.inputs] = self._label
 
     def __repr__(self) -> str:
         return f"KarhunenLoeve({self.covariance}, terms={self.terms}, captured={self.captured:.4g})"

@@ -121,10 +121,14 @@ class ModelBias:
         """What a run sets aside of the `allowed` error: the bound, where that leaves half."""
         return np.where(self.bound <= allowed / 2, self.bound, 0)
 
+    def exceeds(self, allowed: np.ndarray) -> bool:
+        """Whether it takes too much of the `allowed` error to be reserved."""
+        return bool((self.reserved(allowed) < self.bound).any())
+
     def message(self, allowed: np.ndarray | None, instead: str) -> Message:
         """For a bound that the error includes and that is large beside `allowed`, or with None for
         one that it does not include. `instead` is a remedy that this kind of run has."""
-        share, choose = self.field.share, "raise captured"
+        choose = "raise captured"
         if self.shift is None:
             effect = "The error does not cover the rest, whose effect this run could not measure."
         elif allowed is None:

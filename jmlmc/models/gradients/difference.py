@@ -20,6 +20,7 @@ from jmlmc.models.gradients.selection import ONLY_MEAN, Selection, require_untun
 from jmlmc.models.inputs import Inputs
 from jmlmc.models.protocol import Drawn, Levels, Pilots, Point, Sampler, Traits
 from jmlmc.models.wrapper import Wrapper
+from jmlmc_kernels.arithmetic import either
 
 _FIRST_STEP = 0.1  # of each parameter, or of 1 if that is 0
 _LEAST_STEP = 2.0**-15  # which float32 still resolves
@@ -136,7 +137,7 @@ class Difference(Wrapper):
             return run([top]) * len(levels)
         fine, coarse = run([top, top - 1])
         is_past = (levels[0] > finest).all()
-        return [fine, jax.tree.map(lambda a, b: jnp.where(is_past, a, b), fine, coarse)]
+        return [fine, either(is_past, fine, coarse)]
 
     def _differenced(
         self, run: Callable[[Levels, Args], list[Any]], levels: Levels, args: Args

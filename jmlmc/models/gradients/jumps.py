@@ -23,6 +23,7 @@ from jmlmc.models.gradients.jacobian import jacobian
 from jmlmc.models.gradients.selection import Selection
 from jmlmc.models.protocol import Pilot, Pilots, Sampler
 from jmlmc.models.wrapper import Outcome, Wrapper, one_by_one
+from jmlmc_kernels.arithmetic import either
 
 _STEP = 0.05  # of each parameter: wide, so that a few thousand samples meet a jump
 _HALVINGS = 10
@@ -45,10 +46,6 @@ class _Point(NamedTuple):
 def _defect(a: _Point, b: _Point) -> Array:
     """The change from `a` to `b` that the derivatives at the two do not explain."""
     return b.value - a.value - (b.t - a.t) * (a.slope + b.slope) / 2
-
-
-def _either(first: Array, a: Any, b: Any) -> Any:
-    return jax.tree.map(lambda x, y: jnp.where(first, x, y), a, b)
 
 
 @dataclass(frozen=True, repr=False)
@@ -81,12 +78,12 @@ class _Probe(Wrapper):
             t = jnp.where(number < 2, 2.0 * number - 1, (a.t + b.t) / 2).astype(a.t.dtype)
             value, (slope,) = jacobian(flat, [t], reverse=False)
             new = _Point(t, value, slope.astype(value.dtype))
-            low, high = _either(number == 0, new, low), _either(number == 1, new, high)
+            low, high = either(number == 0, new, low), either(number == 1, new, high)
             size = abs(low.value) + abs(high.value) + abs(low.slope) + abs(high.slope)
             unit = abs(_defect(low, high)) + _NEGLIGIBLE * size + jnp.finfo(size.dtype).tiny
             left, right = ((abs(_defect(*half)) / unit).max() for half in ((a, new), (new, b)))
             leftward = jnp.where(number < 2, number == 1, left > right)
-            return low, high, *_either(leftward, (a, new), (new, b))
+            return low, high, *either(leftward, (a, new), (new, b))
 
         zeros = jnp.zeros_like(jax.eval_shape(flat, [jnp.zeros(())]))
         blank = _Point(jnp.zeros(()), zeros, zeros)

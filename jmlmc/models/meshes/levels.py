@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jmlmc import _checks
 from jmlmc._arguments import Args
 from jmlmc._indices import Level
-from jmlmc.models.conditions import measured, quantity_failed
 from jmlmc.models.elliptic import ON_GRIDS
+from jmlmc.models.measuring import measured, quantity_failed
 from jmlmc.models.meshes.mesh import Mesh, check_mesh
 from jmlmc.models.meshes.noise import check_degrees
 from jmlmc.models.protocol import Levels, Sampler

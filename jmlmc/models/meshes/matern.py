@@ -58,7 +58,7 @@ class MaternSPDE:
     ) -> None:
         self._given = check_spaces(meshes, degree)
         self.covariance = _check_smoothness(covariance, self._given[0].mesh.dim)
-        self.mean = _checks.number("mean", _checks.finite("mean", mean))
+        self.mean = _checks.finite_number("mean", mean)
         if padding is not None and _checks.number("padding", padding) == 0:
             for level, (coarse, fine) in enumerate(itertools.pairwise(self._given)):
                 require_same_extent(fine.mesh, coarse.mesh, _names([level + 1, level]))

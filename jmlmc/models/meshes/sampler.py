@@ -13,7 +13,7 @@ from jax import Array
 from jmlmc import _checks
 from jmlmc._arguments import Args
 from jmlmc._indices import Level
-from jmlmc.models import conditions
+from jmlmc.models import conditions, measuring
 from jmlmc.models.declarations import check_inputs
 from jmlmc.models.inputs import Inputs
 from jmlmc.models.meshes import boundary as boundaries
@@ -115,7 +115,7 @@ class _Solving(MeshSampler):
         for level, u in zip(self.numbers(levels), solutions, strict=True):
             if int(u.status) == Status.BAD_DATA:
                 return f"On meshes[{level}], the source or a boundary value is not finite."
-            if cause := conditions.failure(u, _REMEDIES) or conditions.lost_particle(
+            if cause := measuring.failure(u, _REMEDIES) or measuring.lost_particle(
                 self.quantity, u, args
             ):
                 return f"On meshes[{level}], {cause}"
@@ -208,8 +208,8 @@ def finite_elements(
         reaction: c, likewise. It must not be negative.
         boundary: `Dirichlet(value)` or `Neumann(value)`, or a dict of those. A key is the name of
             a boundary, a function `where(x)` that picks boundary facets by their centres, or
-            `"rest"`, and overrides earlier keys. A value is a number or a function like
-            `coefficient`. By default u = 0.
+            `"rest"` for what is left. A later key overrides an earlier one. A value is a number or
+            a function like `coefficient`. By default u = 0.
         degree: 1 or 2, or one for each level.
         max_iterations: A solve that needs more raises `SampleError`.
     """

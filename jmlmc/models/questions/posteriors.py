@@ -27,16 +27,8 @@ class Likelihood:
     def score(self, xp: Any, output: Any, axes: int) -> Any:
         """The residuals, or else the log-likelihood."""
         second = "residuals" if self.residuals else "log_likelihood"
-        if (
-            not isinstance(output, tuple | list)
-            or len(output) != 2
-            or not jax.tree.leaves(output[1])
-        ):
-            raise TypeError(
-                f"sampler must return a pair (quantity, {second}) for posterior, but it returned"
-                f" {jax.tree.map(lambda _: '...', output)!r}."
-            )
-        leaves = [xp.asarray(leaf).astype(float) for leaf in jax.tree.leaves(output[1])]
+        _, misfit = _checks.pair(output, second, "posterior")
+        leaves = [xp.asarray(leaf).astype(float) for leaf in jax.tree.leaves(misfit)]
         score = xp.concatenate([x.reshape(*x.shape[:axes], -1) for x in leaves], axis=-1)
         if score.shape[-1] != 1 and not self.residuals:
             raise ValueError(

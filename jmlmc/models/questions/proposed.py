@@ -26,6 +26,7 @@ class Fit(NamedTuple):
     With Newton `steps`, its first two components are fitted again for each sample. `shift` is taken
     from the logarithms of the weights, and `trouble` is the warning of a poor fit. A survey has
     put a rare event's probability at `chance`, and bounded the `biases` from `index` on.
+    `rounding` is the relative error that the rounding of its inputs may give that probability.
     """
 
     mixture: Mixture
@@ -37,6 +38,7 @@ class Fit(NamedTuple):
     trouble: Message | None = None
     chance: float = 0.0
     biases: tuple[float, ...] = ()
+    rounding: float = 0.0
 
 
 class Target(Protocol):

@@ -5,7 +5,6 @@ Schaden and Ullmann is then a sequence of regressions: each model's mean is its 
 corrected by how far the earlier models' means in its samples are from their own, better estimates.
 """
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -127,7 +126,7 @@ def estimate(
     # Where no sample has shown a difference, an event that all have missed may be one.
     deviation = np.sqrt(truth.variance[-1])
     size = np.where(deviation > 0, deviation * np.sqrt(truth.kurtosis[-1]), 1)
-    events = -math.log(accuracy.risk) / accuracy.normal_quantile / truth.n
+    events = accuracy.unseen_events / truth.n
     unseen = is_exact[-1] * (events * (size if scale is None else scale)) ** 2
     is_seen = np.ones_like(parts, bool)
     parts[-1], is_seen[-1] = np.maximum(parts[-1], unseen), parts[-1] > unseen

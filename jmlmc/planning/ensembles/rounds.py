@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jmlmc.planning.accuracy import HEAVY_TAIL_CAUTION, is_heavy
 from jmlmc.planning.ensembles import chains, regression
 from jmlmc.planning.ensembles.groups import GroupSamples, count, pooled
 from jmlmc.planning.ensembles.regression import Chain, Estimate
@@ -26,7 +27,6 @@ _WORTHWHILE = 0.97  # another chain must bring the predicted variance below this
 # and the larger one until there are enough.
 _TRUTH_SHARE, _FIRST_TRUTH_SHARE, _ENOUGH = 0.1, 0.3, 32
 _LEAST_TO_STOP = 16
-_HEAVY_TAIL, _HEAVY_TAIL_CAUTION = 0.05, 3.0
 
 
 class Choice(NamedTuple):
@@ -110,7 +110,7 @@ class Planner:
 
     def excess(self, found: Estimate) -> np.ndarray:
         """The achieved error over the allowed one, with more room for a heavy tail."""
-        achieved = self.achieved(found) * np.where(is_heavy(found), _HEAVY_TAIL_CAUTION, 1)
+        achieved = self.achieved(found) * np.where(is_heavy(found.tail), HEAVY_TAIL_CAUTION, 1)
         return achieved / np.maximum(self.settings.accuracy.allowed(found.value), 1e-100)
 
     def is_done(self, found: Estimate) -> bool:
@@ -183,8 +183,3 @@ class Planner:
             if (found.n[-1] + more[-1]) * costs[beside].sum() <= trial or not (beside and more[-1]):
                 return Choice(chain, (*chain[:-1], *beside)), _nested(chain, more, beside)
             beside.pop()
-
-
-def is_heavy(found: Estimate) -> np.ndarray:
-    """Whether a heavy tail leaves the variance resting on fewer than about 20 samples."""
-    return found.tail > _HEAVY_TAIL

@@ -17,8 +17,8 @@ from jmlmc_kernels.fem.function import Function
 from jmlmc_kernels.fem.multigrid import JACOBI_UNKNOWNS, Level, coarsen
 from jmlmc_kernels.fem.space import Space, measures
 from jmlmc_kernels.fem.sparse import Sparse, csr, stored
+from jmlmc_kernels.given import porosity_at
 from jmlmc_kernels.particles import DETOUR
-from jmlmc_kernels.poisson.quadrature import porosity_at
 from jmlmc_kernels.poisson.status import Status, first_failure
 
 # Shares of the flow: what rounding may cost before a second pass, and what may then be missing.

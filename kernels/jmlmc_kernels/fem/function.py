@@ -13,7 +13,8 @@ from jax import Array
 from jmlmc_kernels.fem import selection, simplex
 from jmlmc_kernels.fem.space import Space
 from jmlmc_kernels.fem.sparse import take
-from jmlmc_kernels.poisson.quadrature import GAUSS_DENSITY, weight_at
+from jmlmc_kernels.given import weight_at
+from jmlmc_kernels.poisson.quadrature import GAUSS_DENSITY
 
 
 @jax.tree_util.register_dataclass

@@ -10,7 +10,7 @@ import numpy as np
 from jmlmc_kernels.fem import simplex
 from jmlmc_kernels.fem.sparse import csr, stored
 from jmlmc_kernels.fem.triangulation import Frames, Triangulation, distinct, spans
-from jmlmc_kernels.poisson.quadrature import coordinates_of
+from jmlmc_kernels.given import coordinates_of
 
 
 def measures(points: np.ndarray, simplices: np.ndarray) -> np.ndarray:

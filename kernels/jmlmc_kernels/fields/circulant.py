@@ -4,7 +4,6 @@ The field is a sum of Hartley waves cos + sin, each with one normal number. A fr
 same number on every grid, which couples the levels without one grid knowing of another.
 """
 
-import functools
 import math
 from collections.abc import Sequence
 
@@ -12,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmlmc_kernels.arithmetic import matmul
 from jmlmc_kernels.bits import word_pair
 from jmlmc_kernels.fields.covariance import Measurements
 from jmlmc_kernels.fields.periodic import Periodic, frequencies
@@ -21,8 +21,6 @@ from jmlmc_kernels.normals import to_normal
 LEADING_WAVES = 248
 SEED_INPUTS = 8
 INPUTS = LEADING_WAVES + SEED_INPUTS
-
-_matmul = functools.partial(jnp.matmul, precision="highest")
 
 
 def leading_frequencies(periodic: Periodic) -> np.ndarray:
@@ -83,8 +81,8 @@ class Embedding:
     def __call__(self, noise: jax.Array) -> jax.Array:
         if self._kriging is not None:
             weights, values, shares = (array.astype(noise.dtype) for array in self._kriging)
-            misfit = values - shares * _matmul(weights, noise.ravel())
-            noise = noise + _matmul(misfit, weights).reshape(self.sizes)
+            misfit = values - shares * matmul(weights, noise.ravel())
+            noise = noise + matmul(misfit, weights).reshape(self.sizes)
         # The program holds the positive frequencies only. The barrier keeps the compiler from
         # mirroring them into a constant, which it does slowly.
         amplitudes = jax.lax.optimization_barrier(self._amplitudes.astype(noise.dtype))

@@ -1,6 +1,5 @@
 """Sampling a truncated Karhunen–Loève expansion."""
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -9,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmlmc_kernels.arithmetic import matmul
 from jmlmc_kernels.fields import cosines
 from jmlmc_kernels.fields.covariance import Measurements
 from jmlmc_kernels.fields.modes import Modes
 from jmlmc_kernels.grid import Grid
 
 _TABLE_ENTRIES = 2**21
-_matmul = functools.partial(jnp.matmul, precision="highest")
 
 
 class Basis(NamedTuple):
@@ -28,7 +27,7 @@ class Basis(NamedTuple):
         """The functions of one axis at the coordinates `line`, as columns."""
         rotation = self.rotations[axis]
         waves = cosines.basis(len(rotation), line / self.extent[axis], xp)
-        return waves @ rotation if xp is np else _matmul(waves, rotation)
+        return waves @ rotation if xp is np else matmul(waves, rotation)
 
     def on_grid(self, grid: Grid, coefficients: jax.Array) -> jax.Array:
         """The sum with these flattened `coefficients`, at the cell centres."""
@@ -81,7 +80,7 @@ class Expansion:
         # On a small grid, a table of the terms is one product to run and nothing to compile.
         terms = np.flatnonzero(used)
         table, mean = self._table(grid, terms)
-        values = _matmul(y[terms] if resolved_only else y, table.astype(y.dtype))
+        values = matmul(y[terms] if resolved_only else y, table.astype(y.dtype))
         return (values + mean.astype(y.dtype)).reshape(grid.cells)
 
     def at(self, x: Any, y: jax.Array) -> jax.Array:
@@ -110,7 +109,7 @@ class Expansion:
     def _coefficients(self, y: jax.Array) -> jax.Array:
         blocks = [block for block in self.modes.blocks if len(block.terms)]
         parts = [
-            _matmul(matrix.astype(y.dtype), y[terms]) if matrix.ndim == 2 else matrix * y[terms]
+            matmul(matrix.astype(y.dtype), y[terms]) if matrix.ndim == 2 else matrix * y[terms]
             for terms, _, matrix in blocks
         ]
         places = np.concatenate([block.places for block in blocks])
@@ -118,7 +117,7 @@ class Expansion:
         source[places] = np.arange(len(places))
         coefficients = jnp.concatenate([*parts, jnp.zeros(1, y.dtype)])[source]
         if len(self._values):
-            coefficients += _matmul(self._values - _matmul(self._seen, y), self._responses)
+            coefficients += matmul(self._values - matmul(self._seen, y), self._responses)
         return coefficients
 
     def _rows(self, terms: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Conditioning a field that has the whole covariance, at any points."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmlmc_kernels.arithmetic import matmul
 from jmlmc_kernels.fields.covariance import Covariance, Measurements, matern
 
 _TABLE = np.linspace(0, 1, 8193)  # linear interpolation in it is as good as float32
-_matmul = functools.partial(jnp.matmul, precision="highest")
 
 
 class Kriging:
@@ -33,11 +32,11 @@ class Kriging:
         """What to add at `x` to a sample of the prior, which is `sample` at the `points`."""
         dtype = sample.dtype
         if isinstance(x, jax.core.Tracer):
-            misfit = self._values.astype(dtype) - _matmul(self._seen.astype(dtype), sample)
-            return _matmul(_matmul(self._interpolated(x), self._whitener.T.astype(dtype)), misfit)
+            misfit = self._values.astype(dtype) - matmul(self._seen.astype(dtype), sample)
+            return matmul(matmul(self._interpolated(x), self._whitener.T.astype(dtype)), misfit)
         responses = self._responses(np.asarray(x, np.float64))
         weights = (responses @ self._seen).astype(dtype)
-        return (responses @ self._values).astype(dtype) - _matmul(weights, sample)
+        return (responses @ self._values).astype(dtype) - matmul(weights, sample)
 
     def _responses(self, x: np.ndarray) -> np.ndarray:
         lags = (line[..., None] - at for line, at in zip(x, self.points.T, strict=True))

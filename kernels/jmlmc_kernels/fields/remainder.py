@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmlmc_kernels.arithmetic import matmul
 from jmlmc_kernels.fields import modes as spectra
 from jmlmc_kernels.fields.cosines import Projection
 from jmlmc_kernels.fields.covariance import Covariance
@@ -30,7 +31,6 @@ _EXACT_PER_AXIS = 64
 _SIZES = {1: 128, 2: 48, 3: 14}
 _WAVES = 16  # with so many, the kurtosis of their sum at a point is within a tenth of 3
 _HIGHEST = 1e3  # times the basis's highest frequency: white noise on any grid
-_matmul = functools.partial(jnp.matmul, precision="highest")
 
 
 def _dropped(
@@ -93,13 +93,13 @@ class Remainder:
     def at(self, x: Any, z: jax.Array) -> jax.Array:
         """At any points, with `x[i]` their coordinate `i`."""
         coefficients, amplitudes, factors = self._parts(z, x.reshape(len(x), -1))
-        waves = _matmul(math.prod(factors), amplitudes).reshape(x.shape[1:])
+        waves = matmul(math.prod(factors), amplitudes).reshape(x.shape[1:])
         return self._basis.at(x, coefficients) + waves
 
     def _parts(self, z: jax.Array, lines: Any) -> tuple[jax.Array, jax.Array, list[jax.Array]]:
         """The coefficients in the basis, the waves' amplitudes, and their factor on each axis."""
         exact, single, rest = jnp.split(z, self._cuts)
-        coefficients = _matmul(exact, self._rows.astype(z.dtype))
+        coefficients = matmul(exact, self._rows.astype(z.dtype))
         coefficients += self._deviations.astype(z.dtype) * single
         rest, dim = rest.reshape(-1, _WAVES), self._dim
         uniform = (1 + jax.lax.erf(rest[dim:-1] / math.sqrt(2))) / 2

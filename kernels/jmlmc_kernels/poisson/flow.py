@@ -113,6 +113,9 @@ def _shears(grid: Grid, sides: Array) -> Array:
     shares = [line / h for line, h in zip(quadrature.trapezoid(grid), grid.spacing, strict=True)]
     dim, found = grid.dim, []
     for i, j in itertools.product(range(dim), repeat=2):
+        if i == j:  # a change along the flow is no shear
+            found.append(jnp.zeros_like(sides[..., 0]))
+            continue
         area = quadrature.outer(
             [np.ones_like(x) if k == i else x for k, x in enumerate(shares)], float
         )
@@ -121,7 +124,7 @@ def _shears(grid: Grid, sides: Array) -> Array:
         agree = (jnp.sign(before) == jnp.sign(behind)) & (abs(before) > _FAINT)
         inner = 2 * agree * behind * (before / jnp.where(agree, before + behind, 1))
         ends = cut(inner, j, 0, 1), inner, cut(inner, j, -1, None)
-        found.append((i != j) * jnp.concatenate(ends, j))
+        found.append(jnp.concatenate(ends, j))
     return jnp.stack(found, axis=-1)
 
 

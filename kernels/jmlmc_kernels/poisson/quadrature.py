@@ -2,13 +2,14 @@
 
 import functools
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmlmc_kernels.given import coordinates_of, weight_at
 from jmlmc_kernels.grid import Grid, coordinates, cut, pad, pad_axis, scaled, total
 
 # An axis of n cells gets about this many times sqrt(n) Gauss points, by dimension. A coarse grid
@@ -55,18 +56,6 @@ def trapezoid(grid: Grid) -> list[np.ndarray]:
     return [
         h * np.r_[0.5, np.ones(n - 1), 0.5] for n, h in zip(grid.cells, grid.spacing, strict=True)
     ]
-
-
-def coordinates_of(point: Any, dim: int, name: str = "point") -> tuple[Any, Any]:
-    """NumPy, or JAX's NumPy if a user's `point` is traced, and the point as such an array."""
-    try:
-        xp: Any = np  # A point known while tracing leaves nothing to compile.
-        point = np.atleast_1d(np.asarray(point, float))
-    except jax.errors.TracerArrayConversionError:
-        xp, point = jnp, jnp.atleast_1d(jnp.asarray(point, float))
-    if point.shape != (dim,):
-        raise ValueError(f"{name} must have {dim} coordinates, but has shape {point.shape}.")
-    return xp, point
 
 
 def in_box(grid: Grid, point: Any, name: str = "point") -> tuple[Any, Any, Any]:
@@ -117,39 +106,6 @@ def against_hats(grid: Grid, weight: Callable[[jax.Array], Any]) -> jax.Array:
         hats = np.stack([1 - points, 1 + points], axis=1) * weights[:, None] * h / 4
         values = _integrate_first_axis(values, n, hats)
     return values
-
-
-def weight_at(weight: Any, x: jax.Array) -> jax.Array:
-    """A user's `weight(x)`, shaped like `x[0]`."""
-    if not callable(weight):
-        raise TypeError(f"weight must be a function of x, not {type(weight).__name__}.")
-    values = jnp.asarray(weight(x), x.dtype)
-    if values.ndim and (values.ndim != x.ndim - 1 or not _broadcasts(values.shape, x.shape[1:])):
-        raise ValueError(
-            f"weight(x) must be a number or have the shape of x[0], {x.shape[1:]}, but has shape "
-            f"{values.shape}. For several weights, call integral once with each."
-        )
-    return jnp.broadcast_to(values, x.shape[1:])
-
-
-def porosity_at(porosity: Any, x: Callable[[], jax.Array]) -> jax.Array:
-    """A user's number, or `porosity(x)` shaped like `x[0]`."""
-    if not callable(porosity):
-        if isinstance(porosity, Mapping | str) or np.ndim(porosity):
-            raise TypeError(f"porosity must be a number or a function of x, not {porosity!r}.")
-        if isinstance(porosity, int | float) and not 0 < porosity < math.inf:
-            raise ValueError(f"porosity must be positive, not {porosity}.")
-        return jnp.asarray(porosity, float)
-    values = jnp.asarray(porosity(points := x()), float)
-    if values.shape not in ((), points.shape[1:]):
-        raise ValueError(
-            f"porosity(x) must have the shape of x[0], {points.shape[1:]}, not {values.shape}."
-        )
-    return values
-
-
-def _broadcasts(shape: Sequence[int], target: Sequence[int]) -> bool:
-    return all(n in (1, m) for n, m in zip(shape, target, strict=True))
 
 
 def _integrate_first_axis(values: jax.Array, cells: int, hats: np.ndarray) -> jax.Array:

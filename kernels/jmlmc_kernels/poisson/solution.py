@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jmlmc_kernels.given import porosity_at
 from jmlmc_kernels.grid import Grid
 from jmlmc_kernels.particles import DETOUR
 from jmlmc_kernels.poisson import quadrature
@@ -75,7 +76,7 @@ class Solution:
             raise TypeError(
                 "travel_time needs a steady flow, and that of parabolic changes. Use elliptic."
             )
-        pores = quadrature.porosity_at(porosity, self.grid.centres)
+        pores = porosity_at(porosity, self.grid.centres)
         return self._flow.travel_time(start, pores, detour)
 
     def on_grid(self, cells: int | Sequence[int]) -> jax.Array:

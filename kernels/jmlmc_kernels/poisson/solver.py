@@ -55,7 +55,6 @@ def pose(
     wells: Sequence[tuple[Any, Any]] = (),
     *,
     anisotropy: Sequence[float] | None = None,
-    tolerance: float | None = None,
     max_iterations: int = MAX_ITERATIONS,
 ) -> Problem:
     """One problem in JAX's default precision.
@@ -69,7 +68,6 @@ def pose(
         wells: pairs of a point and the rate at which fluid enters there.
         anisotropy: the typical size of the coefficient on each axis. It only steers the
             preconditioner.
-        tolerance: the relative error in the energy norm at which to stop.
         max_iterations: a solve fails if it needs more.
     """
     conditions = dict.fromkeys(faces(grid.dim), Dirichlet()) | dict(boundary or {})
@@ -81,7 +79,7 @@ def pose(
         held,
         all(is_zero(conditions[face].value) for face in held),
         tuple(h / math.sqrt(weight) for h, weight in zip(grid.spacing, weights, strict=True)),
-        default_tolerance(jnp.result_type(float)) if tolerance is None else tolerance,
+        default_tolerance(jnp.result_type(float)),
         max_iterations,
     )
     data = {face: condition.value for face, condition in conditions.items()}

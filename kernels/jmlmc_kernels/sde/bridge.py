@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jmlmc_kernels.arithmetic import either
 from jmlmc_kernels.normals import to_normal, to_uniform
 from jmlmc_kernels.sde.loop import repeat
 from jmlmc_kernels.sde.paths import Draw, Path, Records, Simulation
@@ -150,7 +151,7 @@ class Bridge:
                 return walk.normal, walk.normal, paths
 
             if selects:
-                first, second, paths = jax.tree.map(partial(jnp.where, leaf), advance(), descend())
+                first, second, paths = either(leaf, advance(), descend())
             else:
                 first, second, paths = lax.cond(leaf, advance, descend)
             pending = lax.dynamic_update_index_in_dim(walk.pending, second, depth + 1, 0)

@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jmlmc_kernels.sde.trackers import Observable, Step, Tracker, bridged, ratio
+from jmlmc_kernels.arithmetic import ratio
+from jmlmc_kernels.sde.trackers import Observable, Step, Tracker, bridged
 
 _LANDINGS = 3
 

@@ -21,11 +21,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jmlmc_kernels.arithmetic import either, ratio, root
 from jmlmc_kernels.bits import Stream, key_words, word_pair
 from jmlmc_kernels.normals import to_uniform
 from jmlmc_kernels.sde.loop import FEW_TRIPS, STEPS_PER_WAIT, few_trips
-from jmlmc_kernels.sde.paths import Draw, Path, Records, Simulation, either
-from jmlmc_kernels.sde.trackers import ratio, root
+from jmlmc_kernels.sde.paths import Draw, Path, Records, Simulation
 from jmlmc_kernels.target import for_accelerator
 
 MOST_JUMPS = 10**6

@@ -18,11 +18,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jmlmc_kernels.arithmetic import either, ratio, root
 from jmlmc_kernels.bits import Stream, key_words, word_pair
 from jmlmc_kernels.normals import to_normal, to_uniform
 from jmlmc_kernels.sde.loop import Ending, repeat
 from jmlmc_kernels.sde.schemes import Equation, Increment, Scheme
-from jmlmc_kernels.sde.trackers import Step, Tracker, ratio, root
+from jmlmc_kernels.sde.trackers import Step, Tracker
 
 T = TypeVar("T")
 
@@ -45,10 +46,6 @@ class Draw(NamedTuple):
     normal: Array
     area: Array | None
     uniforms: list[Any]
-
-
-def either(is_first: Array, first: T, second: T) -> T:
-    return jax.tree.map(partial(jnp.where, is_first), first, second)
 
 
 def inner_ends(start: Array, end: Array) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jmlmc_kernels.sde.trackers import ratio
+from jmlmc_kernels.arithmetic import ratio
 
 Field = Callable[[Array, Array], Array]
 

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jmlmc_kernels.arithmetic import root
+
 Observable = Callable[[Array], Array]
 
 
@@ -106,16 +108,6 @@ def variance_rate(response: Observable, dw: Array) -> Array:
     if dw.ndim == 0:
         return response(jnp.ones_like(dw)) ** 2
     return jnp.sum(jax.jacfwd(response)(dw) ** 2, axis=tuple(range(-dw.ndim, 0)))
-
-
-def root(square: Array) -> Array:
-    """The square root, with a derivative of 0 at 0, where a path has no noise."""
-    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
-
-
-def ratio(top: Array, bottom: Array) -> Array:
-    """The quotient, or 0 with a derivative of 0 where `bottom` is 0."""
-    return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
 
 
 class Bridged(NamedTuple):
