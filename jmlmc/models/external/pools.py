@@ -2,6 +2,7 @@
 
 import inspect
 import multiprocessing
+import time
 import warnings
 import weakref
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
@@ -62,7 +63,10 @@ def _shut_down(made: Any, is_busy: bool) -> None:
         made.shutdown(wait=not is_busy)
     for process in processes * is_busy:
         process.kill()
-        process.join(_EXIT_SECONDS)
+        # The pool's own thread waits for it too. If that one reaps it, `join` returns too early.
+        deadline = time.monotonic() + _EXIT_SECONDS
+        while process.is_alive() and time.monotonic() < deadline:
+            time.sleep(0.001)
 
 
 class Pool:
