@@ -15,6 +15,7 @@ from jmlmc.models import correlations
 from jmlmc.models.inputs import MOST_INPUTS, Inputs, Normal, normal_cdf, pair
 from jmlmc.models.laws import Law
 from jmlmc_kernels import pieces
+from jmlmc_kernels.arithmetic import matmul
 from jmlmc_kernels.normals import to_uniform
 
 
@@ -63,11 +64,11 @@ class CorrelatedNormal(Inputs):
         factor = self.axes * self.scales
         _checks.in_range("The mean of an input", self.mean)
         _checks.in_range("The std of an input", np.linalg.norm(factor, axis=1), may_vanish=False)
-        return self.mean.copy() + jnp.matmul(factor, z, precision="highest")
+        return self.mean.copy() + matmul(factor, z)
 
     def log_density(self, y: Array) -> Array:
         inverse, volume = self._whitening
-        standard = jnp.matmul(inverse.copy(), y - self.mean, precision="highest")
+        standard = matmul(inverse.copy(), y - self.mean)
         return Normal(n=self.n).log_density(standard) - volume
 
     def support(self) -> np.ndarray:

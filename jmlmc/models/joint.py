@@ -15,6 +15,7 @@ from jmlmc.models import correlations
 from jmlmc.models.declarations import as_declared
 from jmlmc.models.distributions import CorrelatedNormal, InverseCDF, LogNormal, Tabulated
 from jmlmc.models.inputs import MOST_INPUTS, Inputs, Normal, Uniform
+from jmlmc_kernels.arithmetic import matmul
 
 
 class _Repeated(Inputs):
@@ -135,7 +136,7 @@ class Joint(Inputs):
 
     def from_standard(self, z: Array) -> Array:
         if self.factor is not None:
-            z = jnp.matmul(self.factor.copy(), z, precision="highest")
+            z = matmul(self.factor.copy(), z)
         return self._joined([part.from_standard(piece) for part, piece in self._split(z)])
 
     def _joined(self, groups: list[Array]) -> Array:

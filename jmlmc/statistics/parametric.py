@@ -4,7 +4,6 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -15,6 +14,7 @@ from jmlmc._layout import Layout
 from jmlmc.statistics import spacings
 from jmlmc.statistics.blocks import Rows
 from jmlmc.statistics.estimator import Estimator, Goal, Linearisation, representable, slack_of
+from jmlmc_kernels.arithmetic import matmul
 
 _GRIDS = 4
 _FIRST_CELLS, _MOST_CELLS = 64, 1024
@@ -64,7 +64,7 @@ class Splines(Estimator):
         values = jax.vmap(jax.vmap(self._phi, (0, None)), (None, 0))(nodes, q).astype(q.dtype)
         # A constant goes round the product, where its rounding would be divided by the spacing.
         middle = values[:, len(nodes) // 2, None]
-        parts = [jnp.matmul(values - middle, matrix, precision="highest") for matrix in matrices]
+        parts = [matmul(values - middle, matrix) for matrix in matrices]
         return [part + middle * (not self.statistic.derivative) for part in parts]
 
     def read(self, rows: Rows, goal: Goal) -> Linearisation:

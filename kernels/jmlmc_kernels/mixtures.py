@@ -3,8 +3,9 @@
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
+
+from jmlmc_kernels.arithmetic import matmul
 
 
 class Mixture(NamedTuple):
@@ -85,7 +86,7 @@ class Mixture(NamedTuple):
 def _apply(xp: Any, matrix: Any, vectors: Any) -> Any:
     if xp is np:
         return vectors @ matrix.T
-    return jnp.matmul(vectors, matrix.T.copy(), precision="highest")
+    return matmul(vectors, matrix.T.copy())
 
 
 def _normal_quantiles(probabilities: np.ndarray) -> np.ndarray:

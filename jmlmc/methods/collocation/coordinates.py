@@ -15,6 +15,7 @@ from jmlmc.models.distributions import CorrelatedNormal, InverseCDF, LogNormal, 
 from jmlmc.models.inputs import Inputs, Normal, Uniform
 from jmlmc.models.joint import Joint, independent_parts
 from jmlmc.models.laws import REACH
+from jmlmc_kernels.arithmetic import matmul
 
 _TABLE = np.linspace(-1, 1, 2049)
 _CHEBYSHEV = np.cos(np.arange(64) * np.pi / 32)  # a whole turn, so that an FFT gives coefficients
@@ -40,10 +41,10 @@ class Chart(NamedTuple):
             return jnp.stack(list(map(_invert, y, self.shift, self.scale)))
         if self.kind == "copula":
             mixed = jnp.stack(list(map(_invert, y, repeat(_TABLE * REACH), self.scale)))
-            return jnp.matmul(whitening(self.shift)[0], mixed, precision="highest")
+            return matmul(whitening(self.shift)[0], mixed)
         centred = (jnp.log(y) if self.kind == "log" else y) - self.shift
         if self.kind == "mixed":
-            return jnp.matmul(whitening(self.scale)[0], centred, precision="highest")
+            return matmul(whitening(self.scale)[0], centred)
         return centred / np.where(self.scale > 0, self.scale, np.inf)
 
 

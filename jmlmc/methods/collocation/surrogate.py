@@ -13,6 +13,7 @@ from jmlmc import _checks
 from jmlmc._arguments import as_real
 from jmlmc._layout import Layout
 from jmlmc.methods.collocation.coordinates import Chart
+from jmlmc_kernels.arithmetic import matmul
 
 _ROUNDING_UNITS = 4  # a spread of fewer last digits is no variation
 
@@ -75,7 +76,7 @@ class Surrogate:
             degrees = self._degrees * (used[self._inputs] == degree)
             places = np.searchsorted(own, self._inputs).clip(max=len(own) - 1)
             basis *= table[degrees, places].prod(axis=1)
-        flat = jnp.matmul(basis, self._coefficients.astype(z.dtype), precision="highest")
+        flat = matmul(basis, self._coefficients.astype(z.dtype))
         return self._layout.unflatten_traced(flat)
 
     @property

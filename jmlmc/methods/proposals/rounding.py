@@ -27,10 +27,12 @@ def _stepped(inputs: Inputs, z: np.ndarray) -> np.ndarray:
 
 def relative_error(inputs: Inputs, pool: Pool) -> float:
     """How far the steps may move the probability of the `pool`'s failures."""
-    from scipy.special import ndtr
-
     fails = pool.margins < 0
-    tails = ndtr(-_stepped(inputs, pool.z[fails]).max(axis=1, initial=-np.inf))
+    if not (stepped := _stepped(inputs, pool.z[fails])).size:
+        return 0.0
+    from scipy.special import ndtr  # only now, since it takes a while
+
+    tails = ndtr(-stepped.max(axis=1))
     order, step = np.argsort(tails), float(jnp.finfo(jnp.result_type(float)).epsneg)
     # Were the failures beyond some threshold a region of their own, they would be this far off.
     shares = normalised(pool.log_weights[fails])[order].cumsum()

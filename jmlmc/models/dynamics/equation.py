@@ -11,13 +11,14 @@ from jax import Array
 from jmlmc._jax.inspection import dependence
 from jmlmc.models import correlations
 from jmlmc.models.dynamics.state import Form
+from jmlmc_kernels.arithmetic import matmul
 from jmlmc_kernels.sde.schemes import Equation, induced_drift
 
 
 def _times(matrix: Array, vector: Array) -> Array:
     """A product over the last axis. A small one is written out, so that it fuses into the step."""
     if len(vector) > 8:
-        return jnp.matmul(matrix, vector, precision="highest")
+        return matmul(matrix, vector)
     terms = [matrix[..., j] * vector[j] for j in range(len(vector))]
     return sum(terms[1:], terms[0])
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jmlmc_kernels.arithmetic import matmul
 from jmlmc_kernels.fem import selection, simplex
 from jmlmc_kernels.fem.space import Space
 from jmlmc_kernels.fem.sparse import take
@@ -103,4 +104,4 @@ class Function:
 
 
 def _times(array: Array, table: np.ndarray) -> Array:
-    return jnp.matmul(array, table.astype(array.dtype), precision="highest")
+    return matmul(array, table.astype(array.dtype))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jmlmc_kernels.arithmetic import matmul
 from jmlmc_kernels.fem import laplacian, linear, rational
 from jmlmc_kernels.fem.direct import Band
 from jmlmc_kernels.fem.laplacian import Laplacian
@@ -64,7 +65,7 @@ def whittle(space: Space, covariance: Covariance) -> Callable[[Array], Array]:
 
     if space.size <= DENSE_NODES:
         matrix = stored(eta * _dense(links, mass, weights, free, whole + fraction))
-        return lambda noise: jnp.matmul(matrix(), noise, precision="highest")
+        return lambda noise: matmul(matrix(), noise)
     band, masses = Band(links, free), Laplacian.fixed(links, mass) if whole + fraction > 1 else None
     levels = (Laplacian.fixed(links, weights), prepare_fixed(links, weights, free)) if whole else ()
     arrays = stored((levels, weights, masses))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jmlmc_kernels.arithmetic import matmul
 from jmlmc_kernels.fem import laplacian
 from jmlmc_kernels.fem.laplacian import Laplacian
 from jmlmc_kernels.fem.sparse import Sparse, apart, csr
@@ -150,7 +151,7 @@ def w_cycle(stage: Stage, load: Array) -> Array:
 def _descend(below: Any, load: Array) -> Array:
     if not isinstance(below, Stage):
         if below.ndim == 2:
-            return jnp.matmul(below, load, precision="highest")
+            return matmul(below, load)
         return apart(lambda: (below * load).sum(axis=1))
 
     def improve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmlmc_kernels.arithmetic import matmul
 from jmlmc_kernels.poisson import coarsening
 from jmlmc_kernels.poisson.stencil import (
     StencilOperator,
@@ -67,7 +68,7 @@ def _dense_inverse(stencil: StencilOperator) -> Cycle:
     units = np.eye(size, dtype=stencil[0].dtype).reshape(size, *shape)
     matrix = jax.vmap(lambda unit: matvec(stencil, with_halo(unit)))(units).reshape(size, size)
     inverse = invert(matrix, diagonal(stencil).reshape(size))
-    return lambda load: jnp.matmul(inverse, load.reshape(size), precision="highest").reshape(shape)
+    return lambda load: matmul(inverse, load.reshape(size)).reshape(shape)
 
 
 def invert(matrix: jax.Array, centre: jax.Array) -> jax.Array:
@@ -78,7 +79,7 @@ def invert(matrix: jax.Array, centre: jax.Array) -> jax.Array:
 
     def eliminate(matrix: jax.Array, unit: Any) -> tuple[jax.Array, None]:
         """Gauss–Jordan as symmetric updates of rank one, which end at 2I minus the inverse."""
-        row = jnp.matmul(matrix, unit, precision="highest")
+        row = matmul(matrix, unit)
         update = (row - unit) / jnp.sqrt(jnp.vdot(row, unit, precision="highest"))
         return matrix - update * update[:, None], None
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmlmc_kernels.arithmetic import matmul
 from jmlmc_kernels.given import coordinates_of, weight_at
 from jmlmc_kernels.grid import Grid, coordinates, cut, pad, pad_axis, scaled, total
 
@@ -117,7 +118,7 @@ def _integrate_first_axis(values: jax.Array, cells: int, hats: np.ndarray) -> ja
         flat = values.reshape(len(values), -1).T
         # The barrier stops the compiler from working out the product itself, which takes seconds.
         stored = jax.lax.optimization_barrier(np.asarray(matrix, values.dtype))
-        product = jnp.matmul(flat, stored, precision="highest")
+        product = matmul(flat, stored)
         return product.reshape(*rest, cells + 1)
     by_cell = values.reshape(cells, len(hats), *rest)
     ends = jnp.einsum("cq...,qe->e...c", by_cell, hats.astype(values.dtype), precision="highest")

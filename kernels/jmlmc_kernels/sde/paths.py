@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,8 +24,6 @@ from jmlmc_kernels.normals import to_normal, to_uniform
 from jmlmc_kernels.sde.loop import Ending, repeat
 from jmlmc_kernels.sde.schemes import Equation, Increment, Scheme
 from jmlmc_kernels.sde.trackers import Step, Tracker
-
-T = TypeVar("T")
 
 
 class Path(NamedTuple):
