@@ -44,6 +44,11 @@ def expected(method: str, dim: int, kind: str, work: float) -> str:
     return f"{-2 / dim:.2f} (theory{', at best' * (method == 'sparse grid')})"
 
 
+def course(result: jmlmc.Result) -> tuple[np.ndarray, np.ndarray]:
+    """The work and the value after each round."""
+    return result._record.history.T[:2]
+
+
 class Study:
     def __init__(self, dim: int, kind: str, budget: float) -> None:
         self.dim, self.budget, problems = dim, budget, jmlmc.problems
@@ -55,17 +60,16 @@ class Study:
             fixed = partial(lambda a, x, y: a(x, np.full(10, 0.5)), self.sampler.coefficient)
             self.sampler = replace(self.sampler, coefficient=fixed, inputs=jmlmc.Uniform(n=1))
         if kind != "ten inputs":  # as in the paper, the reference is a longer run
-            self.value = self.course(_LONGER[dim] * budget)[1][-1]
+            self.value = self.run(_LONGER[dim] * budget).value
 
     def cells(self, level: Any) -> int:
         return math.prod(4 * 2 ** int(i) for i in np.broadcast_to(level, self.dim))
 
-    def course(self, budget: float, **options: Any) -> tuple[np.ndarray, np.ndarray]:
-        result = jmlmc.misc(self.sampler, tol=1e-13, cost=self.cells, max_work=budget, **options)
-        return result._record.history.T[:2]
+    def run(self, budget: float, **options: Any) -> jmlmc.Result:
+        return jmlmc.misc(self.sampler, tol=1e-13, cost=self.cells, max_work=budget, **options)
 
     def collocation(self, **options: Any) -> np.ndarray:
-        work, value = self.course(self.budget, **options)
+        work, value = course(self.run(self.budget, **options))
         whole = work <= 0.9 * self.budget  # the budget cuts the last rounds short
         return np.array([work, abs(value / self.value - 1)])[:, whole]
 
@@ -73,8 +77,11 @@ class Study:
         """On each mesh, the work at which the quadrature's error stays below the mesh's."""
         points, level = [], 0
         while 30 * self.cells(level) < 4 * self.budget:
-            work, value = self.course(min(2000 * self.cells(level), 2 * self.budget), level=level)
+            run = self.run(min(2000 * self.cells(level), 2 * self.budget), level=level)
+            work, value = course(run)
             bias, errors = abs(value[-1] - self.value), abs(value - value[-1])
+            if run.error > bias:  # the budget ended first, so the mesh's own error is not known
+                break
             first = np.flatnonzero(np.maximum.accumulate(errors[::-1])[::-1] <= bias)[0]
             points.append((work[first], (bias + errors[first]) / self.value))
             level += 1
