@@ -3,8 +3,8 @@
 The model is the paper's test in one dimension with 10 inputs, as one function that the peers call
 with NumPy and we with JAX. It is also timed through `elliptic`. Times against the peers are CPU
 seconds, or for us on an accelerator wall time. Ours is that of the first call in a new process, so
-it counts compilation. A peer is cut off at `--cap` times ours. `--python` names an interpreter that
-has the peers.
+it counts compilation. A peer is cut off at `--cap` times our slower one. `--python` names an
+interpreter that has the peers.
 """
 
 import argparse
@@ -61,7 +61,7 @@ def race(python: str, tol: float, cap: float) -> None:
             f"{name}, tol {tol:g}: error {own['error']:.1e} from {own['solves']} solves in"
             f" {own['cold']:.2f} s, or {own['warm']:.2f} s once compiled"
         )
-    best = cap * own["cold"]
+    best = cap * max(run["cold"] for run in runs.values())
     # The likeliest winners come first, since the best time so far cuts the others short.
     peers = [
         *product(["pyapprox"], ["mean"], [COARSEST, 0]),
@@ -111,7 +111,7 @@ def main() -> None:
     machine()
     for tol in [1e-3] if given.quick else given.tol:
         race(given.python, tol, 0.1 if given.quick else given.cap)
-    bookkeeping(1e-2 if given.quick else 1e-7)
+    bookkeeping(1e-2 if given.quick else 5e-8)
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 import numpy as np
 
 import jmlmc
-from bench.common import command_line, machine, plot_work, slope, verdict
+from bench.common import command_line, machine, plot_work, slope, verdict, work_in_use
 
 
 def plain_work(result: jmlmc.Result, tol: float) -> float:
@@ -24,11 +24,12 @@ def main() -> None:
     tolerances = np.array([0.05, 0.1]) if given.quick else given.tol * 2.0 ** np.arange(6)
     machine()
     problem = jmlmc.problems.kuramoto()
-    print("| method | tol | seconds | work | indices | error |\n| --- |" + " ---: |" * 5)
+    print("| method | tol | seconds | work | in use | indices | error |\n| --- |" + " ---: |" * 6)
 
     def show(name: str, tol: float, result: jmlmc.Result) -> jmlmc.Result:
         print(
-            f"| {name} | {tol:g} | {result.seconds:.1f} | {result.work:.2e} | {len(result.levels)}"
+            f"| {name} | {tol:g} | {result.seconds:.1f} | {result.work:.2e}"
+            f" | {work_in_use(result):.2e} | {len(result.levels)}"
             f" | {result.value - problem.value:+.1e} |",
             flush=True,
         )
@@ -40,10 +41,11 @@ def main() -> None:
     print(f"\nrates: {runs[0].rates}")
     verdict("mlmc's time over mimc's", multilevel.seconds / runs[0].seconds, low=1)
     expected = slope(tolerances, (np.log(tolerances) / tolerances) ** 2)
-    print(f"slope of mimc: {slope(tolerances, [run.work for run in runs]):.2f}")
+    works = list(map(work_in_use, runs))
+    print(f"slope of mimc: {slope(tolerances, works):.2f}")
+    print(f"with its checks: {slope(tolerances, [run.work for run in runs]):.2f}")
     print(f"slope of tol^-2 log² over this range: {expected:.2f}")
     plain = [plain_work(runs[0], tol) for tol in tolerances]
-    works = [run.work for run in runs]
     plot_work("kuramoto", {"mimc": (tolerances, works), "mc": (tolerances, plain)})
     print(
         f"plain Monte Carlo, predicted: slope {slope(tolerances, plain):.0f}, work {plain[0]:.1e}"

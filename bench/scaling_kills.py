@@ -75,7 +75,7 @@ def main() -> None:
     if options.child:
         case, tol, path, most_bytes = options.child
         return _child(case, float(tol), path, int(most_bytes))
-    kills, cases = (1, {"outside": 0.1}) if options.quick else (20, {"sde": 0.002, "outside": 0.02})
+    kills, cases = (1, {"outside": 0.1}) if options.quick else (20, {"sde": 0.002, "outside": 0.01})
     with tempfile.TemporaryDirectory() as folder:
         for case, tol in cases.items():
             path = Path(folder, case)

@@ -65,6 +65,8 @@ class Builder(Pieces):
         traits = self.sampler.traits
         if tier is Tier.QUICK:
             return compiler.QUICK_OPTIONS
+        if traits.least_lanes > 1:
+            return compiler.GATHERING_OPTIONS
         is_fast = many or traits.compiles_slowly or (traits.fused and traits.replicates > 1)
         return compiler.FAST_OPTIONS if is_fast else compiler.CPU_OPTIONS
 

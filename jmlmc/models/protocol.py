@@ -52,7 +52,7 @@ class Traits(NamedTuple):
         separable: Each corner of a stencil is an `evaluate` call of its own, with the same key.
         fused: `evaluate` takes a vector of keys and traced levels, so one program serves all.
         compiles_slowly: Compile each level by itself, for neighbouring differences to share.
-        least_lanes: A narrower batch is several times slower per sample.
+        least_lanes: It gathers this many lanes at once, so a narrower batch is much slower.
         takes_points: It has `evaluate_at`, usually by defining `declared` and `evaluate_given`.
         points: The `points` of a QMC estimator, on which it runs.
         replicates: If above 1, samples are independent only if their numbers differ modulo this.
