@@ -7,12 +7,13 @@ waits too often for the host, or if a run pads too much or gives up.
 import multiprocessing
 import os
 from concurrent.futures import ProcessPoolExecutor
+from itertools import chain
 
 import jax
 
 from bench.common import command_line, machine, verdict
 from bench.cuda import cases
-from bench.cuda.tables import COMPILING, LIMITS, attempted, tables
+from bench.cuda.tables import COMPILING, LIMITS, TIMED, attempted, tables
 
 
 def main() -> int:
@@ -29,13 +30,13 @@ def main() -> int:
     machine("jax-cuda12-pjrt")
     worst = dict.fromkeys(LIMITS, 0.0)
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        futures = {
-            title: [pool.submit(attempted, task) for task in tasks]
-            for title, tasks in tables(names, given.quick).items()
-        }
-        for title, own in futures.items():
+        for title, tasks in tables(names, given.quick).items():
             print(f"| {title} |\n| --- |" + " ---: |" * title.count("|"))
-            for line, figures in (row for future in own for row in future.result()):
+            if title == TIMED and not given.quick:  # a busy neighbour can double a time
+                found = (pool.submit(attempted, task).result() for task in tasks)
+            else:
+                found = pool.map(attempted, tasks)
+            for line, figures in chain.from_iterable(found):
                 print(line, flush=True)
                 worst |= {what: max(worst[what], value) for what, value in figures.items()}
             print()

@@ -21,6 +21,10 @@ _WAITS, COMPILING = "most waits in 16 steps", "most time to compile, over the pl
 _PADDED, _GAVE_UP = "most padded over useful work", "runs that gave up"
 _FAILED = "cases that failed"
 LIMITS = {_FAILED: 0, _MEMORY: 1, _ROUNDED: 0, _WAITS: 1, COMPILING: 2, _PADDED: 1.5, _GAVE_UP: 0}
+TIMED = (
+    f"level {paths.LEVEL} of an SDE, ours and the plain loop | card | kernels per step"
+    " | steps per wait | compiling, s"
+)
 # The sampler, the tolerance of a short run on the CPU, and that of the run on the card.
 REHEARSED: dict[str, tuple[Callable[[], Any], float, float]] = {
     "the README's call": (lambda: jmlmc.problems.european_call().sampler, 0.02, 1e-3),
@@ -86,10 +90,7 @@ def tables(names: list[str], quick: bool) -> dict[str, list[Callable[[], Rows]]]
     return {
         "call | card | bits | programs | compiling, s | of the pool | rounded products"
         " | kernels per wait": [partial(fitting, *each) for each in chosen],
-        f"level {paths.LEVEL} of an SDE, ours and the plain loop | card | kernels per step"
-        " | steps per wait | compiling, s": [
-            partial(waiting, *each) for each in product(paths.ESTIMATORS, cards)
-        ],
+        TIMED: [partial(waiting, *each) for each in product(paths.ESTIMATORS, cards)],
         "rehearsed run | tol | card | levels | samples | programs | padded / useful | converged": [
             partial(padding, name, cards) for name in REHEARSED
         ],
