@@ -3,8 +3,6 @@
 Both sides must achieve at most 1.4 times that RMSE over 20 keys. The peer's tolerance is tightened
 until it does. Times are CPU seconds, or for us on an accelerator wall time. Ours is that of the
 first call in a new process, so it counts tracing and compilation.
-
-The peer's runs are kept in bench/out/, so an interrupted search goes on where it stopped.
 """
 
 import argparse
@@ -12,18 +10,16 @@ import json
 import math
 import signal
 import time
-from collections.abc import Iterator
 from itertools import product
 from typing import Any
 
 import numpy as np
 
 import jmlmc
-from bench.common import OUT, command_line, fresh, machine, pin, stopwatch, verdict
+from bench.common import command_line, fresh, machine, pin, stopwatch, verdict
 
 RMSE, SLACK, KEYS, LEAST_SPEEDUP = 1e-3, 1.4, 20, 5
 CALL = jmlmc.problems.european_call("euler")
-KEPT = OUT / "quasi_peer.json"
 
 # Method, points, order of the path and randomisations. The likeliest winners come first, since
 # the best time so far cuts the others short.
@@ -96,22 +92,13 @@ def theirs(peer: tuple[Any, ...], rmse: float, key: int, patience: float) -> tup
     return float(value - CALL.value), time.process_time() - started
 
 
-def _runs(peer: tuple[Any, ...], rmse: float, patience: float) -> Iterator[list[float]]:
-    kept = json.loads(KEPT.read_text()) if KEPT.exists() else {}
-    for key in range(KEYS):
-        if (name := f"{peer} {rmse:.3g} {key}") not in kept:
-            kept[name] = theirs(peer, rmse, key, patience)
-            KEPT.parent.mkdir(exist_ok=True)
-            KEPT.write_text(json.dumps(kept))
-        yield kept[name]
-
-
 def search(peer: tuple[Any, ...], best: float) -> float:
     """The mean time at the loosest tolerance that is accurate enough, unless it exceeds `best`."""
     rmse = RMSE
     while True:
         squares = seconds = 0.0
-        for count, (error, took) in enumerate(_runs(peer, rmse, 3 * best), start=1):
+        for count in range(1, KEYS + 1):
+            error, took = theirs(peer, rmse, count - 1, 3 * best)
             squares, seconds = squares + error**2, seconds + took
             # Two runs' grace, so that one slow key does not rule a method out.
             if (slow := math.isnan(error) or seconds > (count + 2) * best) or (
