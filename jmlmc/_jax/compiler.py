@@ -27,7 +27,7 @@ FAST_OPTIONS = CPU_OPTIONS | {
 }
 if jax.__version_info__ < (0, 11):  # later versions would refuse it, at the price of a second try
     FAST_OPTIONS["xla_cpu_use_fusion_emitters"] = False
-# A mesh's gathers of whole vectors run 1.3 to 2.5 times as fast so, and compile hardly any slower.
+# A mesh's gathers run 1.3 to 2.5 times as fast so, for up to half a second more of compiling.
 GATHERING_OPTIONS = FAST_OPTIONS | {"xla_backend_optimization_level": 3}
 # This takes a quarter of the time to compile again, and several times as long to run.
 QUICK_OPTIONS = FAST_OPTIONS | {"xla_backend_optimization_level": 0}
