@@ -1,3 +1,4 @@
+import gc
 import signal
 import tempfile
 import threading
@@ -15,6 +16,9 @@ from jmlmc.execution.tiers import Tier
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
+# Tracing makes many small objects. At Python's default threshold, the search for cycles among them
+# takes a fifteenth of the suite's time.
+gc.set_threshold(50_000)
 
 
 @pytest.hookimpl(wrapper=True)

@@ -36,7 +36,7 @@ def test_a_budget_is_spent_and_never_passed(name):
     assert errors[0] > 2 * errors[1] > 4 * errors[2]
 
 
-@pytest.mark.slow_except("mlmc")
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["mc", "mlmc", "mlqmc", "unbiased"])
 def test_its_error_is_that_of_a_tolerance_with_the_same_work(name):
     call, ratios = partial(ESTIMATORS[name], DECLARED, cost=doubling), []

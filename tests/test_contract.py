@@ -115,6 +115,7 @@ def test_confidence(estimate):
     assert_quantile(estimate, result, 3.29)
 
 
+@pytest.mark.slow
 def test_the_same_key_in_any_form_gives_the_same_result(estimate):
     forms = (7, np.int64(7), jax.random.key(7), jax.random.PRNGKey(7))
     assert len({estimate(tol=0.05, key=key).value for key in forms}) == 1

@@ -248,6 +248,7 @@ def test_a_wrong_argument_is_refused_by_name(changed, error, words):
         jmlmc.multifidelity(**given | changed)
 
 
+@pytest.mark.slow
 def test_its_plan_is_no_hierarchy_and_its_budget_no_tolerance():
     models, inputs = [lambda y: y[0] ** 5, lambda y: y[0] ** 4], jmlmc.Uniform()
     run = partial(jmlmc.multifidelity, models, inputs, [1, 0.1])

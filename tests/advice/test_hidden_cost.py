@@ -113,6 +113,7 @@ def test_a_source_tells_whether_its_cost_is_hidden(sampler, cost, is_hidden):
     assert (source.cost_is_traced and source.builder.trace([1]).hides_cost) is is_hidden
 
 
+@pytest.mark.slow
 def test_counting_keeps_the_values_and_follows_loops_within_other_programs():
     def model(steps, rates):
         def inner(total, rate):

@@ -83,6 +83,7 @@ def places(tree):
             yield from places(tree[key])
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(st.integers(0, 10**6), TREES)
 def test_any_tree_in_any_place_of_a_sealed_file(place, graft):

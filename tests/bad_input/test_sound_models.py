@@ -17,7 +17,7 @@ TABLE = np.array([1.0, 0.5, 0.25])
 
 
 @pytest.mark.samples_much
-@pytest.mark.slow_except("barrier")
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["barrier", "maximum", "average"])
 def test_a_norm_may_be_tracked_from_the_origin(kind):
     roots = special.jn_zeros(0, 9)

@@ -65,6 +65,7 @@ def test_a_fault_among_the_small_entries_is_seen(entries, cause):
         jmlmc.CorrelatedNormal(0, own * np.outer(units, units))
 
 
+@pytest.mark.slow
 def test_perfectly_correlated_motions_are_one_motion():
     def spread(correlation):
         given = lambda *_: 0.0, lambda *_: 1.0, np.zeros(3), 1.0, lambda x, _: abs(x[0] + x[1])

@@ -78,7 +78,7 @@ def test_the_true_error_is_within_the_tolerance_on_smooth_problems(float64):
     assert ratios.max() <= 3
 
 
-@pytest.mark.slow_except("float32")
+@pytest.mark.slow
 def test_a_constant_of_eleven_mixed_inputs_is_exact(either_precision):
     inputs = jmlmc.Joint(jmlmc.Normal(n=4), box(4), jmlmc.LogNormal(n=3))
     result = jmlmc.misc(jmlmc.from_inputs(lambda y: 2.75, inputs), tol=1e-5)

@@ -255,7 +255,7 @@ def test_a_batch_of_factorisations_is_too_narrow_to_deadlock():
     assert 0 < 16 * max(each.invars[0].aval.size for each in calls) < LAPACK_SPREADS_AT
 
 
-@pytest.mark.slow_except("rbg")
+@pytest.mark.slow
 @pytest.mark.parametrize("impl", ["threefry2x32", "rbg", "unsafe_rbg"])
 def test_keys_of_every_kind_give_numbers_of_their_own(impl):
     make = partial(jax.random.key, impl=impl)

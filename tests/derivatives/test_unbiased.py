@@ -78,6 +78,7 @@ def test_rates_that_make_the_variance_infinite_are_named(result):
         jmlmc.randomised_plan(replace(result, rates=Rates(1, 1, 1)), 100)
 
 
+@pytest.mark.slow
 def test_a_randomised_plan_gives_unbiased_gradients_under_jit_or_states_its_bias(result):
     def gradients(plan):
         gradient = jax.grad(jmlmc.expectation(SLOW, plan), argnums=1)

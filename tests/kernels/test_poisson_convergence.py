@@ -122,6 +122,7 @@ def test_every_quantity_is_second_order(cells, kinds):
     assert orders == pytest.approx(dict.fromkeys(orders, 2), abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_well_is_second_order_away_from_it():
     # The Green's function of the unit square, as a sine series in x that converges geometrically.
     (x0, y0), (x, y) = (0.37, 0.21), (0.58, 0.77)

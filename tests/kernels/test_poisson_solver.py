@@ -85,6 +85,7 @@ def test_float32_loses_no_digits_on_a_fine_grid(cells):
     np.testing.assert_allclose(inner, expected, atol=2e-6 * expected.max(), rtol=0)
 
 
+@pytest.mark.slow
 def test_float32_resolves_the_flow_through_a_wall_or_says_that_it_cannot():
     grid = unit_grid(64, 8)
     wall = np.broadcast_to(abs(grid.centre_lines()[0] - 0.5)[:, None] < 0.25, grid.cells)

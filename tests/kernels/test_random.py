@@ -75,6 +75,7 @@ def test_normals_are_independent_within_a_key_and_between_neighbouring_keys(by_c
         assert abs(np.corrcoef(a * a, b * b)[0, 1]) < 4.5 / np.sqrt(len(a))
 
 
+@pytest.mark.slow
 def test_normal_brownian_and_jax_random_are_independent_for_one_key():
     def three(key):
         return jnp.stack([jmlmc.normal(key), jmlmc.brownian(key, 0)[0], jax.random.normal(key)])

@@ -96,6 +96,7 @@ def test_a_lane_that_fails_spoils_no_other():
     assert not by_multigrid(stencil, load, limits=(1e-7, 2))[2][0]
 
 
+@pytest.mark.slow
 def test_a_direct_solve_that_cancellation_would_spoil_is_left_to_the_iteration(float64):
     grid, contrasts = Grid((8, 8), (1.0, 1.0)), np.array([10, 1e14])
     island = np.pad(np.ones((4, 4), bool), 2)

@@ -40,7 +40,7 @@ def once(sampler, level=0, *args):
     return jax.tree.map(np.asarray, fast(lambda key: sampler(key, level, *args))(KEY))
 
 
-@pytest.mark.slow_except("1-1-2", "2-1-5")
+@pytest.mark.slow_except("1-1-2")
 @pytest.mark.parametrize(("dim", "degree", "levels"), [(1, 1, 2), (2, 1, 5), (3, 2, 2)])
 def test_the_solution_is_scikit_fems(dim, degree, levels, float64):
     """The data are polynomials that both codes integrate exactly, on each side of a jump."""

@@ -61,7 +61,7 @@ def test_sampled_fields_of_any_smoothness_have_their_covariance_in_the_plane(nu)
     np.testing.assert_allclose(exact, wanted, atol=error)
 
 
-@pytest.mark.slow_except("2-0.5")
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "nu"), [(1, 0.3), (1, 4), (2, 0.5), (2, 1.5), (3, 1.2)])
 def test_the_rational_approximation_is_within_its_share_of_the_variance(dim, nu, monkeypatch):
     space = Space(box(dim, {1: 400, 2: 16, 3: 7}[dim]), 1)

@@ -73,6 +73,7 @@ def test_layers_in_series(degree):
     np.testing.assert_allclose(found, [0.8, 0, 0.1, 0.5], atol=2e-5)
 
 
+@pytest.mark.slow
 def test_a_source_and_a_reaction_are_zero_where_a_dict_leaves_them_out():
     def balance(u):
         return u.flux("ends") + 2 * u.integral("lœss")

@@ -61,6 +61,7 @@ def test_samples_that_time_out_are_skipped_as_those_that_raise():
     assert repr(timed.levels) == repr(quietly(fixed, skipping(raises)).levels)
 
 
+@pytest.mark.slow
 def test_time_in_the_queue_does_not_count_and_a_timeout_changes_no_value():
     with ThreadPoolExecutor(1) as thread:
         thread.submit(time.sleep, 1.5)
@@ -68,6 +69,7 @@ def test_time_in_the_queue_does_not_count_and_a_timeout_changes_no_value():
     assert timed.value == fixed(jmlmc.external(solvers.geometric)).value
 
 
+@pytest.mark.slow
 def test_a_worker_that_takes_no_signal_ends_itself(monkeypatch):
     monkeypatch.setattr(deadlines, "_FATAL_SECONDS", 0.05)
     sampler = jmlmc.external(solvers.hangs, forking, timeout=0.1)
@@ -145,6 +147,7 @@ def test_a_solver_in_jax_gets_workers_that_are_spawned_and_then_shut_down():
     assert result.value == jmlmc.mc(jmlmc.external(jax_solver.shifted), samples=20).value
 
 
+@pytest.mark.slow
 def test_a_solver_in_jax_is_refused_if_a_spawned_worker_would_differ(monkeypatch):
     monkeypatch.setattr(solvers, "SHIFT", 100.0)
     with forking() as pool, pytest.raises(ValueError, match="spawn"):

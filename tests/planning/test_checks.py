@@ -156,6 +156,7 @@ def well_moment(power):
     return (x**power * density).sum() / density.sum()
 
 
+@pytest.mark.slow
 def test_coarse_levels_that_overflow_are_left_out():
     result = jmlmc.mlmc(WELL, tol=0.02)
     assert_reaches(result, well_moment(2), 0.02)

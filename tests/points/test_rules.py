@@ -80,6 +80,7 @@ def test_points_past_the_end_are_refused(name):
             rule.points(4, 1, start=start, key=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RULES)
 def test_more_points_or_dimensions_extend_fewer(name):
     rule = RULES[name]()

@@ -153,6 +153,7 @@ def test_multilevel_that_saves_nothing():
     warned("saves nothing", jmlmc.mlmc, geometric, tol=0.02, cost=lambda level: 1 + level / 100)
 
 
+@pytest.mark.slow
 def test_multilevel_that_saves_is_silent_even_at_a_loose_tolerance():
     assert not jmlmc.mlmc(CALL.sampler, tol=5).warnings
 

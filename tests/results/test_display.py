@@ -56,6 +56,7 @@ def test_components_are_printed_by_name():
     assert "<b>" not in result._repr_html_()
 
 
+@pytest.mark.slow
 def test_plots_of_every_kind_of_result():
     def product(key, index):
         return geometric(key, index[0]) * (1 + 0.25 ** sum(index[1:]))

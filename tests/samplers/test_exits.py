@@ -17,7 +17,7 @@ def motion(quantity, track=INTERVAL, x0=0.0, t1=32.0, **options):
     )
 
 
-@pytest.mark.slow_except("cube-mlmc")
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [jmlmc.mlmc, jmlmc.mlqmc], ids=["mlmc", "mlqmc"])
 @pytest.mark.parametrize("domain", ["cube", "disc"])
 def test_the_mean_exit_time(domain, estimator):
@@ -89,6 +89,7 @@ def test_a_jump_out_of_the_domain_stops_the_path_where_it_lands():
     assert_mean(quietly(jmlmc.mlmc, sampler, samples=[20_000]).levels[0], [1.5, 1, 1])
 
 
+@pytest.mark.slow
 def test_a_batch_stops_once_all_its_paths_have_left():
     times = []
 

@@ -82,7 +82,7 @@ def test_a_rate_that_follows_a_diffusion_telescopes():
     )
 
 
-@pytest.mark.slow_except("no candidate")
+@pytest.mark.slow
 @pytest.mark.parametrize("bound", [pytest.param(1e-9, id="no candidate"), 2.5])
 def test_a_rate_above_its_bound_raises(bound):
     sampler = pure(jmlmc.Jumps(lambda t, x: 1 + x, ONE, count, bound=bound), lambda x: x > 0)

@@ -96,6 +96,7 @@ def test_a_pumping_test_follows_theis_in_float32_under_a_large_head():
     np.testing.assert_allclose(100 - value(sampler, (6, 6, 4)), theis, rtol=0.005)
 
 
+@pytest.mark.slow
 def test_long_steps_do_not_ring_at_a_well():
     def at_well(series):
         return jnp.stack([u.at((0.5, 0.5)) for u in series])
@@ -106,7 +107,7 @@ def test_long_steps_do_not_ring_at_a_well():
     np.testing.assert_allclose(heads, steady, rtol=0.002)
 
 
-@pytest.mark.slow_except("2")
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [1, 2])
 def test_a_closed_box_keeps_all_that_enters(dim):
     boundary = {**dict.fromkeys(range(dim), Neumann()), (0, "low"): Neumann(0.5)}

@@ -21,7 +21,7 @@ def outer(x):
     return jnp.outer(x, x)
 
 
-@pytest.mark.slow_except("milstein-2")
+@pytest.mark.slow
 @pytest.mark.parametrize(("scheme", "beta"), [("euler", 1), ("milstein", 2)])
 def test_a_lipschitz_payoff_has_the_rates_of_theory(scheme, beta):
     measured = rates(jmlmc.problems.european_call(scheme).sampler, n=10**6)
@@ -139,6 +139,7 @@ def test_a_square_root_that_goes_negative_is_an_error_until_it_is_truncated():
     assert jmlmc.mlmc(cir(lambda v: jnp.sqrt(jnp.maximum(v, 0)), "milstein"), tol=0.01).converged
 
 
+@pytest.mark.slow
 def test_dates_off_the_grid_are_met_exactly():
     dates = [0.7, 0.0, 0.31, 1.0]
     sampler = motion(0, 1, lambda x, w: outer(w), track=jmlmc.AtDates(dates))

@@ -183,7 +183,7 @@ def test_derivatives_in_both_modes_are_those_of_differences(kind, float64):
     assert jax.grad(time)(1.1) == pytest.approx(wanted, rel=1e-4)
 
 
-@pytest.mark.slow_except("box")
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["box", "mesh"])
 def test_the_mean_through_random_layers(kind):
     sampler = model(kind, in_series, lambda u: u.travel_time((0, 0.3)), levels=3)
@@ -198,7 +198,7 @@ def winding(x, y):
     return jnp.where((wall % 2 == 1) & ~gap, 1e-5, 1.0)
 
 
-@pytest.mark.slow_except("box-never leaves", "mesh-starts outside")
+@pytest.mark.slow_except("box-never leaves")
 @pytest.mark.parametrize(
     ("options", "words"),
     [

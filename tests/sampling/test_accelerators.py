@@ -147,7 +147,7 @@ def paths(estimator, monkeypatch, is_accelerator):
     return np.hstack(jax.tree.leaves([(row.mean, row.variance) for row in rows]))
 
 
-@pytest.mark.slow_except("mlmc")
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [jmlmc.mlmc, jmlmc.mlqmc], ids=["mlmc", "mlqmc"])
 def test_blocks_of_steps_give_the_samples_of_a_cpu(estimator, monkeypatch):
     ours, on_cpu = (paths(estimator, monkeypatch, each) for each in (True, False))
@@ -174,7 +174,7 @@ def test_a_path_is_blocks_of_a_static_length_and_a_rest_without_a_barrier(monkey
     assert "stablehlo.optimization_barrier" not in text
 
 
-@pytest.mark.slow_except("jacobi")
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(9, 11), (40, 41)], ids=["jacobi", "multigrid"])
 def test_iterations_between_tests_change_no_solution(shape):
     rng, solver = np.random.default_rng(0), linear._Solver((1.0, 1.0), 1e-6, 500)
@@ -221,6 +221,7 @@ def job_of(sampler, level, samples, monkeypatch):
     return builder.job(task_for(builder, "sums", Stencil.at((level,), (0,)), samples))
 
 
+@pytest.mark.slow
 def test_a_level_with_few_dear_samples_takes_a_narrower_batch(card, monkeypatch):
     def lanes(level):
         return [job_of(CALL.sampler, level, 4**k, monkeypatch).lanes for k in range(2, 13)]
@@ -246,7 +247,7 @@ def long_scan(key, rate, reverse=False):
     return end.sum() + path @ jnp.linspace(0, 1, 1003)
 
 
-@pytest.mark.slow_except("checkpoints-forwards")
+@pytest.mark.slow
 @pytest.mark.parametrize("reverse", [False, True], ids=["forwards", "backwards"])
 @pytest.mark.parametrize("room", [2**17, 2**23], ids=["checkpoints", "narrower"])
 def test_reverse_mode_fits_its_memory_and_gives_the_same_gradient(room, reverse, monkeypatch):
@@ -313,5 +314,6 @@ assert not [array for array in jax.live_arrays() if card in array.devices()]
 """
 
 
+@pytest.mark.slow
 def test_an_outside_solver_has_the_card_to_itself():
     subprocess.run([sys.executable, "-c", OUTSIDE], check=True)

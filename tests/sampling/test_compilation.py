@@ -128,6 +128,7 @@ values = [jmlmc.mc(walk, samples=10).value, jmlmc.mc(call, level=0, samples=10).
 """
 
 
+@pytest.mark.slow
 def test_a_notebook_cell_that_is_run_again_compiles_nothing(compilations):
     names = {"jax": jax, "jnp": jnp, "np": np, "jmlmc": jmlmc}
     exec(CELL, names)

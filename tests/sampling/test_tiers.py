@@ -92,6 +92,7 @@ def test_a_first_answer_waits_for_few_programs(run, most, compilations):
     assert len(compilations) <= most
 
 
+@pytest.mark.slow
 def test_another_quantity_on_another_grid_does_not_compile_the_solver_again(compilations):
     def run(quantity, cells):
         sampler = jmlmc.elliptic(
